@@ -1,0 +1,1 @@
+"""The parametrisation and rebasing. Builds on the map; knows nothing of statistics."""

@@ -1,0 +1,86 @@
+"""The kernel as opaque operators, so that `torch.compile` keeps its data-dependent check."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_plr._layers.drift import WARN_AT, warn_far_out
+from torch_plr._map import kernel
+from torch_plr._map.differentiable import is_transformed
+from torch_plr._map.frame import Frame
+
+# A compiled graph does not know which layer it serves, so it warns once for each shape.
+_warned_shapes: set[tuple[int, int]] = set()
+
+
+def operators_apply() -> bool:
+    """Exported graphs stay free of them, so that they run without this package."""
+    exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+    return torch.compiler.is_compiling() and not exporting and not is_transformed()
+
+
+def compiled_plr(
+    packed: Tensor, n: int, k: int, frame: Frame | None, drift: Tensor | None
+) -> Tensor:
+    columns, anchor, core = (None, None, None) if frame is None else frame
+    return _forward(packed, n, k, drift, columns, anchor, core)[0]
+
+
+@torch.library.custom_op("torch_plr::forward", mutates_args=())
+def _forward(
+    packed: Tensor,
+    n: int,
+    k: int,
+    drift: Tensor | None,
+    columns: Tensor | None,
+    anchor: Tensor | None,
+    core: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    def report(value: float) -> None:
+        if value > WARN_AT and (n, k) not in _warned_shapes:
+            _warned_shapes.add((n, k))
+            warn_far_out(n, k)
+
+    frame = None if columns is None else Frame(columns, anchor, core)
+    watch = None if drift is None else kernel.Watch(drift, report)
+    weight, q, r_inverse = (t.contiguous() for t in kernel.forward(packed, n, k, frame, watch))
+    # An operator's outputs may not share memory.
+    return weight, q.clone() if frame is None else q, r_inverse
+
+
+@_forward.register_fake
+def _forward_shapes(packed: Tensor, n: int, k: int, *_: Any) -> tuple[Tensor, ...]:
+    return tuple(packed.new_empty(*packed.shape[:-1], rows, k) for rows in (n, n, k))
+
+
+@torch.library.custom_op("torch_plr::backward", mutates_args=())
+def _backward(
+    grad: Tensor,
+    factors: list[Tensor],
+    columns: Tensor | None,
+    anchor: Tensor | None,
+    core: Tensor | None,
+    size: int,
+) -> Tensor:
+    frame = None if columns is None else Frame(columns, anchor, core)
+    return kernel.backward(grad, kernel.Factors(*factors), frame).contiguous()
+
+
+@_backward.register_fake
+def _backward_shape(grad: Tensor, *arguments: Any) -> Tensor:
+    return grad.new_empty(*grad.shape[:-2], arguments[-1])
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    packed, n, k, _, *frame = inputs
+    ctx.size = packed.shape[-1]
+    ctx.save_for_backward(*output, *(frame if n > k else [None] * 3))
+
+
+def _differentiate(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+    *factors, columns, anchor, core = ctx.saved_tensors
+    return _backward(grad, factors, columns, anchor, core, ctx.size), *[None] * 6
+
+
+_forward.register_autograd(_differentiate, setup_context=_save)

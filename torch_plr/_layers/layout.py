@@ -1,0 +1,52 @@
+"""See a weight tensor as a batch of tall matrices."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Convolution(NamedTuple):
+    groups: int
+    transposed: bool
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A weight of `shape` is a `batch` of n x k matrices with n >= k, transposed if `wide`."""
+
+    shape: tuple[int, ...]
+    batch: tuple[int, ...]
+    n: int
+    k: int
+    wide: bool
+    convolution: Convolution | None
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], convolution: Convolution | None) -> "Layout":
+        if convolution is None:
+            batch, rows, columns = shape[:-2], shape[-2], shape[-1]
+        else:
+            batch = (convolution.groups,) if convolution.groups > 1 else ()
+            rows = shape[1] if convolution.transposed else shape[0] // convolution.groups
+            columns = math.prod(shape) // (convolution.groups * rows)
+        return cls(shape, batch, max(rows, columns), min(rows, columns), rows < columns, convolution)
+
+    def to_matrices(self, weight: Tensor) -> Tensor:
+        if self.convolution is not None:
+            weight = weight.unflatten(0, (self.convolution.groups, -1))
+            if self.convolution.transposed:
+                weight = weight.transpose(1, 2)
+            weight = weight.reshape(*self.batch, weight.shape[1], -1)
+        return weight.mT if self.wide else weight
+
+    def to_weight(self, matrices: Tensor) -> Tensor:
+        weight = matrices.mT if self.wide else matrices
+        if self.convolution is not None:
+            if self.convolution.transposed:
+                groups = self.convolution.groups
+                weight = weight.reshape(groups, self.shape[1], self.shape[0] // groups, -1)
+                weight = weight.transpose(1, 2)
+            weight = weight.reshape(self.shape)
+        return weight.contiguous()

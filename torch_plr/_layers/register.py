@@ -1,0 +1,89 @@
+"""`orthogonal`, and finding the layers that it has made."""
+
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from torch import Tensor, nn
+from torch.nn.modules.conv import _ConvNd
+from torch.nn.utils import parametrize
+
+from torch_plr._layers.layout import Convolution
+from torch_plr._layers.parametrization import PLROrthogonal
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
+
+
+def orthogonal(
+    module: ModuleT, name: str = "weight", *, base: Literal["frame", "permutation"] = "frame"
+) -> ModuleT:
+    """Keep the tensor `name` of `module` orthogonal, by registering `PLROrthogonal` on it.
+
+    The kernel of a convolution is constrained as one (out channels, -1) matrix for each group.
+    That makes its filters orthonormal; it does not make the convolution an orthogonal operator.
+    Any other tensor is a batch of matrices.
+
+    Args:
+        module: changed in place, and returned. Make the optimiser afterwards.
+        name: a parameter or buffer of `module`.
+        base: see `PLROrthogonal`.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import orthogonal
+        >>> filters = orthogonal(torch.nn.Conv2d(3, 8, 3)).weight.flatten(1)
+        >>> torch.allclose(filters @ filters.mT, torch.eye(8), atol=1e-5)
+        True
+    """
+    if parametrize.is_parametrized(module, name):
+        raise ValueError(
+            f"{name!r} is already parametrised. Call parametrize.remove_parametrizations(module, "
+            f"{name!r}) before registering again."
+        )
+    parametrization = PLROrthogonal(base=base)
+    if isinstance(module, _ConvNd) and name == "weight":
+        parametrization._convolution = Convolution(module.groups, module.transposed)
+    parametrize.register_parametrization(module, name, parametrization)
+    holders: Any = module.parametrizations
+    holders[name].register_load_state_dict_pre_hook(_check_before_loading)
+    if isinstance(module, nn.RNNBase):
+        _allow_deepcopy(module)
+    return module
+
+
+def _check_before_loading(holder: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """torch loads the parameter before it reaches the header; refuse a mismatch before that."""
+    holder[0]._check_saved(state, prefix + "0.")
+
+
+def _allow_deepcopy(rnn: nn.RNNBase) -> None:
+    """A recurrent module caches its weights with their graph, which `deepcopy` refuses."""
+    own_class: Any = type(rnn)  # parametrize has made this class for this module alone.
+    plain_deepcopy = own_class.__deepcopy__
+
+    def deepcopy(self: nn.RNNBase, memo: dict[int, Any]) -> nn.RNNBase:
+        for weight in self._flat_weights:
+            if weight is not None and not weight.is_leaf:
+                memo[id(weight)] = weight.detach().clone()
+        return plain_deepcopy(self, memo)
+
+    own_class.__deepcopy__ = deepcopy
+
+
+class Layer(NamedTuple):
+    """An orthogonal weight inside a model."""
+
+    name: str
+    holder: parametrize.ParametrizationList
+    parametrization: PLROrthogonal
+
+    @property
+    def packed(self) -> Tensor:
+        return self.holder.original
+
+
+def find_layers(model: nn.Module) -> Iterator[Layer]:
+    for name, module in model.named_modules():
+        if isinstance(module, parametrize.ParametrizationList):
+            first = module[0]
+            if isinstance(first, PLROrthogonal):
+                yield Layer(name, module, first)

@@ -1,0 +1,1 @@
+"""The PLR map on tensors. Knows nothing of modules, optimisers or statistics."""

@@ -1,0 +1,175 @@
+"""The public form of the map: `plr_decompose` and `plr_compose`."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_plr._map.accuracy import largest_deviation
+from torch_plr._map.differentiable import kernel_can_run, plr
+from torch_plr._map.packing import pack
+from torch_plr._map.precision import widen, working_dtype
+from torch_plr._map.stable import householder_qr
+
+
+class PLRFactors(NamedTuple):
+    """The factors of ``Q = P @ lower @ inv(R) * signs``, or of ``Q.mT`` for a wide ``Q``.
+
+    Attributes:
+        perm: row indices of shape (..., n), with ``P @ lower == lower[perm]``.
+        lower: unit lower triangular, of shape (..., n, k) with n >= k.
+        signs: of modulus 1. The shape is (..., k), or (..., k, 1) for a wide ``Q``, whose rows
+            they multiply.
+    """
+
+    perm: Tensor
+    lower: Tensor
+    signs: Tensor
+
+    @property
+    def P(self) -> Tensor:
+        """The dense n x n permutation matrix."""
+        return torch.nn.functional.one_hot(self.perm, self.perm.shape[-1]).to(self.lower.dtype)
+
+    @property
+    def R(self) -> Tensor:
+        """The upper triangular QR factor of ``P @ lower``, with a positive diagonal."""
+        return householder_qr(widen(self.lower))[1].to(self.lower.dtype)
+
+
+def plr_decompose(Q: Tensor) -> PLRFactors:
+    """Factor an orthogonal matrix as ``Q = P L R^-1 diag(signs)``.
+
+    P and L come from the LU factorisation of Q with partial pivoting, and R is the triangular QR
+    factor of P L. A wide matrix is factored through its transpose. The result carries no gradient.
+
+    Args:
+        Q: orthogonal or unitary matrices of shape (..., rows, columns).
+
+    Returns:
+        The named tuple ``(perm, lower, signs)``, with the dense ``P`` and ``R`` as properties.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import plr_compose, plr_decompose
+        >>> Q = torch.linalg.qr(torch.randn(5, 3)).Q
+        >>> torch.allclose(plr_compose(*plr_decompose(Q)), Q, atol=1e-5)
+        True
+    """
+    check_matrices(Q, "Q")
+    wide = Q.shape[-2] < Q.shape[-1]
+    tall = widen(Q.detach().mT if wide else Q.detach())
+    deviation, allowed = largest_deviation(tall), _rounding_allowance(Q.dtype)
+    if not deviation <= allowed:
+        raise ValueError(
+            f"Expected Q to be orthogonal and finite, with max|Q'Q - I| <= {allowed:.1e}. Got "
+            f"{deviation:.1e}. Orthogonalise it first, for example with torch.linalg.qr."
+        )
+    perm, lower, signs = pivot(tall, Q.dtype)
+    return PLRFactors(perm, lower, signs.unsqueeze(-1) if wide else signs)
+
+
+def plr_compose(perm: Tensor, lower: Tensor, signs: Tensor) -> Tensor:
+    """Build the orthogonal matrix ``P L R^-1 diag(signs)``; the inverse of `plr_decompose`.
+
+    The result is orthogonal for any finite `lower`, and differentiable in it.
+
+    Args:
+        perm: a permutation of ``range(n)``, of shape (..., n).
+        lower: of shape (..., n, k) with n >= k. Only the entries below the diagonal are read.
+        signs: of modulus 1 and shape (..., k). With shape (..., k, 1) the result is k x n.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import plr_compose
+        >>> lower = torch.tensor([[1.0, 0.0], [0.75, 1.0]])
+        >>> plr_compose(torch.arange(2), lower, torch.ones(2))
+        tensor([[ 0.8000, -0.6000],
+                [ 0.6000,  0.8000]])
+    """
+    check_matrices(lower, "lower")
+    n, k = lower.shape[-2:]
+    wide = signs.ndim == perm.ndim + 1 and signs.shape[-1] == 1
+    if wide:
+        signs = signs.squeeze(-1)
+    _check_factors(perm, lower, signs)
+    q = plr(pack(lower.to(working_dtype(lower.dtype))), n, k)
+    q = permute_and_sign(q, perm, signs).to(lower.dtype)
+    return q.mT if wide else q
+
+
+def pivot(tall: Tensor, dtype: torch.dtype) -> PLRFactors:
+    """The factors, in `dtype`, of orthonormal columns. Warns if they do not give those back."""
+    n, k = tall.shape[-2:]
+    lu, swaps, _ = torch.linalg.lu_factor_ex(widen(tall))
+    # torch.linalg.lu would build an n x n permutation matrix.
+    orders = []
+    for matrix_swaps in swaps.reshape(-1, k).tolist():
+        order = list(range(n))
+        for row, other in enumerate(matrix_swaps):
+            order[row], order[other - 1] = order[other - 1], order[row]
+        orders.append(order)
+    perm = torch.tensor(orders, device=tall.device).argsort().reshape(tall.shape[:-1])
+    lower = lu.tril(-1).to(dtype).contiguous()
+    lower.diagonal(0, -2, -1).fill_(1)
+    signs = lu.diagonal(0, -2, -1).sgn().to(dtype)
+
+    rebuilt = permute_and_sign(plr(pack(widen(lower)), n, k), perm, signs)
+    change = float((rebuilt - tall).abs().max())
+    if change > _rounding_allowance(dtype):
+        warnings.warn(
+            f"The PLR factors give this matrix back only to {change:.1e}, because its L is too "
+            f'ill-conditioned for {dtype}. Use a wider dtype or, in a layer, base="frame".',
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return PLRFactors(perm, lower, signs)
+
+
+def permute_and_sign(q: Tensor, perm: Tensor, signs: Tensor) -> Tensor:
+    q, rows = torch.broadcast_tensors(q * signs.unsqueeze(-2), perm.long().unsqueeze(-1))
+    return q.gather(-2, rows)
+
+
+def check_matrices(tensor: Tensor, name: str) -> None:
+    if not isinstance(tensor, Tensor):
+        raise TypeError(
+            f"Expected {name} to be a tensor. Got {type(tensor).__name__}. "
+            "Convert it with torch.as_tensor."
+        )
+    if tensor.ndim < 2 or tensor.numel() == 0:
+        raise ValueError(
+            f"Expected {name} to be a matrix or a batch of matrices, with at least 2 dimensions "
+            f"and none empty. Got shape {tuple(tensor.shape)}. For a unit vector use shape (1, n)."
+        )
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        raise ValueError(
+            f"Expected {name} to have a floating-point or complex dtype. Got {tensor.dtype}. "
+            "Convert it with .float()."
+        )
+
+
+def _rounding_allowance(dtype: torch.dtype) -> float:
+    return max(4 * torch.finfo(dtype).eps, torch.finfo(working_dtype(dtype)).eps ** 0.5)
+
+
+def _check_factors(perm: Tensor, lower: Tensor, signs: Tensor) -> None:
+    n, k = lower.shape[-2:]
+    if n < k or perm.shape[-1:] != (n,) or signs.shape[-1:] != (k,):
+        raise ValueError(
+            "Expected perm (..., n), lower (..., n, k) and signs (..., k) with n >= k, as "
+            f"plr_decompose returns them. Got {tuple(perm.shape)}, {tuple(lower.shape)} and "
+            f"{tuple(signs.shape)}."
+        )
+    if perm.is_floating_point() or (signs.is_complex() and not lower.is_complex()):
+        raise ValueError(
+            "Expected integer indices in perm, and complex signs only with a complex lower. "
+            f"Got {perm.dtype}, {signs.dtype} and {lower.dtype}. Convert them with .to()."
+        )
+    if not kernel_can_run(lower):
+        return
+    if not (perm.sort().values == torch.arange(n, device=perm.device)).all():
+        raise ValueError(f"Expected perm to hold each of the indices 0 to {n - 1} once.")
+    if not ((signs.abs() - 1).abs() <= 4 * torch.finfo(lower.dtype).eps).all():
+        raise ValueError("Expected signs of modulus 1. Normalise them with signs.sgn().")

@@ -1,0 +1,92 @@
+"""An n x n orthogonal matrix B that is known by its first k columns U.
+
+For n > k the other columns are those of the block reflector I - Y S Y', where Y = U + [D; 0],
+S = (I + U1'D)^-1, U1 is the top k x k block of U, and the anchor D is any orthogonal k x k matrix.
+While D is held, these columns move smoothly with U, so an optimiser's moments keep their meaning.
+Householder's reflectors would jump whenever a diagonal entry changed sign.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_plr._map.accuracy import probes
+from torch_plr._map.precision import widen
+from torch_plr._map.triangular import add_product
+
+# Rounding errors in U reach B multiplied by up to twice the norm of S.
+_LARGEST_CORE_NORM = 8.0
+
+
+class Frame(NamedTuple):
+    """U, D and S. A square frame is U alone."""
+
+    columns: Tensor
+    anchor: Tensor | None = None
+    core: Tensor | None = None
+
+    def to(self, dtype: torch.dtype) -> "Frame":
+        if self.columns.dtype == dtype:
+            return self
+        anchor, core = (None if part is None else part.to(dtype) for part in self[1:])
+        return Frame(self.columns.to(dtype), anchor, core)
+
+    def apply(self, q: Tensor) -> Tensor:
+        """B q."""
+        if self.anchor is None or self.core is None:
+            return self.columns @ q
+        k = q.shape[-1]
+        top, bottom = q[..., :k, :], q[..., k:, :]
+        shift = self.core @ (self.columns[..., k:, :].mH @ bottom)
+        rest = torch.cat([-(self.anchor @ shift), bottom], -2)
+        return add_product(rest, self.columns, top - shift)
+
+    def apply_inverse(self, w: Tensor) -> Tensor:
+        """B' w."""
+        top = self.columns.mH @ w
+        if self.anchor is None or self.core is None:
+            return top
+        k = w.shape[-1]
+        shift = self.core.mH @ add_product(top, self.anchor.mH, w[..., :k, :])
+        bottom = add_product(w[..., k:, :], self.columns[..., k:, :], shift, sign=-1)
+        return torch.cat([top, bottom], -2)
+
+
+def make_frame(columns: Tensor, anchor: Tensor | None = None, *, any_anchor: bool = False) -> Frame:
+    """The frame that starts with `columns`.
+
+    It keeps `anchor` unless that costs accuracy or, with `any_anchor`, even then.
+    """
+    n, k = columns.shape[-2:]
+    if n == k:
+        return Frame(columns)
+    top = widen(columns[..., :k, :])
+    if anchor is not None:
+        core = _core(top, anchor)
+        if any_anchor or _spectral_norm(core) <= _LARGEST_CORE_NORM:
+            return Frame(columns, anchor, core)
+    # This anchor makes U1'D positive semidefinite, so the norm of S is at most 1.
+    anchor = nearest_orthogonal(top).to(columns.dtype)
+    return Frame(columns, anchor, _core(top, anchor))
+
+
+def nearest_orthogonal(matrix: Tensor) -> Tensor:
+    """The orthogonal factor of the polar decomposition."""
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+def _core(top: Tensor, anchor: Tensor) -> Tensor:
+    matrix = top.mH @ widen(anchor)
+    matrix.diagonal(0, -2, -1).add_(1)
+    return torch.linalg.inv_ex(matrix).inverse.to(anchor.dtype)
+
+
+def _spectral_norm(matrix: Tensor) -> float:
+    """By power iteration; the largest in the batch."""
+    vectors = probes(matrix.shape[-1], matrix.dtype, matrix.device)
+    for _ in range(3):
+        vectors = matrix.mH @ (matrix @ vectors)
+        vectors = vectors / torch.linalg.vector_norm(vectors, dim=-2, keepdim=True)
+    return float(torch.linalg.vector_norm(matrix @ vectors, dim=-2).max())
