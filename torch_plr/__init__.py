@@ -5,11 +5,31 @@ from torch_plr._layers.parametrization import PLROrthogonal
 from torch_plr._layers.rebasing import auto_rebase, rebase
 from torch_plr._layers.register import orthogonal
 from torch_plr._map.decomposition import plr_compose, plr_decompose
+from torch_plr._stats.analyses.comparison import compare
+from torch_plr._stats.analyses.fits import fit, fit_covariances
+from torch_plr._stats.analyses.hierarchy import flury_hierarchy
+from torch_plr._stats.analyses.likelihood_ratio import likelihood_ratio_test
+from torch_plr._stats.analyses.mardia import mardia_test
+from torch_plr._stats.models.distribution import LeptokurticNormal
+from torch_plr._stats.models.family import Family
+from torch_plr._stats.models.module import CPCModel, LNCPCModel
+from torch_plr._stats.results.result import CPCResult
 
 __all__ = [
     "AveragedModel",
+    "CPCModel",
+    "CPCResult",
+    "Family",
+    "LNCPCModel",
+    "LeptokurticNormal",
     "PLROrthogonal",
     "auto_rebase",
+    "compare",
+    "fit",
+    "fit_covariances",
+    "flury_hierarchy",
+    "likelihood_ratio_test",
+    "mardia_test",
     "orthogonal",
     "plr_compose",
     "plr_decompose",

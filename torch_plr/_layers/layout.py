@@ -31,7 +31,9 @@ class Layout:
             batch = (convolution.groups,) if convolution.groups > 1 else ()
             rows = shape[1] if convolution.transposed else shape[0] // convolution.groups
             columns = math.prod(shape) // (convolution.groups * rows)
-        return cls(shape, batch, max(rows, columns), min(rows, columns), rows < columns, convolution)
+        return cls(
+            shape, batch, max(rows, columns), min(rows, columns), rows < columns, convolution
+        )
 
     def to_matrices(self, weight: Tensor) -> Tensor:
         if self.convolution is not None:

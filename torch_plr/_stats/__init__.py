@@ -1,0 +1,1 @@
+"""The statistical models. Imports go one way: data <- models <- fitting <- results <- analyses."""

@@ -1,0 +1,152 @@
+"""Turn group labels of any hashable type into indices, and store them as plain text."""
+
+import datetime
+import json
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torch_plr._stats.data.measurements import library_of
+
+
+class Labels(NamedTuple):
+    """Row i has the label `distinct[codes[i]]`. `levels` is a categorical's declared order."""
+
+    distinct: list[Hashable]
+    codes: np.ndarray
+    levels: list[Hashable]
+
+    def indices(self, groups: Sequence[Hashable]) -> np.ndarray:
+        """Each row's position in `groups`."""
+        position = {group: index for index, group in enumerate(groups)}
+        table = []
+        for label in self.distinct:
+            key = label if label in position or _is_storable(label) else str(label)
+            if key not in position:
+                raise ValueError(
+                    f"Unknown group {label!r}. Use the labels of the fit: {list(groups)}."
+                )
+            table.append(position[key])
+        return np.array(table, dtype=np.int64)[self.codes]
+
+
+def read_labels(groups: Any, n_rows: int) -> Labels:
+    levels = _declared_levels(groups)
+    values = _as_sequence(groups)
+    if len(values) != n_rows:
+        raise ValueError(
+            f"x has {n_rows} rows but groups has {len(values)} labels. Pass one label for each row."
+        )
+    if isinstance(values, np.ndarray):
+        found, codes = np.unique(values, return_inverse=True)
+        distinct = found.tolist()
+    else:
+        seen: dict[Hashable, int] = {}
+        try:
+            codes = np.fromiter((seen.setdefault(v, len(seen)) for v in values), np.int64, n_rows)
+        except TypeError as error:
+            raise ValueError(
+                f"Expected one hashable label for each row ({error}). Use strings, numbers or "
+                "tuples."
+            ) from error
+        distinct = [_plain(label) for label in seen]
+    missing = [index for index, label in enumerate(distinct) if _is_missing(label)]
+    if missing:
+        row = int(np.isin(codes, missing).argmax())
+        column = f" in {groups.name!r}" if getattr(groups, "name", None) else ""
+        raise ValueError(
+            f"Row {row} (counting from 0) has a missing group label{column}. Drop such rows or "
+            "give them a label."
+        )
+    return Labels(distinct, codes, levels)
+
+
+def in_order(labels: Iterable[Hashable], levels: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """An order that does not depend on that of the rows: the declared one, or else sorted."""
+    present: Any = sorted(set(labels), key=repr)
+    if set(present) <= set(levels):
+        return tuple(sorted(present, key=levels.index))
+    try:
+        return tuple(sorted(present))
+    except TypeError:
+        return tuple(present)
+
+
+def _declared_levels(groups: Any) -> list[Hashable]:
+    categories: Any = getattr(getattr(groups, "dtype", None), "categories", None)
+    return categories.to_list() if hasattr(categories, "to_list") else []
+
+
+def _as_sequence(groups: Any) -> np.ndarray | list[Any]:
+    """An array for numbers and fixed-width text, which numpy sorts quickly; otherwise a list."""
+    if isinstance(groups, str | bytes | set | dict) or not hasattr(groups, "__iter__"):
+        raise ValueError(
+            f"Expected groups to hold one label for each row. Got {groups!r}. A column name works "
+            "only when x is a data frame."
+        )
+    if getattr(groups, "ndim", len(getattr(groups, "shape", "1"))) != 1:
+        raise ValueError(
+            f"Expected groups to have one dimension. Got shape {np.shape(groups)}. Flatten it, or "
+            "select one column."
+        )
+    if isinstance(groups, Tensor):
+        groups = groups.detach().cpu()
+        return (groups.double() if groups.is_floating_point() else groups).numpy()
+    if library_of(groups):
+        if str(groups.dtype).lower().startswith(("int", "uint", "float")):
+            numbers = groups.to_numpy()
+            if numbers.dtype.kind in "iuf":
+                return numbers
+        return groups.to_list() if hasattr(groups, "to_list") else list(groups)
+    if isinstance(groups, np.ma.MaskedArray):
+        return groups.tolist()
+    if isinstance(groups, np.ndarray) and groups.dtype.kind in "biufUS":
+        return groups
+    # Tensors hash by identity, so equal ones would make separate groups.
+    return [label.tolist() if isinstance(label, Tensor) else label for label in groups]
+
+
+def _plain(label: Any) -> Hashable:
+    return label.item() if isinstance(label, np.generic) and label.dtype.kind in "biufUS" else label
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA
+        return True
+
+
+def _is_storable(label: Any) -> bool:
+    return _decode(_encode(label)) == label
+
+
+def dump_labels(labels: Sequence[Hashable]) -> str:
+    """JSON. Numbers, text, dates and tuples of them keep their type; others become their `str`."""
+    return json.dumps([_encode(label) for label in labels])
+
+
+def load_labels(text: str) -> tuple[Hashable, ...]:
+    return tuple(_decode(label) for label in json.loads(text))
+
+
+def _encode(label: Any) -> Any:
+    label = _plain(label)
+    if label is None or isinstance(label, bool | int | float | str):
+        return label
+    if isinstance(label, tuple):
+        return [_encode(part) for part in label]
+    if isinstance(label, datetime.date):
+        return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
+    return str(label)
+
+
+def _decode(stored: Any) -> Hashable:
+    if isinstance(stored, list):
+        return tuple(_decode(part) for part in stored)
+    if isinstance(stored, dict):
+        ((kind, text),) = stored.items()
+        return (datetime.datetime if kind == "datetime" else datetime.date).fromisoformat(text)
+    return stored

@@ -1,0 +1,155 @@
+"""Read measurements from a tensor, an array or a data frame, with at most one copy."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_CHUNK_ENTRIES = 2**18
+
+
+def chunks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Runs of rows that stay in the processor's cache."""
+    step = max(1024, _CHUNK_ENTRIES // n_columns)
+    return (slice(start, start + step) for start in range(0, n_rows, step))
+
+
+def library_of(value: Any) -> str:
+    """ "pandas" or "polars" for their objects, without importing either."""
+    names = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    return next((name for name in ("pandas", "polars") if name in names), "")
+
+
+def is_frame(x: Any) -> bool:
+    return bool(library_of(x)) and hasattr(x, "columns")
+
+
+class Measurements:
+    """A table of numbers, not yet copied. `names` is None if its columns have none."""
+
+    def __init__(self, x: Any, wanted: Sequence[Hashable] | None = None) -> None:
+        """From a frame, takes the `wanted` columns in that order."""
+        self.names: tuple[Hashable, ...] | None = None
+        if is_frame(x):
+            self.names = tuple(x.columns if wanted is None else wanted)
+            _check_names(list(x.columns), self.names)
+            self._source = x
+            self.n_rows, self.n_columns = len(x), len(self.names)
+        else:
+            self._source = _as_array(x)
+            self.n_rows, self.n_columns = self._source.shape
+        if self.n_columns == 0:
+            raise ValueError("Expected x to have at least one column of measurements. Got none.")
+        self.device = x.device if isinstance(x, Tensor) else torch.device("cpu")
+
+    def name(self, column: int) -> Hashable:
+        return column if self.names is None else self.names[column]
+
+    def copy(self, order: np.ndarray | None = None, device: torch.device | None = None) -> Tensor:
+        """The rows in `order`, checked to be finite. Single precision is not widened yet."""
+        order = np.arange(self.n_rows) if order is None else order
+        dtype = torch.float32 if self._is_single_precision() else torch.float64
+        # One variable after another in memory: sums over variables are then vectorised.
+        rows = torch.empty(self.n_columns, self.n_rows, dtype=dtype, device=device or self.device).T
+        if self.names is not None or self._source.dtype == object:
+            for column in range(self.n_columns):
+                rows[:, column] = torch.from_numpy(self._column(column)[order])
+        else:
+            for chunk in chunks(*rows.shape):
+                rows[chunk] = self._rows(order[chunk])
+        self._check_finite(rows, order)
+        return rows
+
+    def _is_single_precision(self) -> bool:
+        source = self._source
+        if self.names is not None:
+            return all(str(source[name].dtype).lower() == "float32" for name in self.names)
+        if isinstance(source, Tensor):
+            return source.element_size() <= (4 if source.is_floating_point() else 2)
+        return source.itemsize <= (4 if source.dtype.kind == "f" else 2)
+
+    def _rows(self, indices: np.ndarray) -> Tensor:
+        if isinstance(self._source, Tensor):
+            return self._source.index_select(0, torch.from_numpy(indices).to(self.device))
+        return torch.from_numpy(np.ma.filled(self._source[indices].astype(np.float64), np.nan))
+
+    def _column(self, column: int) -> np.ndarray:
+        values = self._source[:, column] if self.names is None else self._source[self.name(column)]
+        numbers = _as_numbers(values)
+        if numbers is None:
+            raise ValueError(
+                f"Column {self.name(column)!r} is not numeric (its type is {values.dtype}). Drop "
+                "it from the measurements, convert it, or pass it as the groups."
+            )
+        return numbers
+
+    def _check_finite(self, rows: Tensor, order: np.ndarray) -> None:
+        if rows.sum().isfinite():
+            return
+        faults = []
+        for chunk in chunks(*rows.shape):
+            bad = (~rows[chunk].isfinite()).cpu().numpy()
+            if bad.any():
+                within = np.flatnonzero(bad.any(1))
+                first = within[order[chunk][within].argmin()]
+                faults.append((int(order[chunk][first]), int(bad[first].argmax())))
+        if faults:
+            row, column = min(faults)
+            raise ValueError(
+                f"Row {row} (counting from 0) has NaN, infinity or a missing value in column "
+                f"{self.name(column)!r}. Drop or impute such rows."
+            )
+
+
+def _check_names(present: list[Hashable], wanted: tuple[Hashable, ...]) -> None:
+    for name in wanted:
+        if present.count(name) != 1:
+            raise ValueError(
+                f"Expected one column named {name!r}. Got {present.count(name)}, among {present}. "
+                "Rename the columns."
+            )
+
+
+def _as_array(x: Any) -> Any:
+    if isinstance(x, Tensor):
+        array: Any = x.detach().to_dense()
+        real = not x.is_complex()
+    else:
+        try:
+            array = x if isinstance(x, np.ma.MaskedArray) else np.asarray(x)
+        except ValueError as error:
+            raise ValueError("Expected rows of equal length in x. Pad or drop the rest.") from error
+        if array.dtype.kind in "US":
+            array = np.asarray(x, dtype=object)  # Keeps numbers apart from text.
+        real = array.dtype.kind in "biufO"
+    if array.ndim != 2:
+        raise ValueError(
+            f"Expected x to be a dense table of shape (rows, columns). Got {type(x).__name__} of "
+            f"shape {tuple(array.shape)}. Use reshape(-1, 1) for one variable, or reshape(1, -1) "
+            "for one row."
+        )
+    if not real:
+        raise ValueError(f"Expected real numbers in x. Got {array.dtype}. Convert them.")
+    return array
+
+
+def _as_numbers(values: Any) -> np.ndarray | None:
+    """A column in float64 with NaN where a value is missing, or None if it is not numeric."""
+    library = library_of(values)
+    if library == "polars":
+        numeric = values.dtype.is_numeric() or str(values.dtype) in ("Boolean", "Null")
+        return values.cast(float).to_numpy() if numeric else None
+    if library == "pandas":
+        if values.dtype.kind in "biuf":
+            return values.to_numpy(dtype=np.float64, na_value=np.nan)
+        if values.dtype != object:
+            return None
+        values = values.to_numpy(na_value=np.nan)
+    if any(isinstance(value, str | bytes) for value in values):
+        return None
+    try:
+        return values.astype(np.float64)
+    except (TypeError, ValueError):
+        return None

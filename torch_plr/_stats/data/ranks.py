@@ -1,0 +1,109 @@
+"""Cooperate with other processes so that an error on one is raised on all, and none waits."""
+
+import io
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+Work = Callable[..., Tensor]
+
+
+@dataclass
+class _Failure:
+    message: str
+
+
+class Ranks:
+    """The processes that hold rows. With no process group, this one alone."""
+
+    def __init__(self, group: Any = None) -> None:
+        self._group = group
+        self.is_alone = group is None
+        self.device = torch.device("cpu")
+
+    def gather(self, compute: Callable[[], T]) -> list[T]:
+        """What `compute` returns on each rank."""
+        if self.is_alone:
+            return [compute()]
+        error = None
+        try:
+            message = _serialise(compute())
+        except Exception as caught:
+            error, message = caught, _serialise(_Failure(f"{type(caught).__name__}: {caught}"))
+        messages: list[Any] = [None] * dist.get_world_size(self._group)
+        dist.all_gather_object(messages, message, group=self._group)
+        if error is not None:
+            raise error
+        values = [self._deserialise(message) for message in messages]
+        for rank, value in enumerate(values):
+            if isinstance(value, _Failure):
+                raise ValueError(f"Rank {rank} failed with {value.message}")
+        return values
+
+    def agree(self, compute: Callable[[], T]) -> T:
+        """The options that `compute` returns, which must be the same on every rank."""
+        first, *others = self.gather(compute)
+        if any(other != first for other in others):
+            raise ValueError(
+                f"The ranks passed different options: {[first, *others]}. Pass the same on all."
+            )
+        return first
+
+    def sum(self, compute: Callable[[], Tensor]) -> Tensor:
+        first, *others = self.gather(compute)
+        return sum(others, first)
+
+    def lead(self, work: Work, task: Callable[[Work], T]) -> T:
+        """Run `task` on the first rank, giving it `work` summed over all ranks; all get its result.
+
+        Only one rank takes decisions. Machines that round differently could otherwise disagree on
+        when to stop, and wait for each other for ever.
+        """
+        if self.is_alone:
+            return task(work)
+        if dist.get_rank(self._group) != 0:
+            return self._follow(work)
+
+        def summed(*arguments: Any) -> Tensor:
+            self._broadcast(("work", arguments))
+            return self.sum(lambda: work(*arguments))
+
+        try:
+            result = task(summed)
+        except Exception as error:
+            self._broadcast(("failed", f"{type(error).__name__}: {error}"))
+            raise
+        self._broadcast(("done", result))
+        return result
+
+    def _follow(self, work: Work) -> Any:
+        while True:
+            order, content = self._broadcast(None)
+            if order == "done":
+                return content
+            if order == "failed":
+                raise ValueError(f"Rank 0 stopped with {content}")
+            with suppress(Exception):  # The first rank has seen it too, and will say "failed".
+                self.gather(partial(work, *content))
+
+    def _broadcast(self, value: Any) -> Any:
+        box = [_serialise(value)]
+        dist.broadcast_object_list(box, dist.get_global_rank(self._group, 0), group=self._group)
+        return self._deserialise(box[0])
+
+    def _deserialise(self, message: bytes) -> Any:
+        return torch.load(io.BytesIO(message), map_location=self.device, weights_only=False)
+
+
+def _serialise(value: Any) -> bytes:
+    # Unlike a plain pickle, this lets the receiver choose the device.
+    buffer = io.BytesIO()
+    torch.save(value, buffer)
+    return buffer.getvalue()

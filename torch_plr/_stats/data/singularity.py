@@ -1,0 +1,63 @@
+"""Refuse covariance matrices that are singular as far as the input's precision can tell."""
+
+import torch
+from torch import Tensor
+
+from torch_plr._stats.data.moments import Moments, outer
+
+_SHRINK = "or regularise the fit with shrinkage, as in fit(..., shrinkage=0.1)"
+
+
+def check_regular(moments: Moments, input_eps: float, shrinkage: float) -> None:
+    _check_range(moments)
+    if shrinkage:
+        if not (moments.shrinkage_targets() > 0).all():
+            raise ValueError("Every column is constant in every group. Pass data that vary.")
+        moments = moments.shrunk(shrinkage)
+    else:
+        _check_sizes(moments)
+    variances = moments.covariances.diagonal(0, -2, -1)
+    rounding = (input_eps / 2) ** 2 * (moments.centres().square() + variances)
+    for group, column in (variances <= rounding).nonzero()[:1].tolist():
+        raise ValueError(
+            f"Column {moments.columns[column]!r} is constant in group {moments.groups[group]!r}, "
+            f"so the covariance matrix is not positive definite. Drop the column, {_SHRINK}."
+        )
+    correlations = correlation(moments.covariances)
+    own_rounding = 20 * moments.d * torch.finfo(variances.dtype).eps
+    correlations.diagonal(0, -2, -1).sub_(rounding / variances + own_rounding)
+    failures = torch.linalg.cholesky_ex(correlations).info.tolist()
+    for group, failure in enumerate(failures):
+        if failure:
+            null = torch.linalg.eigh(correlations[group, :failure, :failure]).eigenvectors[:, 0]
+            involved = (null.abs() > 1e-3 * null.abs().max()).nonzero().flatten().tolist()
+            raise ValueError(
+                f"Columns {[moments.columns[column] for column in involved]} are collinear in "
+                f"group {moments.groups[group]!r}, so its covariance matrix is singular and not "
+                f"positive definite. Drop one of them, look for a huge outlier, {_SHRINK}."
+            )
+
+
+def correlation(covariances: Tensor) -> Tensor:
+    """Columns without spread are left as they are."""
+    spreads = covariances.diagonal(0, -2, -1).abs().sqrt()
+    return covariances / outer(torch.where(spreads > 0, spreads, 1))
+
+
+def _check_range(moments: Moments) -> None:
+    variances = moments.covariances.diagonal(0, -2, -1)
+    extreme = ~(variances < 1e140) | ((variances > 0) & (variances < 1e-140))
+    for group, column in extreme.nonzero()[:1].tolist():
+        raise ValueError(
+            f"The variance of column {moments.columns[column]!r} in group "
+            f"{moments.groups[group]!r} is too large or small to compute with. Change its unit."
+        )
+
+
+def _check_sizes(moments: Moments) -> None:
+    for group, size in zip(moments.groups, moments.sizes, strict=True):
+        if size <= moments.d:
+            raise ValueError(
+                f"Group {group!r} has too few rows: {size}, where {moments.d} columns need at "
+                f"least {moments.d + 1}. Drop or merge the group, use fewer columns, {_SHRINK}."
+            )

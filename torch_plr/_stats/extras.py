@@ -1,0 +1,14 @@
+"""Import an optional dependency when it is first needed."""
+
+import importlib
+from typing import Any
+
+
+def require(module: str, package: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"This needs {package}, which is in torch_plr's optional extra [{extra}]. "
+            f"Install it with: pip install {package}"
+        ) from error

@@ -1,0 +1,1 @@
+"""What a model is: a family, a structure, and values for their parameters."""

@@ -1,0 +1,118 @@
+"""`LeptokurticNormal`, as a `torch.distributions.Distribution`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal, constraints
+from torch.distributions.multivariate_normal import _batch_mahalanobis
+
+from torch_plr._stats.models.family import draw_directions
+from torch_plr._stats.models.leptokurtic import Leptokurtic, draw_distances, largest_beta
+
+
+class LeptokurticNormal(Distribution):
+    """The multivariate leptokurtic-normal distribution of Bagnato, Punzo and Zoia.
+
+    Its density is the normal one times ``1 + beta (y^2 - 2(d + 2) y + d(d + 2)) / (8 d (d + 2))``,
+    where y is the squared Mahalanobis distance. Its parameters are its mean, its covariance matrix
+    and its excess kurtosis in Mardia's sense. Their batch shapes broadcast.
+
+    Args:
+        loc: the mean, of shape (..., d).
+        covariance_matrix: positive definite, of shape (..., d, d).
+        beta: the excess kurtosis, from 0 (the normal) to min(4d, 4d(d + 2) / 5).
+        scale_tril: the lower Cholesky factor, in place of `covariance_matrix`.
+        validate_args: as for every torch distribution.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import LeptokurticNormal
+        >>> distribution = LeptokurticNormal(torch.zeros(2), torch.eye(2), torch.tensor([0.0, 4.0]))
+        >>> distribution.log_prob(distribution.sample((5,))).shape
+        torch.Size([5, 2])
+    """
+
+    support = constraints.real_vector
+
+    def __init__(
+        self,
+        loc: Tensor,
+        covariance_matrix: Tensor | None = None,
+        beta: Tensor | float = 0.0,
+        *,
+        scale_tril: Tensor | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if (covariance_matrix is None) == (scale_tril is None):
+            raise ValueError("Expected exactly one of covariance_matrix and scale_tril.")
+        matrix: Any = scale_tril if covariance_matrix is None else covariance_matrix
+        if loc.ndim < 1 or matrix.shape[-2:] != loc.shape[-1:] * 2:
+            raise ValueError(
+                "Expected loc of shape (..., d) and a matrix of shape (..., d, d). "
+                f"Got {tuple(loc.shape)} and {tuple(matrix.shape)}."
+            )
+        if not loc.is_floating_point():
+            loc = loc.to(matrix.dtype)
+        normal = MultivariateNormal(loc, covariance_matrix, None, scale_tril, validate_args)
+        beta = torch.as_tensor(beta, dtype=loc.dtype, device=loc.device)
+        batch_shape = torch.broadcast_shapes(normal.batch_shape, beta.shape)
+        self._normal = normal.expand(batch_shape)
+        self.loc = self._normal.loc
+        self.beta = beta.expand(batch_shape)
+        super().__init__(batch_shape, normal.event_shape, validate_args)
+
+    @property
+    def arg_constraints(self) -> dict[str, constraints.Constraint]:
+        upper = largest_beta(self.loc.shape[-1], "paper")
+        return {"loc": constraints.real_vector, "beta": constraints.interval(0.0, upper)}
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "LeptokurticNormal":
+        new = self._get_checked_instance(LeptokurticNormal, _instance)
+        shape = torch.Size(batch_shape)
+        new._normal = self._normal.expand(shape)
+        new.loc, new.beta = new._normal.loc, self.beta.expand(shape)
+        Distribution.__init__(new, shape, self.event_shape, validate_args=False)
+        new._validate_args = self._validate_args
+        return new
+
+    @property
+    def scale_tril(self) -> Tensor:
+        return self._normal.scale_tril
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        return self._normal.covariance_matrix
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    @property
+    def mode(self) -> Tensor:
+        return self.loc
+
+    @property
+    def variance(self) -> Tensor:
+        return self._normal.variance
+
+    @property
+    def excess_kurtosis(self) -> Tensor:
+        """E[y^2] - d(d + 2), which is `beta`."""
+        return self.beta
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        factor = self._normal._unbroadcasted_scale_tril
+        y = _batch_mahalanobis(factor, value - self.loc)
+        radial = Leptokurtic().log_density(y, self.event_shape[0], self.beta)
+        return radial - factor.diagonal(0, -2, -1).log().sum(-1)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        d = self.event_shape[0]
+        y = draw_distances(self.beta.expand((*sample_shape, *self.batch_shape)), d)
+        factor = self._normal._unbroadcasted_scale_tril
+        return self.loc + torch.einsum("...ij,...j->...i", factor, draw_directions(y, d))

@@ -1,0 +1,90 @@
+"""The leptokurtic-normal family: the normal density times q(y) = 1 + beta p(y).
+
+With m = d + 2, the polynomial is p(y) = ((y - m)^2 - 2m) / (8dm).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_plr._stats.models.family import (
+    Derivatives,
+    Family,
+    draw_chi_square,
+    normal_log_density,
+)
+
+
+def largest_beta(d: int, bound: str) -> float:
+    return min(4 * d, 4 * d * (d + 2) / 5) if bound == "paper" else 4 * d * (d + 2) / (d + 4)
+
+
+class Leptokurtic(Family):
+    _contains_normal = True
+
+    def __init__(self, bound: str = "paper") -> None:
+        self.bound = bound
+
+    @property
+    def name(self) -> str:
+        return "leptokurtic"
+
+    def shape_parameters(self, d: int) -> dict[str, tuple[float, float, float]]:
+        upper = largest_beta(d, self.bound)
+        return {"beta": (0.0, upper / 2, upper)}
+
+    def log_density(self, y: Tensor, d: int, *shape: Tensor) -> Tensor:
+        (beta,) = shape
+        # Beyond this, y^2 overflows, and q is lost in the rounding of -y / 2 anyway.
+        offset = y.clamp_max(torch.finfo(y.dtype).max ** 0.4) - (d + 2)
+        return normal_log_density(y, d) + (beta * _polynomial(offset, d)).clamp_min(-1).log1p()
+
+    def _derivatives(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
+        beta, offset = shapes[..., 0], y - (d + 2)
+        polynomial = _polynomial(offset, d)
+        q = (beta * polynomial).add_(1)
+        by_distance = offset.mul_(beta / (4 * d * (d + 2))).div_(q).sub_(0.5)
+        by_beta = polynomial.div_(q)
+        return Derivatives(q.log_().add_(normal_log_density(y, d)), by_distance, [by_beta])
+
+    def _start(self, excess_kurtosis: Tensor, d: int) -> Tensor:
+        # The paper's start, kept off beta = 4d, where the density has a ring of zeros.
+        return excess_kurtosis.clamp(0, 0.9 * largest_beta(d, self.bound)).unsqueeze(-1)
+
+    def _covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
+        return shapes.new_ones(len(shapes))
+
+    def _draw_distances(self, n: int, d: int, shape: Tensor) -> Tensor:
+        return draw_distances(shape.expand(n), d)
+
+
+def _polynomial(offset: Tensor, d: int) -> Tensor:
+    return offset * offset / (8 * d * (d + 2)) - 1 / (4 * d)
+
+
+def draw_distances(beta: Tensor, d: int) -> Tensor:
+    """One exact draw of y for each beta, by rejection from twice a chi-square(d / 2).
+
+    Target over proposal is proportional to q(y) h(y), with h(y) = (y / d)^(d/4) exp((d - y) / 4)
+    at most 1, and q(y) = 1 - s + s (y - m)^2 / (2m) for s = beta / 4d. Each term of q is bounded
+    at its own peak.
+    """
+    m = d + 2
+    middle = m + d + 8
+    roots = [(middle + sign * math.sqrt(middle**2 - 4 * d * m)) / 2 for sign in (-1, 1)]
+    peak = max(
+        (y - m) ** 2 / (2 * m) * math.exp(d / 4 * math.log(y / d) + (d - y) / 4) for y in roots
+    )
+
+    shares = (beta / (4 * d)).flatten()
+    draws = torch.full_like(shares, math.nan)
+    waiting = shares.isfinite().nonzero().flatten()
+    while len(waiting):
+        share = shares[waiting]
+        y = 2 * draw_chi_square(torch.full_like(share, d / 2))
+        h = torch.exp(d / 4 * torch.log(y / d) + (d - y) / 4)
+        ratio = (1 - share + share * (y - m).square() / (2 * m)) * h
+        draws[waiting] = y
+        waiting = waiting[torch.rand_like(y) * (1 - share + share * peak) > ratio]
+    return draws.reshape(beta.shape)

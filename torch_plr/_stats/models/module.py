@@ -1,0 +1,304 @@
+"""The likelihoods as modules, for a training loop of the user's own."""
+
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_plr._layers.register import orthogonal
+from torch_plr._map.precision import full_precision
+from torch_plr._stats.data.inputs import check_width, read_inputs
+from torch_plr._stats.data.labels import dump_labels, load_labels
+from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.models.choices import check_shape_parameters, choose_family, choose_structure
+from torch_plr._stats.models.estimate import (
+    Estimate,
+    eigenvectors,
+    estimate_along,
+    in_standard_form,
+    join_components,
+    split_components,
+)
+from torch_plr._stats.models.family import Family
+from torch_plr._stats.models.leptokurtic import Leptokurtic
+from torch_plr._stats.models.radial import covariance_factors
+from torch_plr._stats.models.structures import Common, Partial, Structure
+
+FORMAT_VERSION = 1
+
+# A start this share of its range away from a bound has a finite logit and a useful gradient.
+_START_MARGIN = 0.01
+# An estimate on a bound also needs a finite logit, but must keep its likelihood.
+_ROUNDING_MARGIN = 1e-30
+
+
+class CPCModel(nn.Module):
+    """The negative log-likelihood of a family and a covariance structure, as a module.
+
+    Every parameter is unconstrained: components come from `PLROrthogonal`, eigenvalues from their
+    logarithms, and shape parameters from logits within their bounds. The paper's N-CPC is
+    ``family="normal"``, and its N-PC and LN-PC have ``structure="unrelated"``.
+
+    The estimates are the attributes `means`, `components`, `eigenvalues`, `covariances`, `beta`
+    and `shape_parameters`, as on a `CPCResult` but in no particular order or sign.
+
+    Args:
+        n_features, n_groups: the sizes. The groups are labelled 0, 1, ... unless the model comes
+            from `from_data` or loads a state.
+        family, structure, common, beta_bound: as for `fit`.
+        base: as for `PLROrthogonal`.
+        device, dtype: as for any module.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import CPCModel
+        >>> x, groups = torch.randn(60, 3), torch.arange(60) % 2
+        >>> model = CPCModel.from_data(x, groups, family="normal", structure="unrelated")
+        >>> model.components.shape
+        torch.Size([2, 3, 3])
+    """
+
+    axes: Tensor
+    rotations: Tensor
+
+    def __init__(
+        self,
+        n_features: int,
+        n_groups: int,
+        *,
+        family: str | Family = "leptokurtic",
+        structure: str = "cpc",
+        common: int | Sequence[int] | None = None,
+        beta_bound: Literal["paper", "unimodal"] = "paper",
+        base: Literal["frame", "permutation"] = "frame",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        d, k = n_features, n_groups
+        if d < 1 or k < 1:
+            raise ValueError(f"Expected n_features and n_groups of at least 1. Got {d} and {k}.")
+        self._family = choose_family(family, beta_bound)
+        check_shape_parameters(self._family, d)
+        self._structure = choose_structure(structure, common, d)
+        self._n_common = self._structure.n_common(d)
+        self.groups: tuple[Hashable, ...] = tuple(range(k))
+        self._names: tuple[Hashable, ...] | None = None
+
+        zeros = torch.zeros(k, d, device=device, dtype=dtype)
+        self.means = nn.Parameter(zeros)
+        self.log_eigenvalues = nn.Parameter(self._structure.untie(zeros).clone())
+        starts = self._family._bounds(d, zeros)[1].repeat(k, 1)
+        self.shape_logits = nn.Parameter(self._logits(starts, _START_MARGIN))
+        identity = torch.eye(d, device=device, dtype=dtype)
+        blocks = {}
+        if self._n_common > 0:
+            blocks["axes"] = identity
+        if self._n_common < d:
+            blocks["rotations"] = identity[self._n_common :, self._n_common :].repeat(k, 1, 1)
+        for name, value in blocks.items():
+            self.register_parameter(name, nn.Parameter(value))
+            holders: Any = orthogonal(self, name, base=base).parametrizations
+            # The likelihood is blind to the columns' order and sign, so one chart is enough.
+            holders[name][0]._warns_far_out = False
+
+    @classmethod
+    def from_data(cls, x: Any, groups: Any, **options: Any) -> Self:
+        """A model at the paper's starting values, which remembers the labels and column names.
+
+        The starts are the sample means, the pooled eigenvectors, the variances along them, and the
+        sample excess kurtosis moved just inside its bounds. `options` go to the constructor; the
+        dtype is float64 unless they say otherwise.
+        """
+        sample = Sample(x, groups, device=options.get("device"))
+        moments = sample.moments
+        options["device"] = options.get("device") or moments.weights.device
+        options["dtype"] = options.get("dtype") or torch.float64
+        model = cls(moments.d, moments.k, **options)
+        axes = eigenvectors(moments.pool(moments.covariances))
+        if isinstance(model._structure, Partial):
+            axes = axes[:, model._structure.order(moments.d)]
+        shapes = model._family._start(sample.excess_kurtosis(), moments.d)
+        start = estimate_along(axes, model._structure, moments, shapes)
+        model._adopt(in_standard_form(start, model._structure, moments), moments, _START_MARGIN)
+        return model
+
+    def forward(self, x: Any, groups: Any) -> Tensor:
+        """The negative log-likelihood of the rows: summed, with all constants."""
+        measurements, labels = read_inputs(x, groups, self._names)
+        k, d = self.means.shape
+        check_width(measurements.n_columns, d)
+        checked = measurements.copy()
+        # A tensor is used as it is, so that gradients reach the network that made it.
+        rows = (x if isinstance(x, Tensor) else checked).to(self.means)
+        index = torch.from_numpy(labels.indices(self.groups)).to(rows.device)
+        with full_precision(rows.device):
+            centred, components = rows - self.means[index], self.components
+            if components.ndim == 2:
+                scores = centred @ components
+            else:
+                scores = torch.empty_like(centred)
+                for group in range(k):
+                    members = index == group
+                    scores[members] = centred[members] @ components[group]
+        logs = self._structure.tie(self.log_eigenvalues, k)[index]
+        y = (scores.square() * (-logs).exp()).sum(-1)
+        return logs.sum() / 2 - self._family._log_density(y, d, self._shapes()[index]).sum()
+
+    @property
+    def components(self) -> Tensor:
+        if self._n_common == self.means.shape[1]:
+            return self.axes
+        return join_components(self.axes, self.rotations) if self._n_common else self.rotations
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        return self._structure.tie(self.log_eigenvalues, len(self.means)).exp()
+
+    @property
+    def covariances(self) -> Tensor:
+        components = self.components
+        factors = covariance_factors(self._family, self._shapes(), self.means.shape[1])
+        scale_matrices = components * self.eigenvalues.unsqueeze(-2) @ components.mT
+        return factors[:, None, None] * scale_matrices
+
+    @property
+    def shape_parameters(self) -> dict[str, Tensor]:
+        return self._family._reported(self._shapes(), self.means.shape[1])
+
+    @property
+    def beta(self) -> Tensor | None:
+        return self._family._beta(self._shapes(), self.means.shape[1])
+
+    def _shapes(self) -> Tensor:
+        lower, _, upper = self._family._bounds(self.means.shape[1], self.means)
+        return lower + (upper - lower) * self.shape_logits.sigmoid()
+
+    def _logits(self, shapes: Tensor, margin: float) -> Tensor:
+        lower, _, upper = self._family._bounds(self.means.shape[1], shapes)
+        shares = (shapes - lower) / (upper - lower)
+        return shares.clamp_min(margin).log() - (1 - shares).clamp_min(margin).log()
+
+    @torch.no_grad()
+    def _adopt(self, estimate: Estimate, moments: Moments, margin: float) -> None:
+        self.groups, self._names = moments.groups, moments.names
+        self.means.copy_(estimate.means)
+        self.log_eigenvalues.copy_(self._structure.untie(estimate.log_eigenvalues))
+        self.shape_logits.copy_(self._logits(estimate.shapes, margin))
+        if self._n_common == moments.d:
+            self.axes = estimate.components
+        elif self._n_common == 0:
+            self.rotations = estimate.components
+        else:
+            self.axes, self.rotations = split_components(estimate, self._n_common, moments.weights)
+
+    def extra_repr(self) -> str:
+        k, d = self.means.shape
+        bounds = "".join(
+            f", {name} in [{lower:g}, {upper:g}]"
+            for name, (lower, _, upper) in self._family.shape_parameters(d).items()
+        )
+        return (
+            f"{d} features, {k} groups, {self._family.name}{bounds}, {self._structure.name} with "
+            f"{self._n_common} shared components"
+        )
+
+    def _identity(self) -> list[Any]:
+        """All that gives the parameters their meaning."""
+        k, d = self.means.shape
+        bounds = [[low, high] for low, _, high in self._family.shape_parameters(d).values()]
+        return [d, k, self._family.name, bounds, self._structure.name, self._n_common]
+
+    def get_extra_state(self) -> Tensor:
+        """JSON in bytes, so that `weights_only=True` and safetensors both accept it."""
+        header = {
+            "version": FORMAT_VERSION,
+            "model": self._identity(),
+            "groups": dump_labels(self.groups),
+            "columns": None if self._names is None else dump_labels(self._names),
+        }
+        return torch.tensor(list(json.dumps(header).encode()), dtype=torch.uint8, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        header = _read_header(state)
+        self.groups = load_labels(header["groups"])
+        self._names = None if header["columns"] is None else load_labels(header["columns"])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if prefix + "_extra_state" in state:
+            saved = _read_header(state[prefix + "_extra_state"])["model"]
+            if saved != self._identity():
+                raise RuntimeError(
+                    "The state is that of another model. Its features, groups, family, bounds, "
+                    f"structure and shared components are {saved}; this model's are "
+                    f"{self._identity()}. Build the model as it was saved."
+                )
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+
+class LNCPCModel(CPCModel):
+    """Bagnato and Punzo's leptokurtic-normal common principal components, as a module.
+
+    Group j has mean ``means[j]``, covariance ``Q diag(eigenvalues[j]) Q'`` with Q = `components`,
+    and excess kurtosis ``beta[j]``. Calling the model gives the negative log-likelihood. `fit`
+    finds the maximum with less work; use this class for mini-batches or inside a larger model.
+
+    The arguments are those of `CPCModel`.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import LNCPCModel
+        >>> x, groups = torch.randn(60, 3), torch.arange(60) % 2
+        >>> model = LNCPCModel.from_data(x, groups)
+        >>> optimizer = torch.optim.LBFGS(model.parameters(), line_search_fn="strong_wolfe")
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = model(x, groups)
+        ...     loss.backward()
+        ...     return loss
+        >>> start = optimizer.step(closure)
+        >>> bool(model(x, groups) < start)
+        True
+    """
+
+    def __init__(
+        self,
+        n_features: int,
+        n_groups: int,
+        *,
+        beta_bound: Literal["paper", "unimodal"] = "paper",
+        base: Literal["frame", "permutation"] = "frame",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(
+            n_features, n_groups, beta_bound=beta_bound, base=base, device=device, dtype=dtype
+        )
+
+
+def model_at(
+    estimate: Estimate, moments: Moments, family: Family, structure: Structure
+) -> CPCModel:
+    options: dict[str, Any] = {"device": estimate.means.device, "dtype": estimate.means.dtype}
+    model: CPCModel
+    if isinstance(family, Leptokurtic) and structure == Common():
+        options["beta_bound"] = family.bound
+        model = LNCPCModel(moments.d, moments.k, **options)
+    else:
+        options |= {"structure": structure.name, "common": getattr(structure, "common", None)}
+        model = CPCModel(moments.d, moments.k, family=family, **options)
+    model._adopt(estimate, moments, _ROUNDING_MARGIN)
+    return model
+
+
+def _read_header(state: Tensor) -> dict[str, Any]:
+    header = json.loads(bytes(state.tolist()))
+    if header["version"] != FORMAT_VERSION:
+        raise RuntimeError(
+            f"Expected a model saved in format version {FORMAT_VERSION}. Got version "
+            f"{header['version']}. Upgrade torch_plr to load it."
+        )
+    return header

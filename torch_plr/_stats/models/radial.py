@@ -1,0 +1,89 @@
+"""What follows from a radial density by integrating over the squared distance y."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_plr._stats.models.family import Family, Normal
+
+_LOG_RANGE = 120.0  # Enough for the tail of a t with half a degree of freedom.
+_FINE, _COARSE = 8001, 129
+
+
+class Information(NamedTuple):
+    """Fisher information from one row of each group, at unit eigenvalues."""
+
+    mean: Tensor
+    rotation: Tensor
+    log_eigenvalue: Tensor
+    shape: Tensor
+
+
+@lru_cache(maxsize=16)
+def _grid(d: int, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Nodes y, dense around d, and the logarithm of the volume that each stands for."""
+    width = math.sqrt(2 / d)
+    reach = math.asinh(_LOG_RANGE / width)
+    with torch.inference_mode(False):
+        t = torch.linspace(-reach, reach, size, dtype=torch.float64, device=device)
+        log_y = math.log(d) + width * t.sinh()
+        log_step = (width * t.cosh() * 2 * reach / (size - 1)).log()
+        return log_y.exp(), d / 2 * (math.log(math.pi) + log_y) - math.lgamma(d / 2) + log_step
+
+
+def _masses(family: Family, shapes: Tensor, d: int) -> tuple[Tensor, Tensor]:
+    y, log_volume = _grid(d, _FINE, shapes.device)
+    log_density = family._log_density(y.expand(len(shapes), -1), d, shapes.unsqueeze(1))
+    return y, (log_density + log_volume).exp().nan_to_num(0, posinf=0)
+
+
+def check_normalised(family: Family, shapes: Tensor, d: int) -> None:
+    for total in _masses(family, shapes, d)[1].sum(-1).tolist():
+        if not abs(total - 1) < 1e-3:
+            raise ValueError(
+                f"The density of {family.name} integrates to {total:.6g} in {d} dimensions, not 1. "
+                "Return the logarithm of the density of x, with its normalising constant, from "
+                "log_density."
+            )
+
+
+def covariance_factors(family: Family, shapes: Tensor, d: int) -> Tensor:
+    """E[y] / d for each group: covariance over scale matrix. Infinite for very heavy tails."""
+    known = family._covariance_factors(shapes, d)
+    if known is not None:
+        return known
+    y, masses = _masses(family, shapes.double(), d)
+    terms = masses * y
+    diverges = terms[:, y > 1e40].sum(-1) > 1e-3 * terms.sum(-1)
+    return torch.where(diverges, math.inf, terms.sum(-1) / d).to(shapes.dtype)
+
+
+def quantiles(family: Family, shape: Tensor, d: int, probabilities: Tensor) -> Tensor:
+    """Quantiles of y for one group."""
+    y, (masses,) = _masses(family, shape.unsqueeze(0), d)
+    cdf = (masses.cumsum(0) - masses / 2) / masses.sum()
+    right = torch.searchsorted(cdf, probabilities).clamp(1, len(y) - 1)
+    share = (probabilities - cdf[right - 1]) / (cdf[right] - cdf[right - 1])
+    return torch.lerp(y[right - 1].log(), y[right].log(), share.nan_to_num(0).clamp(0, 1)).exp()
+
+
+def draw_distances(family: Family, shape: Tensor, d: int, n: int) -> Tensor:
+    exact = family._draw_distances(n, d, shape)
+    if exact is not None:
+        return exact
+    return quantiles(family, shape, d, torch.rand(n, dtype=shape.dtype, device=shape.device))
+
+
+def information(family: Family, shapes: Tensor, d: int) -> Information:
+    if isinstance(family, Normal):
+        one = shapes.new_ones(len(shapes))
+        return Information(one, one, one / 2, shapes)
+    y, log_volume = _grid(d, _COARSE, shapes.device)
+    value, slope, by_shape = family._derivatives(y.expand(len(shapes), -1), d, shapes.unsqueeze(1))
+    integrands = torch.stack([slope * y.sqrt(), slope * y, *by_shape]).square()
+    means = (integrands * (value + log_volume).exp()).nan_to_num(0, posinf=0).sum(-1)
+    rotation = 4 * means[1] / (d * (d + 2))
+    return Information(4 * means[0] / d, rotation, (3 * rotation - 1) / 4, means[2:].mT)

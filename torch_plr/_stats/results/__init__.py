@@ -1,0 +1,1 @@
+"""A finished fit: its estimates, their uncertainty, and how it prints and saves."""

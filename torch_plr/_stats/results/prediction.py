@@ -1,0 +1,130 @@
+"""Apply a fit to rows, in chunks, and draw new ones."""
+
+from collections.abc import Callable, Hashable, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_plr._stats.data.inputs import check_width, read_inputs
+from torch_plr._stats.data.measurements import chunks
+from torch_plr._stats.models.family import draw_directions
+from torch_plr._stats.models.radial import draw_distances
+from torch_plr._stats.results.fitted import Fitted
+
+# From a group's index and rows less its mean, one line of output a row.
+_PerGroup = Callable[[int, Tensor], Tensor]
+
+
+def scores(fitted: Fitted, x: Any, groups: Any) -> Tensor:
+    components = fitted.estimate.group_components()
+    if groups is not None:
+        return _apply(fitted, x, groups, lambda group, centred: centred @ components[group])
+    n_common = fitted.structure.n_common(fitted.moments.d) if len(components) > 1 else None
+    if n_common == 0:
+        raise ValueError("This fit shares no components. Pass the groups of the rows as well.")
+    rows, _ = _read(fitted, x, None)
+    centre, shared = fitted.moments.pool(fitted.estimate.means), components[0, :, :n_common]
+    return torch.cat([(part - centre) @ shared for part in _pieces(rows)])
+
+
+def squared_distances(fitted: Fitted, x: Any, groups: Any) -> Tensor:
+    return _apply(fitted, x, groups, _squared_distance(fitted))
+
+
+def log_density(fitted: Fitted, x: Any, groups: Any) -> Tensor:
+    estimate, squared_distance = fitted.estimate, _squared_distance(fitted)
+
+    def density(group: int, centred: Tensor) -> Tensor:
+        y = squared_distance(group, centred)
+        radial = fitted.family._log_density(y, fitted.moments.d, estimate.shapes[group])
+        return radial - estimate.log_eigenvalues[group].sum() / 2
+
+    return _apply(fitted, x, groups, density)
+
+
+def read_priors(fitted: Fitted, priors: Any) -> Tensor:
+    moments = fitted.moments
+    if priors is None:
+        return moments.weights
+    if hasattr(priors, "keys") and set(priors.keys()) == set(moments.groups):
+        priors = [priors[group] for group in moments.groups]
+    if not isinstance(priors, dict):
+        weights = moments.weights.new_tensor([float(prior) for prior in priors])
+        if len(weights) == moments.k and (weights >= 0).all() and 0 < weights.sum() < torch.inf:
+            return weights
+    raise ValueError(
+        f"Expected priors to hold a weight of at least 0 for each of {list(moments.groups)}, not "
+        f"all 0. Got {priors!r}."
+    )
+
+
+def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Hashable]]:
+    _require_means(fitted)
+    moments, estimate = fitted.moments, fitted.estimate
+    if sizes is None:
+        sizes = moments.sizes
+    counts: Sequence[int] = list(sizes) if hasattr(sizes, "__iter__") else [sizes] * moments.k
+    if len(counts) != moments.k or not all(isinstance(n, Integral) and n >= 0 for n in counts):
+        raise ValueError(
+            f"Expected a number of rows, or one for each of {list(moments.groups)}. Got {sizes!r}."
+        )
+    roots = estimate.components * (0.5 * estimate.log_eigenvalues).exp().unsqueeze(-2)
+    # On the CPU, so that a seed gives the same rows on every device.
+    with torch.random.fork_rng(devices=[], enabled=seed is not None):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+        spherical = [
+            draw_directions(draw_distances(fitted.family, shape, moments.d, int(n)), moments.d)
+            for shape, n in zip(estimate.shapes.cpu(), counts, strict=True)
+        ]
+    rows = [z.to(r) @ r.mT + m for z, r, m in zip(spherical, roots, estimate.means, strict=True)]
+    labels = [group for group, n in zip(moments.groups, counts, strict=True) for _ in range(n)]
+    return torch.cat(rows), labels
+
+
+def _squared_distance(fitted: Fitted) -> _PerGroup:
+    whiteners = fitted.estimate.whiteners()
+    return lambda group, centred: (centred @ whiteners[group]).square().sum(-1)
+
+
+def _apply(fitted: Fitted, x: Any, groups: Any, function: _PerGroup) -> Tensor:
+    """For each row's own group or, without `groups`, for all groups along a second dimension."""
+    rows, index = _read(fitted, x, groups)
+    means = fitted.estimate.means
+    if groups is None:
+        return torch.cat(
+            [
+                torch.stack([function(group, part - mean) for group, mean in enumerate(means)], 1)
+                for part in _pieces(rows)
+            ]
+        )
+    result = means.new_empty(len(rows), *function(0, means).shape[1:])
+    for group, mean in enumerate(means):
+        members = (index == group).nonzero().flatten()
+        for chunk in chunks(len(members), rows.shape[1]):
+            result[members[chunk]] = function(group, rows[members[chunk]] - mean)
+    return result
+
+
+def _pieces(rows: Tensor) -> list[Tensor]:
+    return [rows[chunk] for chunk in chunks(*rows.shape)] or [rows]
+
+
+def _read(fitted: Fitted, x: Any, groups: Any) -> tuple[Tensor, Tensor]:
+    _require_means(fitted)
+    moments = fitted.moments
+    measurements, labels = read_inputs(x, groups, moments.names)
+    check_width(measurements.n_columns, moments.d)
+    index = labels.codes if groups is None else labels.indices(moments.groups)
+    device = moments.weights.device
+    return measurements.copy(device=device), torch.from_numpy(index).to(device)
+
+
+def _require_means(fitted: Fitted) -> None:
+    if fitted.moments.means is None:
+        raise ValueError(
+            "A fit from covariance matrices has no means, so it cannot place rows. Use fit on the "
+            "rows, or multiply centred rows by result.components."
+        )

@@ -1,0 +1,70 @@
+"""A fit as a versioned dict of tensors and plain values, which `weights_only=True` accepts."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torch_plr._stats.data.labels import dump_labels, load_labels
+from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.fitting.search import Outcome
+from torch_plr._stats.models.choices import choose_family, choose_structure, is_built_in
+from torch_plr._stats.models.estimate import Estimate
+from torch_plr._stats.models.family import Family
+from torch_plr._stats.results.fitted import Fitted
+from torch_plr._stats.results.uncertainty import StandardErrors
+
+FORMAT = "torch_plr.CPCResult"
+VERSION = 1
+
+
+def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
+    moments, family, outcome = fitted.moments, fitted.family, fitted.outcome
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "family": family.name,
+        "is_built_in": is_built_in(family),
+        "beta_bound": getattr(family, "bound", "paper") if is_built_in(family) else "paper",
+        "structure": fitted.structure.name,
+        "common": getattr(fitted.structure, "common", None),
+        "shrinkage": float(fitted.shrinkage),
+        "groups": dump_labels(moments.groups),
+        "columns": None if moments.names is None else dump_labels(moments.names),
+        "sizes": moments.sizes,
+        "weights": moments.weights,
+        "sample_means": moments.means,
+        "sample_covariances": moments.covariances,
+        "outcome": outcome._asdict() | {"estimate": outcome.estimate._asdict()},
+        "standard_errors": None if errors is None else errors._asdict(),
+    }
+
+
+def from_state(state: Any, family: Family | None) -> tuple[Fitted, StandardErrors | None]:
+    if not isinstance(state, dict) or state.get("format") != FORMAT:
+        raise ValueError("This is not a saved fit. Load a file that CPCResult.save wrote.")
+    if state["version"] != VERSION:
+        raise ValueError(
+            f"Expected a fit saved in format version {VERSION}. Got version {state['version']}. "
+            "Upgrade torch_plr to load it."
+        )
+    if state["is_built_in"]:
+        family = choose_family(state["family"], state["beta_bound"])
+    elif family is None or family.name != state["family"]:
+        raise ValueError(
+            f"This fit uses the custom family {state['family']!r}, and a file holds no code. Pass "
+            "an instance of it: CPCResult.load(path, family=...)."
+        )
+    covariances: Tensor = state["sample_covariances"]
+    moments = Moments(
+        load_labels(state["groups"]),
+        None if state["columns"] is None else load_labels(state["columns"]),
+        tuple(state["sizes"]),
+        state["weights"],
+        state["sample_means"],
+        covariances,
+    )
+    structure = choose_structure(state["structure"], state["common"], moments.d)
+    outcome = Outcome(**state["outcome"] | {"estimate": Estimate(**state["outcome"]["estimate"])})
+    errors = state["standard_errors"]
+    fitted = Fitted(moments, family, structure, state["shrinkage"], outcome)
+    return fitted, None if errors is None else StandardErrors(**errors)
