@@ -20,9 +20,9 @@ SHA256 = {
 Data = tuple[pd.DataFrame, np.ndarray]
 
 
-def download(url: str = URL, cache: Path | None = None) -> Path:
+def download() -> Path:
     """Fetch the three files that the paper uses, once, and verify their checksums."""
-    store = pooch.create(cache or pooch.os_cache("torch_plr"), url, registry=SHA256)
+    store = pooch.create(pooch.os_cache("torch_plr"), URL, registry=SHA256, env="FLURY_DATA")
     for name in SHA256:
         store.fetch(name)
     return Path(store.abspath)

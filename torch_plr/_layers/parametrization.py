@@ -210,11 +210,6 @@ class PLROrthogonal(nn.Module):
 
 
 def _check_weight(weight: Tensor) -> None:
-    if nn.parameter.is_lazy(weight):
-        raise ValueError(
-            "Expected an initialised weight. Got that of a lazy module. Run one forward pass "
-            "before registering."
-        )
     check_matrices(weight, "the weight")
     if weight.dtype not in DTYPES:
         raise ValueError(f"Expected a weight with a dtype in {DTYPES}. Got {weight.dtype}.")

@@ -39,6 +39,11 @@ def orthogonal(
             f"{name!r} is already parametrised. Call parametrize.remove_parametrizations(module, "
             f"{name!r}) before registering again."
         )
+    if nn.parameter.is_lazy(getattr(module, name, None)):
+        raise ValueError(
+            f"Expected {name!r} to be initialised. Got that of a lazy module. Run one forward pass "
+            "before registering."
+        )
     parametrization = PLROrthogonal(base=base)
     if isinstance(module, _ConvNd) and name == "weight":
         parametrization._convolution = Convolution(module.groups, module.transposed)

@@ -60,7 +60,7 @@ def plr_decompose(Q: Tensor) -> PLRFactors:
     check_matrices(Q, "Q")
     wide = Q.shape[-2] < Q.shape[-1]
     tall = widen(Q.detach().mT if wide else Q.detach())
-    deviation, allowed = largest_deviation(tall), _rounding_allowance(Q.dtype)
+    deviation, allowed = largest_deviation(tall), 2 * _rounding_allowance(Q.dtype)
     if not deviation <= allowed:
         raise ValueError(
             f"Expected Q to be orthogonal and finite, with max|Q'Q - I| <= {allowed:.1e}. Got "
@@ -151,7 +151,7 @@ def check_matrices(tensor: Tensor, name: str) -> None:
 
 
 def _rounding_allowance(dtype: torch.dtype) -> float:
-    return max(4 * torch.finfo(dtype).eps, torch.finfo(working_dtype(dtype)).eps ** 0.5)
+    return max(torch.finfo(dtype).eps, torch.finfo(working_dtype(dtype)).eps ** 0.5)
 
 
 def _check_factors(perm: Tensor, lower: Tensor, signs: Tensor) -> None:

@@ -53,7 +53,8 @@ def fit(
             seeded random ones. By default small problems try all but the random ones. Unless it is
             1, nested models are fitted too, so that the result does not end below them.
         start: an earlier result, of any family and structure, to start from instead.
-        tolerance: the largest gradient at convergence, in units of standard errors.
+        tolerance: the largest gradient at convergence, in units of standard errors. Up to 100
+            times as much is accepted where rounding stops all progress.
         max_evaluations: of the likelihood, for each start.
         device: where to compute; by default where `x` is. The CPU stands in for a device that
             has no float64.

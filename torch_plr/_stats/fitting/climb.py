@@ -19,6 +19,8 @@ from torch_plr._stats.models.structures import Structure
 # Early rounds are short, because the scales change fast. Hard problems then keep their history.
 _ROUND_LENGTHS = (10, 10, 20, 20, 40, 40, 80, 80, 160)
 _MOST_IDLE_ROUNDS = 4
+# On ill-conditioned data, rounding can end all progress a little short of the tolerance.
+_STALL_ALLOWANCE = 100
 _RELATIVE_ROUNDING = 1e-13
 
 
@@ -50,9 +52,10 @@ class Climber:
             chart.freeze_pressed_shapes(point.gradient)
             slope = chart.slope_at_origin(point.gradient)
             steepness = _steepness(slope)
-            if steepness <= self.tolerance:
+            is_stalled = idle == _MOST_IDLE_ROUNDS
+            if steepness <= self.tolerance * (_STALL_ALLOWANCE if is_stalled else 1):
                 return Summit(point.estimate, point.loss, None)
-            if self._budget <= 0 or idle == _MOST_IDLE_ROUNDS or not math.isfinite(steepness):
+            if self._budget <= 0 or is_stalled or not math.isfinite(steepness):
                 break
             reached = _Round(self, chart, point, slope).run(length, caution=0.1**idle)
             idle = idle + 1 if reached is point else 0

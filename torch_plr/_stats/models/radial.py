@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_plr._stats.models.family import Family, Normal
 
-_LOG_RANGE = 120.0  # Enough for the tail of a t with half a degree of freedom.
+_LOG_RANGE = 120.0  # Enough for tails well beyond the Cauchy's.
 _FINE, _COARSE = 8001, 129
 
 

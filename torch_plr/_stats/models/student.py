@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_plr._stats.models.family import Derivatives, Family, draw_chi_square
 
-# With fewer, a few tied rows make the likelihood unbounded.
-_FEWEST_DEGREES_OF_FREEDOM = 0.5
+# With fewer, the likelihood of a small group is unbounded even when no rows are tied.
+_FEWEST_DEGREES_OF_FREEDOM = 1.0
 
 
 class StudentT(Family):

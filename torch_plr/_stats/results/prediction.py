@@ -24,7 +24,7 @@ def scores(fitted: Fitted, x: Any, groups: Any) -> Tensor:
     n_common = fitted.structure.n_common(fitted.moments.d) if len(components) > 1 else None
     if n_common == 0:
         raise ValueError("This fit shares no components. Pass the groups of the rows as well.")
-    rows, _ = _read(fitted, x, None)
+    rows, _ = read_rows(fitted, x, None)
     centre, shared = fitted.moments.pool(fitted.estimate.means), components[0, :, :n_common]
     return torch.cat([(part - centre) @ shared for part in _pieces(rows)])
 
@@ -91,7 +91,7 @@ def _squared_distance(fitted: Fitted) -> _PerGroup:
 
 def _apply(fitted: Fitted, x: Any, groups: Any, function: _PerGroup) -> Tensor:
     """For each row's own group or, without `groups`, for all groups along a second dimension."""
-    rows, index = _read(fitted, x, groups)
+    rows, index = read_rows(fitted, x, groups)
     means = fitted.estimate.means
     if groups is None:
         return torch.cat(
@@ -112,9 +112,14 @@ def _pieces(rows: Tensor) -> list[Tensor]:
     return [rows[chunk] for chunk in chunks(*rows.shape)] or [rows]
 
 
-def _read(fitted: Fitted, x: Any, groups: Any) -> tuple[Tensor, Tensor]:
+def read_rows(
+    fitted: Fitted, x: Any, groups: Any, needs_groups: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The rows, with the fit's columns, and the index of each one's group."""
     _require_means(fitted)
     moments = fitted.moments
+    if needs_groups and groups is None and moments.k > 1:
+        raise ValueError("This fit has several groups. Pass the group of each row.")
     measurements, labels = read_inputs(x, groups, moments.names)
     check_width(measurements.n_columns, moments.d)
     index = labels.codes if groups is None else labels.indices(moments.groups)

@@ -1,0 +1,56 @@
+"""The ways to keep a weight orthogonal that the benchmarks compare."""
+
+from functools import partial
+from typing import Any
+
+import geoopt
+import geotorch
+import torch
+from torch import nn
+from torch.nn.utils import parametrizations
+
+import torch_plr
+
+OURS = "torch_plr"
+PARAMETRISATIONS = {
+    OURS: torch_plr.orthogonal,
+    "torch matrix_exp": partial(parametrizations.orthogonal, orthogonal_map="matrix_exp"),
+    "torch Cayley": partial(parametrizations.orthogonal, orthogonal_map="cayley"),
+    "torch Householder": partial(parametrizations.orthogonal, orthogonal_map="householder"),
+    "GeoTorch": geotorch.orthogonal,
+}
+MANIFOLDS = {"geoopt QR": geoopt.EuclideanStiefel, "geoopt Cayley": geoopt.CanonicalStiefel}
+
+
+class Weight(nn.Module):
+    def __init__(self, value: torch.Tensor) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(value.clone())
+
+
+def random_orthogonal(shape: tuple[int, ...], device: str) -> torch.Tensor:
+    """Square ones are rotations: GeoTorch has no others, and nobody can change the determinant."""
+    q, r = torch.linalg.qr(torch.randn(shape, dtype=torch.float64))
+    q = q * r.diagonal(0, -2, -1).sign().unsqueeze(-2)
+    if shape[-1] == shape[-2]:
+        q[..., 0] *= q.det().sign().unsqueeze(-1)
+    return q.float().contiguous().to(device)
+
+
+def constrain(name: str, module: nn.Module, start: torch.Tensor) -> nn.Module:
+    """Every contender begins at the weight `start`."""
+    if name in MANIFOLDS:
+        module.weight = geoopt.ManifoldParameter(start.clone(), manifold=MANIFOLDS[name]())
+    else:
+        PARAMETRISATIONS[name](module, "weight")
+        module.weight = start.clone()
+    return module
+
+
+def make_adam(name: str, model: nn.Module, parameters: Any, lr: float) -> torch.optim.Optimizer:
+    if name in MANIFOLDS:
+        return geoopt.optim.RiemannianAdam(parameters, lr=lr)
+    optimizer = torch.optim.Adam(parameters, lr=lr)
+    if name == OURS:
+        torch_plr.auto_rebase(model, optimizer)
+    return optimizer

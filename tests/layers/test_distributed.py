@@ -1,0 +1,67 @@
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from tests.processes import on_two_ranks
+from torch_plr import auto_rebase, orthogonal
+
+
+def make_model(seed):
+    torch.manual_seed(seed)
+    return nn.Sequential(
+        orthogonal(nn.Linear(6, 6)),
+        nn.Tanh(),
+        orthogonal(nn.Linear(6, 9)),
+        orthogonal(nn.Linear(9, 3), base="permutation"),
+        nn.Unflatten(1, (3, 1)),
+        orthogonal(nn.Conv1d(3, 6, 1, groups=3)),
+    ).double()
+
+
+def train(model, rows):
+    torch.manual_seed(100)
+    x, y = torch.randn(16, 6).double(), torch.randn(16, 6, 1).double()
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+    auto_rebase(model, optimizer)
+    before = [buffer.clone() for buffer in model.buffers()]
+    for _ in range(25):
+        optimizer.zero_grad()
+        # Two forward passes, between which DistributedDataParallel rewrites the buffers.
+        sum((model(x[rows]) - y[rows]).square().mean() for _ in range(2)).backward()
+        optimizer.step()
+    assert not torch.equal(next(model.buffers()), before[0])
+    with torch.no_grad():
+        return model(x)
+
+
+def wrap_and_train(rank):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    def shard(model):
+        mesh = init_device_mesh("cpu", (2,))
+        fully_shard(model[2], mesh=mesh)
+        return fully_shard(model, mesh=mesh)
+
+    rows, ddp = slice(rank, None, 2), nn.parallel.DistributedDataParallel
+    unequal = shard(make_model(rank))
+    auto_rebase(unequal, torch.optim.SGD(unequal.parameters()))
+    return {
+        "ddp": train(ddp(make_model(rank)), rows),
+        "fsdp": train(shard(make_model(0)), rows),
+        "bases": list(unequal.buffers()),
+    }
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    return on_two_ranks(wrap_and_train, tmp_path_factory.mktemp("ranks"))
+
+
+def test_ddp_and_fsdp_match_one_process(ranks):
+    expected = train(make_model(0), slice(None))
+    for results in ranks:
+        assert_close(results["ddp"], expected)
+        assert_close(results["fsdp"], expected)
+    assert_close(ranks[0]["bases"], ranks[1]["bases"], atol=0, rtol=0)

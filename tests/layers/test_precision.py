@@ -1,0 +1,106 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from tests.matrices import descend, deviation, make_layer, packed, reachable_target
+from torch_plr import auto_rebase, orthogonal
+
+HALVES = [torch.bfloat16, torch.float16]
+
+
+@pytest.mark.parametrize("dtype", HALVES)
+@pytest.mark.parametrize("shape", [(32, 32), (40, 8)])
+@pytest.mark.parametrize("built_so", [False, True])
+def test_half_precision_rounds_once(built_so, shape, dtype, device):
+    layer = make_layer(
+        *shape, dtype=dtype if built_so else torch.float32, spread=0.05, device=device
+    )
+    layer.to(dtype)
+    assert layer.weight.dtype == dtype
+    assert torch.equal(layer.weight, copy.deepcopy(layer).float().weight.to(dtype))
+    assert deviation(copy.deepcopy(layer).float().weight) < 2e-5
+
+
+def test_bfloat16_trains():
+    layer = make_layer(16, 16)
+    target = reachable_target(layer)
+    optimizer = torch.optim.Adam(layer.bfloat16().parameters(), lr=0.05)
+    auto_rebase(layer, optimizer)
+    assert min(descend(layer, optimizer, target, 150)) < 1e-3
+
+
+@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("cast", [nn.Module.half, nn.Module.bfloat16, lambda m: m.type(torch.half)])
+def test_casting_does_not_degrade_the_base(cast, base):
+    layer = make_layer(12, 5, base=base)
+    before = [buffer.clone() for buffer in layer.buffers()]
+    assert_close(list(cast(layer).float().buffers()), before, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("shape", [(12, 12), (12, 5)])
+@pytest.mark.filterwarnings("ignore:Complex modules")
+def test_widening_gives_double_accuracy(shape, base, dtype):
+    layer = make_layer(*shape, base=base, dtype=dtype, spread=0.1)
+    wide = torch.promote_types(dtype, torch.float64)
+    loaded = make_layer(*shape, base=base, dtype=wide)
+    loaded.load_state_dict(layer.state_dict())
+    before = layer.weight.detach()
+    for each in (layer.to(wide), loaded):
+        assert deviation(each.weight) < 1e-12
+        assert_close(each.weight.to(dtype), before)
+
+
+def test_moving_before_and_after_registering(device):
+    first = orthogonal(nn.Linear(3, 5).to(device))
+    second = orthogonal(nn.Linear(3, 5)).to(device)
+    second.weight = first.weight.detach().cpu().double()
+    assert_close(second.weight, first.weight)
+
+
+def test_cast_from_real_to_complex_is_refused():
+    layer = make_layer(3, 3)
+    with pytest.raises(ValueError, match="register again"), pytest.warns(UserWarning):
+        layer.to(torch.complex64)
+    assert layer.weight.dtype == torch.float32
+
+
+def weight_and_gradient(layer):
+    weight = layer.weight
+    return weight, torch.autograd.grad(weight, packed(layer), weight.detach().flip(0))
+
+
+@pytest.mark.parametrize("dtype", HALVES)
+def test_autocast_changes_nothing(dtype, device):
+    layer = make_layer(48, 32, spread=0.02, device=device)
+    expected = weight_and_gradient(layer)
+    with torch.autocast(device.type, dtype):
+        assert_close(weight_and_gradient(layer), expected, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("setting", ["high", "medium"])
+def test_reduced_matmul_precision_changes_nothing(setting, device):
+    layer = make_layer(192, 192, spread=0.01, device=device)
+    expected = weight_and_gradient(layer)
+    torch.set_float32_matmul_precision(setting)
+    try:
+        assert_close(weight_and_gradient(layer), expected, atol=0, rtol=0)
+        assert torch.get_float32_matmul_precision() == setting
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_the_check_catches_a_base_that_was_rounded_behind_our_back():
+    layer = make_layer(20, 8, spread=0.05)
+    for buffer in layer.buffers():
+        buffer.copy_(buffer.bfloat16())
+    assert deviation(layer.weight) < 2e-5
+
+
+def test_permutation_base_warns_when_half_precision_loses_the_weight():
+    with pytest.warns(RuntimeWarning, match='base="frame"'):
+        make_layer(512, 512, base="permutation", dtype=torch.bfloat16)

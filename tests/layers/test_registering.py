@@ -1,0 +1,184 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.utils import parametrize
+from torch.testing import assert_close
+
+from tests.matrices import (
+    BOUND,
+    Holder,
+    deviation,
+    householder_q,
+    make_layer,
+    packed,
+    random_orthogonal,
+)
+from torch_plr import PLROrthogonal, orthogonal
+
+BASES = ["frame", "permutation"]
+SHAPES = [(1, 1), (1, 7), (7, 1), (6, 6), (9, 4), (4, 9), (3, 5, 5), (2, 3, 2, 6)]
+
+
+@pytest.mark.parametrize("dtype", BOUND)
+@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_registering_and_assigning_keep_an_orthogonal_weight(shape, base, dtype):
+    first, second = (random_orthogonal(*shape, dtype=dtype) for _ in range(2))
+    layer = Holder(first)
+    parametrize.register_parametrization(layer, "weight", PLROrthogonal(base=base))
+    assert_close(layer.weight, first, atol=BOUND[dtype], rtol=0)
+    layer.weight = second
+    assert_close(layer.weight, second, atol=BOUND[dtype], rtol=0)
+    assert layer.weight.is_contiguous()
+
+
+@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_parameter_is_the_packed_triangle(shape, base, device):
+    layer = make_layer(*shape, base=base, spread=0.2, device=device)
+    n, k = max(shape[-2:]), min(shape[-2:])
+    assert [p.shape for p in layer.parameters()] == [(*shape[:-2], n * k - k * (k + 1) // 2)]
+    layer.weight.sum().backward()
+    assert deviation(layer.weight) < 2e-5
+    assert packed(layer).grad.isfinite().all()
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_other_weights_are_orthogonalised(base):
+    weight = torch.randn(8, 5, dtype=torch.float64)
+    layer = orthogonal(Holder(weight), base=base)
+    assert_close(layer.weight, householder_q(weight))
+    for degenerate in (torch.zeros(8, 5), torch.ones(8, 5), 1e30 * weight, 1e-30 * weight):
+        layer.weight = degenerate
+        assert deviation(layer.weight) < 1e-12
+    assert_close(layer.weight, householder_q(weight))
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_removal_leaves_a_plain_layer(base):
+    layer, x = orthogonal(nn.Linear(7, 4), base=base), torch.randn(3, 7)
+    nn.init.normal_(packed(layer), std=0.2)
+    expected = layer(x).detach()
+    parametrize.remove_parametrizations(layer, "weight")
+    assert type(layer) is nn.Linear
+    assert set(layer.state_dict()) == {"weight", "bias"}
+    assert torch.equal(layer(x), expected)
+
+
+def test_registering_after_a_backward_pass():
+    layer = nn.Linear(4, 4)
+    for _ in range(2):
+        layer(torch.ones(4)).sum().backward()
+        if not parametrize.is_parametrized(layer):
+            orthogonal(layer)
+    assert packed(layer).grad.shape == (6,)
+
+
+@pytest.mark.parametrize("groups", [1, 2, 4])
+@pytest.mark.parametrize("kind", [nn.Conv1d, nn.Conv2d, nn.ConvTranspose2d, nn.ConvTranspose3d])
+def test_convolution_filters_are_orthonormal_within_each_group(kind, groups):
+    conv = orthogonal(kind(4, 8, 3, groups=groups))
+    nn.init.normal_(packed(conv), std=0.1)
+    for block in conv.weight.chunk(groups):
+        filters = (block.transpose(0, 1) if conv.transposed else block).flatten(1)
+        assert len(filters) == 8 // groups
+        assert deviation(filters) < 2e-5
+    weight = conv.weight.detach()
+    conv.weight = weight
+    assert_close(conv.weight, weight)
+    assert conv(torch.randn(2, 4, *[5] * (weight.ndim - 2))).shape[1] == 8
+
+
+@pytest.mark.parametrize("kind", [nn.RNN, nn.GRU, nn.LSTM])
+def test_recurrent_weights_train_and_copy(kind):
+    rnn, x = orthogonal(kind(3, 5), "weight_hh_l0"), torch.randn(6, 2, 3)
+    optimizer = torch.optim.SGD(rnn.parameters(), lr=0.02)
+    for _ in range(3):
+        optimizer.zero_grad()
+        rnn(x)[0].sum().backward()
+        optimizer.step()
+    assert packed(rnn, "weight_hh_l0").abs().max() > 0
+    plain = kind(3, 5)
+    plain.load_state_dict({name: getattr(rnn, name) for name in plain.state_dict()})
+    assert_close(rnn(x)[0], plain(x)[0])
+    assert_close(copy.deepcopy(rnn)(x)[0], plain(x)[0])
+
+
+def test_attention_weights():
+    attention, x = nn.MultiheadAttention(8, 2), torch.randn(5, 1, 8)
+    orthogonal(attention, "in_proj_weight")
+    orthogonal(attention.out_proj)
+    attention(x, x, x)[0].sum().backward()
+    assert deviation(attention.in_proj_weight) < 2e-5
+    assert packed(attention, "in_proj_weight").grad.abs().max() > 0
+    assert packed(attention.out_proj).grad.abs().max() > 0
+
+
+def test_sparse_embedding():
+    grads = []
+    for sparse in (False, True):
+        torch.manual_seed(0)
+        embedding = orthogonal(nn.Embedding(20, 4, sparse=sparse))
+        embedding(torch.tensor([1, 5, 5])).sum().backward()
+        grads.append(packed(embedding).grad)
+    assert_close(*grads)
+
+
+@pytest.mark.parametrize("direct", [False, True])
+@pytest.mark.parametrize(
+    ("weight", "message"),
+    [
+        (torch.ones(4), "2 dimensions"),
+        (torch.ones(0, 4), "none empty"),
+        (torch.ones(3, 3, dtype=torch.int64), "floating-point"),
+        (torch.tensor([[1, torch.inf], [0, 1]]), "finite"),
+    ],
+)
+def test_bad_weights_leave_the_module_alone(weight, message, direct):
+    module = nn.Module()
+    module.weight = original = nn.Parameter(weight.clone(), requires_grad=False)
+    with pytest.raises(ValueError, match=message):
+        if direct:
+            parametrize.register_parametrization(module, "weight", PLROrthogonal())
+        else:
+            orthogonal(module)
+    assert type(module) is nn.Module
+    assert module.weight is original
+    assert torch.equal(original, weight)
+
+
+def test_lazy_weight():
+    layer = nn.LazyLinear(3)
+    with pytest.raises(ValueError, match="forward pass"):
+        orthogonal(layer)
+    with pytest.raises(RuntimeError, match="forward"):
+        parametrize.register_parametrization(layer, "weight", PLROrthogonal())
+    layer(torch.ones(5))
+    assert deviation(orthogonal(layer).weight) < 2e-5
+
+
+MISTAKES = {
+    "shape": lambda layer: setattr(layer, "weight", torch.randn(3, 5)),
+    "finite": lambda layer: setattr(layer, "weight", torch.full((5, 3), torch.nan)),
+    "real weight": lambda layer: setattr(layer, "weight", torch.randn(5, 3) * 1j),
+    "already parametrised": orthogonal,
+    "first parametrisation": lambda layer: parametrize.register_parametrization(
+        layer, "weight", PLROrthogonal()
+    ),
+    "serves one tensor": lambda layer: parametrize.register_parametrization(
+        nn.Linear(3, 5), "weight", layer.parametrizations.weight[0]
+    ),
+    '"frame" or "permutation"': lambda layer: orthogonal(nn.Linear(2, 2), base="cayley"),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_mistakes_leave_the_layer_alone(message):
+    layer = make_layer(5, 3, spread=0.2)
+    before = layer.weight.detach()
+    with pytest.raises(ValueError, match=message):
+        MISTAKES[message](layer)
+    assert len(layer.parametrizations.weight) == 1
+    assert torch.equal(layer.weight, before)

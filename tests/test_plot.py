@@ -1,0 +1,78 @@
+import io
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from pytest import approx
+from scipy import stats
+
+from tests.studies import STRUCTURES, fit_as, simulate, unbiased
+from torch_plr import fit, fit_covariances, plot
+
+matplotlib.use("agg")
+X, GROUPS = simulate()
+FRAME = pd.DataFrame(X, columns=[r"$\broken{$", "a_b", "50%"])
+LABELS = np.array(["$5 to $9", "_hidden", "plain"])[GROUPS]
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_plots_draw_on_what_they_are_given_with_literal_names(structure):
+    result = fit_as(FRAME, LABELS, "leptokurtic", structure, n_starts=1)
+    figure, (_, axes) = pyplot.figure(), pyplot.subplots(1, 3)
+    assert plot.pairs(result, FRAME, LABELS, figure=figure) is figure
+    assert plot.eigenvalues(result, ax=axes[0]) is axes[0]
+    assert plot.loadings(result, group="plain", ax=axes[1]) is axes[1]
+    assert plot.qq(result, FRAME, LABELS, ax=axes[2]) is axes[2]
+    for each in (figure, axes[0].figure):
+        each.savefig(io.BytesIO())  # Typesetting the first name would fail here.
+    for legend in (figure.legends[0], axes[0].get_legend(), axes[2].get_legend()):
+        assert [text.get_text() for text in legend.get_texts()[:3]] == list(result.groups)
+    assert [text.get_text() for text in axes[1].get_xticklabels()] == list(FRAME.columns)
+
+
+def test_ellipses_and_axes_are_the_fitted_ones():
+    result = fit(X[:, :2], GROUPS, family="normal")
+    (ax,) = plot.pairs(result, X[:, :2], GROUPS, level=0.9).axes
+    for gid in ("ellipse", "axis"):
+        points = next(line for line in ax.lines if line.get_gid() == gid).get_xydata()
+        assert result.mahalanobis(points)[:, 0].numpy() ** 2 == approx(stats.chi2(2).ppf(0.9), 1e-4)
+    assert result.transform(points, [0, 0])[:, 1].tolist() == approx([0, 0], abs=1e-9)
+
+
+def test_bars_are_standard_errors():
+    result = fit_covariances(*unbiased(X, GROUPS))
+    errors = result.standard_errors()
+    for ax, expected in [
+        (plot.eigenvalues(result), errors.eigenvalues[1]),
+        (plot.loadings(result), errors.components[:, 1]),
+    ]:
+        bars = np.array(ax.containers[1].lines[2][0].get_segments())
+        assert (bars[:, 1, 1] - bars[:, 0, 1]) / 2 == approx(expected.numpy())
+    assert "no standard errors" in plot.eigenvalues(fit(X, GROUPS, shrinkage=0.1)).get_ylabel()
+
+
+def test_qq_uses_the_fitted_family():
+    result = fit(X, GROUPS, family="student-t")
+    expected, observed = plot.qq(result, X, GROUPS).lines[0].get_data()
+    law = stats.f(3, result.shape_parameters["degrees_of_freedom"][0].item())
+    assert expected**2 == approx(3 * law.ppf((np.arange(80) + 0.5) / 80), rel=1e-4)
+    assert observed == approx(np.sort(result.mahalanobis(X[:80], GROUPS[:80])))
+
+
+def test_misuse_is_named():
+    result = fit(X, GROUPS, family="normal", structure="unrelated")
+    with pytest.raises(ValueError, match="group="):
+        plot.loadings(result)
+    with pytest.raises(ValueError, match="2 to 12 variables"):
+        plot.pairs(result, X, GROUPS, columns=[0])
+    with pytest.raises(ValueError, match="several groups"):
+        plot.qq(result, X, None)
+    assert not pyplot.get_fignums()

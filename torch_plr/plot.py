@@ -1,0 +1,221 @@
+"""Plots of a fitted model. They need matplotlib, the extra ``[plot]``.
+
+Each takes an optional axes or figure to draw on, and returns it. Names are shown literally. Groups
+differ in marker as well as colour, and the colours are Okabe and Ito's, chosen for colour-blind
+readers.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_plr._stats.extras import require
+from torch_plr._stats.models.radial import quantiles
+from torch_plr._stats.results.prediction import read_rows
+from torch_plr._stats.results.result import CPCResult
+from torch_plr._stats.results.summary import component_names
+
+__all__ = ["eigenvalues", "loadings", "pairs", "qq"]
+
+_pyplot = require("matplotlib.pyplot", "matplotlib", "plot")
+
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+_MARKERS = "o^sDvPX*"
+_AXIS_DASHES = ("-", "--", ":")
+_MOST_POINTS = 2000
+_LITERAL = {"parse_math": False, "usetex": False}
+
+
+def pairs(
+    result: CPCResult,
+    x: Any,
+    groups: Any,
+    *,
+    columns: Sequence[Hashable] | None = None,
+    level: float = 0.95,
+    figure: Any = None,
+) -> Any:
+    """Scatter each pair of variables, with each group's fitted ellipse and the common axes.
+
+    An ellipse is the shadow of the ellipsoid that holds the share `level` of the group, and the
+    lines are the shadows of its first three shared axes. A group shows at most 2,000 of its rows.
+    `columns` selects variables by name. Returns the figure.
+    """
+    shown = _positions(result.columns, result.columns if columns is None else columns, "columns")
+    if not 2 <= len(shown) <= 12:
+        raise ValueError(f"A pair plot needs 2 to 12 variables. Got {len(shown)}. Pass columns=.")
+    if not 0 < level < 1:
+        raise ValueError(f"Expected a level between 0 and 1. Got {level}.")
+    rows, index = (part.cpu().numpy() for part in read_rows(result._fitted, x, groups, True))
+    size = len(shown) - 1
+    if figure is None:
+        side = max(5.5, 2.6 * size)
+        figure = _pyplot.figure(figsize=(side, side), layout="constrained")
+    grid = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
+    estimate = result._fitted.estimate
+    n_axes = min(result.n_common, len(_AXIS_DASHES))
+    radii = [_distance_quantiles(result, g, [level]).item() for g in range(len(result.groups))]
+    semiaxes = (estimate.components * result.eigenvalues.sqrt().unsqueeze(-2)).cpu().numpy()
+    means = estimate.means.cpu().numpy()
+
+    for (i, j), ax in np.ndenumerate(grid):
+        if j > i:
+            ax.remove()
+            continue
+        pair = [shown[j], shown[i + 1]]
+        for group, radius in enumerate(radii):
+            members = np.flatnonzero(index == group)
+            points = rows[members[_thinned(len(members))]][:, pair]
+            ax.plot(*points.T, **_style(group), markersize=3, alpha=0.45, markeredgewidth=0)
+            _draw_ellipse(ax, means[group, pair], radius * semiaxes[group, pair], group, n_axes)
+        if i == size - 1:
+            ax.set_xlabel(str(result.columns[pair[0]]), **_LITERAL)
+        if j == 0:
+            ax.set_ylabel(str(result.columns[pair[1]]), **_LITERAL)
+
+    axes_keys = [_pyplot.Line2D([], [], color="0.15", ls=_AXIS_DASHES[h]) for h in range(n_axes)]
+    _legend(figure if size > 1 else grid[0, 0], result, axes_keys, component_names(n_axes))
+    return figure
+
+
+def eigenvalues(result: CPCResult, *, ax: Any = None) -> Any:
+    """Each group's eigenvalues on a log scale, with bars of one standard error. Returns the axes."""
+    errors, ax = _errors(result), _axes(ax)
+    k, d = result.eigenvalues.shape
+    for group in range(k):
+        spread = None if errors is None else errors.eigenvalues[group]
+        _draw_estimates(ax, result.eigenvalues[group], spread, group, k)
+    ax.set_xticks(range(d), component_names(d), rotation=90 * (d > 10))
+    ax.set(yscale="log", ylabel=_with_bars("Eigenvalue", errors))
+    _legend(ax, result)
+    return ax
+
+
+def loadings(
+    result: CPCResult,
+    *,
+    components: Sequence[int] | None = None,
+    group: Hashable = None,
+    ax: Any = None,
+) -> Any:
+    """Loadings by variable, with bars of one standard error. Returns the axes.
+
+    `components` holds indices from 0, by default up to the first four. Those that are not shared
+    need the `group` whose own are meant.
+    """
+    d = len(result.columns)
+    available = d if group is not None or len(result.groups) == 1 else result.n_common
+    chosen = list(range(min(4, available)) if components is None else components)
+    if not chosen or not all(0 <= index < available for index in chosen):
+        raise ValueError(
+            f"This fit has {d} components, of which {result.n_common} are shared. Got {chosen}. "
+            "Pass indices from 0, and group= for components that are not shared."
+        )
+    (which,) = [0] if group is None else _positions(result.groups, [group], "group")
+    errors, ax = _errors(result), _axes(ax)
+    matrices = result._fitted.estimate.group_components()
+    for series, index in enumerate(chosen):
+        spread = None if errors is None else errors.components.expand_as(matrices)[which, :, index]
+        _draw_estimates(ax, matrices[which, :, index], spread, series, len(chosen))
+    ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+    names = [str(column) for column in result.columns]
+    ax.set_xticks(range(d), names, rotation=30, ha="right", rotation_mode="anchor", **_LITERAL)
+    ax.set_ylabel(_with_bars("Loading", errors))
+    keys = [_pyplot.Line2D([], [], **_style(series)) for series in range(len(chosen))]
+    ax.legend(keys, [component_names(d)[index] for index in chosen])
+    return ax
+
+
+def qq(result: CPCResult, x: Any, groups: Any, *, ax: Any = None) -> Any:
+    """Each group's Mahalanobis distances against its fitted family's. Returns the axes.
+
+    Points above the line at the right mean tails heavier than the family allows.
+    """
+    rows, index = read_rows(result._fitted, x, groups, True)
+    ax = _axes(ax)
+    for group, label in enumerate(result.groups):
+        members = rows[index == group]
+        observed = result.mahalanobis(members, [label] * len(members)).sort().values.cpu().numpy()
+        ranks = _thinned(len(observed))
+        expected = _distance_quantiles(result, group, (ranks + 0.5) / max(1, len(observed)))
+        ax.plot(expected, observed[ranks], **_style(group), markersize=4, alpha=0.7)
+    ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8, zorder=0)
+    ax.set_xlabel(f"Quantile of the fitted {result.family} family", **_LITERAL)
+    ax.set_ylabel("Mahalanobis distance")
+    _legend(ax, result)
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    return _pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _style(series: int) -> dict[str, Any]:
+    colour, marker = _COLOURS[series % len(_COLOURS)], _MARKERS[series % len(_MARKERS)]
+    return {"color": colour, "marker": marker, "linestyle": "none"}
+
+
+def _legend(
+    parent: Any, result: CPCResult, more_keys: Sequence[Any] = (), more_names: Sequence[str] = ()
+) -> None:
+    keys = [_pyplot.Line2D([], [], **_style(group)) for group in range(len(result.groups))]
+    names = [*map(str, result.groups), *more_names]
+    # The names are set afterwards: matplotlib would hide "_a" and typeset "$a$".
+    legend = parent.legend([*keys, *more_keys], ["name"] * len(names))
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **_LITERAL)
+
+
+def _positions(known: Sequence[Hashable], wanted: Sequence[Hashable], argument: str) -> list[int]:
+    for name in wanted:
+        if name not in known:
+            raise ValueError(f"Expected {argument} to be among {list(known)}. Got {name!r}.")
+    return [known.index(name) for name in wanted]
+
+
+def _thinned(n: int) -> np.ndarray:
+    """Evenly spaced indices, and all of the last hundred, where a sorted tail is."""
+    if n <= _MOST_POINTS:
+        return np.arange(n)
+    return np.r_[np.linspace(0, n - 101, _MOST_POINTS - 100).astype(int), n - 100 : n]
+
+
+def _distance_quantiles(result: CPCResult, group: int, probabilities: Any) -> np.ndarray:
+    shape, d = result._fitted.estimate.shapes[group], len(result.columns)
+    y = quantiles(result._fitted.family, shape, d, shape.new_tensor(probabilities))
+    return y.sqrt().cpu().numpy()
+
+
+def _errors(result: CPCResult) -> Any:
+    return None if result._why_no_errors() else result.standard_errors()
+
+
+def _with_bars(name: str, errors: Any) -> str:
+    return f"{name} (no standard errors)" if errors is None else f"{name} ± 1 standard error"
+
+
+def _draw_estimates(
+    ax: Any, values: torch.Tensor, errors: torch.Tensor | None, series: int, n_series: int
+) -> None:
+    places = np.arange(len(values)) + 0.5 * ((series + 0.5) / n_series - 0.5)
+    bars = None if errors is None else errors.nan_to_num(math.nan, math.nan).cpu().numpy()
+    ax.errorbar(places, values.cpu().numpy(), bars, **_style(series), markersize=5, capsize=3)
+    if errors is not None:
+        for place in places[errors.isinf().cpu().numpy()]:
+            ax.axvline(place, color=_style(series)["color"], linewidth=1)
+
+
+def _draw_ellipse(
+    ax: Any, centre: np.ndarray, semiaxes: np.ndarray, group: int, n_axes: int
+) -> None:
+    """`semiaxes` holds the shadow of one semiaxis of the ellipsoid in each column."""
+    directions, lengths, _ = np.linalg.svd(semiaxes, full_matrices=False)
+    angles = np.linspace(0, 2 * np.pi, 121)
+    outline = centre[:, None] + directions * lengths @ np.stack([np.cos(angles), np.sin(angles)])
+    ax.plot(*outline, color=_style(group)["color"], linewidth=1.5, gid="ellipse")
+    for axis in range(n_axes):
+        ends = centre[:, None] + np.outer(semiaxes[:, axis], [-1, 1])
+        ax.plot(*ends, color="0.15", linestyle=_AXIS_DASHES[axis], linewidth=0.9, gid="axis")
