@@ -1,5 +1,6 @@
 """Measure the peak memory of a function."""
 
+import os
 from collections.abc import Callable
 from itertools import accumulate
 
@@ -15,6 +16,7 @@ def peak_tensor_bytes(function: Callable[[], object], device: str = "cpu") -> in
         before = backend.memory_allocated(device)
         function()
         return backend.max_memory_allocated(device) - before
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         function()
     events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]

@@ -195,6 +195,24 @@ def test_frozen_and_foreign_layers_are_left_alone():
     assert [bool(packed(layer).any()) for layer in (frozen, foreign)] == [True, False]
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("shape", [(9, 9), (3, 12, 5), (300, 300), (500, 290)])
+def test_shortcut_after_a_rebase_gives_the_same_bits_and_checks_its_premise(shape, dtype):
+    layer = make_layer(*shape, dtype=dtype, spread=0.6 / shape[-1] ** 0.5)
+    optimizer = torch.optim.SGD(layer.parameters(), lr=0)
+    auto_rebase(layer, optimizer)
+    optimizer.step()
+    assert layer.parametrizations.weight[0]._is_at_base
+    grad = torch.randn(shape, dtype=dtype)
+
+    def results(each):
+        return each.weight, torch.autograd.grad(each.weight, packed(each), grad)
+
+    assert_close(results(layer), results(copy.deepcopy(layer)), atol=0, rtol=0)
+    packed(layer).data.normal_(std=0.01)
+    assert_close(results(layer), results(copy.deepcopy(layer)))
+
+
 def test_handle_is_removable():
     layer = make_layer(5, 5, spread=0.5)
     optimizer = torch.optim.SGD(layer.parameters(), lr=0)

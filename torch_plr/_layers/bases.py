@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,8 +25,6 @@ class Change(IntEnum):
 
 class Base(nn.Module):
     """Buffers that never drop below single precision and stay accurate when they are widened."""
-
-    pivoted: ClassVar[bool]
 
     def frame(self, dtype: torch.dtype) -> Frame | None:
         """The frame for the kernel to apply."""
@@ -69,7 +67,6 @@ class Base(nn.Module):
 
 
 class FrameBase(Base):
-    pivoted = False
     columns: Tensor
     anchor: Tensor | None
     core: Tensor | None
@@ -82,7 +79,8 @@ class FrameBase(Base):
             self.register_buffer(name, like.new_zeros(*batch, k, k) if n > k else None)
 
     def frame(self, dtype: torch.dtype) -> Frame:
-        return Frame(self.columns, self.anchor, self.core).to(dtype)
+        buffers: Any = self._buffers  # Attribute access on a module is slow.
+        return Frame(buffers["columns"], buffers["anchor"], buffers["core"]).to(dtype)
 
     def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, Change]:
         frame = make_frame(q.to(self.columns.dtype), self.anchor if smoothly else None)
@@ -105,7 +103,6 @@ class FrameBase(Base):
 
 
 class PermutationBase(Base):
-    pivoted = True
     perm: Tensor
     signs: Tensor
 

@@ -1,30 +1,28 @@
 """The kernel as opaque operators, so that `torch.compile` keeps its data-dependent check."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_plr._layers.drift import WARN_AT, warn_far_out
+from torch_plr._layers.drift import drift, limits, warn_far_out
 from torch_plr._map import kernel
 from torch_plr._map.differentiable import is_transformed
 from torch_plr._map.frame import Frame
+from torch_plr._map.stable import stable_plr
 
 # A compiled graph does not know which layer it serves, so it warns once for each shape.
 _warned_shapes: set[tuple[int, int]] = set()
 
 
-def operators_apply() -> bool:
-    """Exported graphs stay free of them, so that they run without this package."""
+def compiled_plr(packed: Tensor, n: int, k: int, frame: Frame | None, watched: bool) -> Tensor:
+    # Exported graphs stay free of the operators, so that they run without this package.
     exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
-    return torch.compiler.is_compiling() and not exporting and not is_transformed()
-
-
-def compiled_plr(
-    packed: Tensor, n: int, k: int, frame: Frame | None, drift: Tensor | None
-) -> Tensor:
+    if exporting or is_transformed():
+        return stable_plr(packed, n, k, frame)
     columns, anchor, core = (None, None, None) if frame is None else frame
-    return _forward(packed, n, k, drift, columns, anchor, core)[0]
+    return _forward(packed, n, k, watched, columns, anchor, core)[0]
 
 
 @torch.library.custom_op("torch_plr::forward", mutates_args=())
@@ -32,19 +30,20 @@ def _forward(
     packed: Tensor,
     n: int,
     k: int,
-    drift: Tensor | None,
+    watched: bool,
     columns: Tensor | None,
     anchor: Tensor | None,
     core: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     def report(value: float) -> None:
-        if value > WARN_AT and (n, k) not in _warned_shapes:
+        if value > limits(k, pivoted=columns is None).warn and (n, k) not in _warned_shapes:
             _warned_shapes.add((n, k))
             warn_far_out(n, k)
 
     frame = None if columns is None else Frame(columns, anchor, core)
-    watch = None if drift is None else kernel.Watch(drift, report)
-    weight, q, r_inverse = (t.contiguous() for t in kernel.forward(packed, n, k, frame, watch))
+    watch = kernel.Watch(partial(drift, pivoted=frame is None), report) if watched else None
+    factors = kernel.forward(packed, n, k, frame, watch)
+    weight, q, r_inverse = (factor.contiguous() for factor in factors if factor is not None)
     # An operator's outputs may not share memory.
     return weight, q.clone() if frame is None else q, r_inverse
 

@@ -1,24 +1,32 @@
 """How far a layer has moved from its base, and the warning when that is too far."""
 
 import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# Drift is scaled so that a rebase is due at 1.
-REBASE_AT = 1.0
-WARN_AT = 8.0
+
+class Limits(NamedTuple):
+    """The drifts at which a rebase is due, and at which a layer that gets none warns."""
+
+    rebase: float
+    warn: float
 
 
-def drift(packed: Tensor, k: int, pivoted: bool) -> Tensor:
-    """The largest drift in the batch, as a scalar on the device."""
+def limits(k: int, pivoted: bool) -> Limits:
+    # Pivoting leaves every entry within 1, or within sqrt(2) if it is complex.
+    return Limits(2.0, 16.0) if pivoted else Limits(0.25 * k**0.5, 2 * k**0.5)
+
+
+def drift(packed: Tensor, pivoted: bool) -> Tensor:
+    """The largest entry of L - I if it was pivoted, else its norm; the largest in the batch."""
     if packed.numel() == 0:
         return torch.zeros((), device=packed.device)
     if pivoted:
-        # Pivoting leaves every entry within 1, or within sqrt(2) if it is complex.
-        return packed.abs().max() / 2
+        return packed.abs().max()
     norms = torch.linalg.vector_norm(packed, dim=-1)
-    return (norms if packed.ndim == 1 else norms.max()) / (0.25 * k**0.5)
+    return norms if packed.ndim == 1 else norms.max()
 
 
 def warn_far_out(n: int, k: int) -> None:

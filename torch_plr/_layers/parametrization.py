@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_plr._layers.bases import BASES, Base, Change
-from torch_plr._layers.compiled import compiled_plr, operators_apply
-from torch_plr._layers.drift import WARN_AT, drift, warn_far_out
+from torch_plr._layers.compiled import compiled_plr
+from torch_plr._layers.drift import Limits, drift, limits, warn_far_out
 from torch_plr._layers.layout import Convolution, Layout
 from torch_plr._layers.saved_format import DTYPES, Header
 from torch_plr._map import kernel
@@ -18,9 +18,6 @@ from torch_plr._map.differentiable import plr
 from torch_plr._map.packing import packed_size
 from torch_plr._map.precision import full_precision, widen, working_dtype
 from torch_plr._map.stable import householder_qr
-
-# A new base must be more accurate than a weight, or later weights would fail their check.
-_BASE_STRICTNESS = 2.0
 
 _REGISTERED_TWICE = (
     "PLROrthogonal must be the first parametrisation of a tensor, and each instance serves one "
@@ -63,15 +60,17 @@ class PLROrthogonal(nn.Module):
         super().__init__()
         if base not in BASES:
             raise ValueError(f'Expected base to be "frame" or "permutation". Got {base!r}.')
-        self._base_name = base
+        self._base_name, self._is_pivoted = base, base == "permutation"
         self._convolution: Convolution | None = None
         self._packed_shape: tuple[int, ...] | None = None
         self._warns_far_out = True
         self._n_rebasers = 0
+        # A hint for speed alone, which `auto_rebase` keeps up to date and the kernel verifies.
+        self._is_at_base = False
 
     def __getstate__(self) -> dict[str, Any]:
         # No optimiser rebases a copy.
-        return super().__getstate__() | {"_n_rebasers": 0}
+        return super().__getstate__() | {"_n_rebasers": 0, "_is_at_base": False}
 
     def extra_repr(self) -> str:
         return f"base={self._base_name!r}"
@@ -79,18 +78,18 @@ class PLROrthogonal(nn.Module):
     def forward(self, packed: Tensor) -> Tensor:
         if self._packed_shape is None or packed.shape != self._packed_shape:
             raise ValueError(f"Got a parameter of shape {tuple(packed.shape)}. {_REGISTERED_TWICE}")
-        base, n, k = self.base, self._layout.n, self._layout.k
+        n, k = self._layout.n, self._layout.k
         triangle, phases = self._split(packed)
-        frame = base.frame(triangle.dtype)
+        frame = self.base.frame(triangle.dtype)
         watched = self._warns_far_out and not self._n_rebasers and packed.requires_grad
-        distance = drift(triangle.detach(), k, base.pivoted) if watched else None
-        if operators_apply():
-            q = compiled_plr(triangle, n, k, frame, distance)
-        elif distance is None or torch.compiler.is_compiling():
-            q = plr(triangle, n, k, frame)
+        if torch.compiler.is_compiling():
+            q = compiled_plr(triangle, n, k, frame, watched)
+        elif not watched:
+            q = plr(triangle, n, k, frame, expect_zero=self._is_at_base)
         else:
-            q = plr(triangle, n, k, frame, kernel.Watch(distance, self._report_drift))
-        return self._layout.to_weight(self._finish(q, phases).to(packed.dtype))
+            q = plr(triangle, n, k, frame, kernel.Watch(self._drift, self._report_drift))
+        weight = self._layout.to_weight(self._finish(q, phases))
+        return weight if weight.dtype == packed.dtype else weight.to(packed.dtype)
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
@@ -110,27 +109,28 @@ class PLROrthogonal(nn.Module):
     def _rebase(self, packed: Tensor) -> tuple[Tensor, Change]:
         """Move the base to the present weight. Returns the parameter that now gives it."""
         triangle, phases = self._split(packed.to(self.base.device))
-        if self.base.pivoted:
+        if self._is_pivoted:
             triangle = widen(triangle)  # Pivoting magnifies rounding errors.
         frame = self.base.frame(triangle.dtype)
         n, k = self._layout.n, self._layout.k
-        q = kernel.forward(triangle, n, k, frame, strictness=_BASE_STRICTNESS).weight
+        q = kernel.forward(triangle, n, k, frame, for_base=True).weight
         return self._move_base(self._finish(q, phases), smoothly=True)
 
     def _drift(self, packed: Tensor) -> Tensor:
-        packed = packed.detach()
-        return drift(packed.to(working_dtype(packed.dtype)), self._layout.k, self.base.pivoted)
+        return drift(_at_least_single(packed), self._is_pivoted)
+
+    def _limits(self) -> Limits:
+        return limits(self._layout.k, self._is_pivoted)
 
     def _report_drift(self, value: float) -> None:
-        if value > WARN_AT:
+        if value > self._limits().warn:
             self._warns_far_out = False
             warn_far_out(self._layout.n, self._layout.k)
 
     def _split(self, packed: Tensor) -> tuple[Tensor, Tensor | None]:
         """The triangle, and the phases that a complex parameter holds after it, two to an entry."""
-        packed = packed.to(working_dtype(packed.dtype))
         if not packed.is_complex():
-            return packed, None
+            return _at_least_single(packed), None
         size = packed_size(self._layout.n, self._layout.k)
         tail = packed[..., size:]
         return packed[..., :size], torch.cat([tail.real, tail.imag], -1)[..., : self._layout.k]
@@ -143,9 +143,10 @@ class PLROrthogonal(nn.Module):
     def _move_base(self, q: Tensor, smoothly: bool) -> tuple[Tensor, Change]:
         with full_precision(q.device):
             triangle, change = self.base.move_to(q, self._dtype, smoothly)
-        packed = triangle.new_zeros(self._parameter_shape())
-        packed[..., : triangle.shape[-1]] = triangle
-        return packed, change
+        if not triangle.is_complex():
+            return triangle, change
+        n_phases = self._parameter_shape()[-1] - triangle.shape[-1]
+        return nn.functional.pad(triangle, (0, n_phases)), change
 
     def _parameter_shape(self) -> tuple[int, ...]:
         n, k = self._layout.n, self._layout.k
@@ -204,9 +205,14 @@ class PLROrthogonal(nn.Module):
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *arguments: Any
     ) -> None:
         saved = self._check_saved(state, prefix)
+        self._is_at_base = False
         if saved is not None and metadata.get("assign_to_params_buffers"):
             self._dtype = saved.dtype
         super()._load_from_state_dict(state, prefix, metadata, *arguments)
+
+
+def _at_least_single(packed: Tensor) -> Tensor:
+    return packed.float() if packed.element_size() < 4 else packed
 
 
 def _check_weight(weight: Tensor) -> None:
@@ -227,6 +233,6 @@ def _check_weight(weight: Tensor) -> None:
 def _orthonormalise(tall: Tensor, dtype: torch.dtype) -> Tensor:
     """`tall` itself if it is orthogonal in `dtype`, and its QR factor otherwise."""
     tall = widen(tall)
-    if largest_deviation(tall) <= tolerance(dtype) / (4 * _BASE_STRICTNESS):
+    if largest_deviation(tall) <= tolerance(dtype) / 8:
         return tall
     return householder_qr(tall)[0]

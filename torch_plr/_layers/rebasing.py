@@ -7,7 +7,6 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from torch_plr._layers.drift import REBASE_AT
 from torch_plr._layers.optimizer_state import revise_state
 from torch_plr._layers.register import Layer, find_layers
 from torch_plr._layers.sharding import overwrite, share_base, whole
@@ -102,7 +101,9 @@ class RebaseHandle:
     def remove(self) -> None:
         self._hook.remove()
         while self._served:
-            self._served.pop()._n_rebasers -= 1
+            parametrization = self._served.pop()
+            parametrization._n_rebasers -= 1
+            parametrization._is_at_base = False
 
     def __enter__(self) -> "RebaseHandle":
         return self
@@ -115,8 +116,10 @@ class RebaseHandle:
         layers = _trained(self._model, optimizer)
         for layer, drift in zip(layers, _fetch_drifts(layers), strict=True):
             # A diverged parameter already shows as a NaN weight; the base is kept out of it.
-            if REBASE_AT < drift < math.inf:
+            is_due = layer.parametrization._limits().rebase < drift < math.inf
+            if is_due:
                 _rebase_layer(layer, optimizer)
+            layer.parametrization._is_at_base = is_due
 
 
 def _trained(model: nn.Module, optimizer: Optimizer) -> list[Layer]:
@@ -128,6 +131,7 @@ def _trained(model: nn.Module, optimizer: Optimizer) -> list[Layer]:
     ]
 
 
+@torch.no_grad()
 def _fetch_drifts(layers: list[Layer]) -> list[float]:
     drifts = [whole(layer.parametrization._drift(layer.packed)).float() for layer in layers]
     if not drifts:

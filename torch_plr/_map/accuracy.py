@@ -5,6 +5,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torch_plr._map.triangular import small_identity
+
 _EXACT_UP_TO = 128
 _N_PROBES = 16
 
@@ -26,15 +28,12 @@ def probes(k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def orthogonality_error(q: Tensor) -> Tensor:
-    """The largest row norm of Q'Q - I, which bounds its entries. Estimated for many columns."""
+    """max|Q'Q - I| or, for many columns, an estimate of the largest row norm, which bounds it."""
     k = q.shape[-1]
     if k <= _EXACT_UP_TO:
-        residual = q.mH @ q
-        residual.diagonal(0, -2, -1).sub_(1)
-    else:
-        z = probes(k, q.dtype, q.device)
-        residual = ((q @ z).mH @ q).mH - z
-    return torch.linalg.vector_norm(residual, dim=-1).max()
+        return (q.mH @ q).sub_(small_identity(k, q.dtype, q.device)).abs().max()
+    z = probes(k, q.dtype, q.device)
+    return torch.linalg.vector_norm((q @ z).mH @ q - z.mH, dim=-2).max()
 
 
 def largest_deviation(q: Tensor) -> float:

@@ -12,12 +12,17 @@ from torch_plr._map.stable import stable_plr
 
 
 def plr(
-    packed: Tensor, n: int, k: int, frame: Frame | None = None, watch: kernel.Watch | None = None
+    packed: Tensor,
+    n: int,
+    k: int,
+    frame: Frame | None = None,
+    watch: kernel.Watch | None = None,
+    expect_zero: bool = False,
 ) -> Tensor:
     """B L R^-1 for the n x k matrix L in `packed`, which has at least single precision."""
     if not kernel_can_run(packed):
         return stable_plr(packed, n, k, frame)
-    return _Kernel.apply(packed, n, k, frame, watch)
+    return _Kernel.apply(packed, n, k, frame, watch, expect_zero)
 
 
 def is_transformed() -> bool:
@@ -39,9 +44,18 @@ def kernel_can_run(packed: Tensor) -> bool:
 class _Kernel(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, packed: Tensor, n: int, k: int, frame: Frame | None, watch: kernel.Watch | None
+        ctx: Any,
+        packed: Tensor,
+        n: int,
+        k: int,
+        frame: Frame | None,
+        watch: kernel.Watch | None,
+        expect_zero: bool,
     ) -> Tensor:
-        factors = kernel.forward(packed, n, k, frame, watch)
+        if expect_zero and frame is not None:
+            factors = kernel.forward_at_base(packed, n, k, frame)
+        else:
+            factors = kernel.forward(packed, n, k, frame, watch)
         ctx.save_for_backward(packed, *factors)
         # Not saved with a version check, because DistributedDataParallel rewrites buffers with
         # their own values. A real change of frame also changes `packed`, which is checked.
@@ -61,4 +75,4 @@ class _Kernel(torch.autograd.Function):
             (result,) = torch.autograd.grad(weight, packed, grad, create_graph=higher_order)
         else:
             result = kernel.backward(grad, kernel.Factors(*factors), ctx.frame)
-        return result, None, None, None, None
+        return result, None, None, None, None, None

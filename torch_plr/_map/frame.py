@@ -48,9 +48,11 @@ class Frame(NamedTuple):
         if self.anchor is None or self.core is None:
             return top
         k = w.shape[-1]
-        shift = self.core.mH @ add_product(top, self.anchor.mH, w[..., :k, :])
-        bottom = add_product(w[..., k:, :], self.columns[..., k:, :], shift, sign=-1)
-        return torch.cat([top, bottom], -2)
+        shift = self.core.mH @ (top + self.anchor.mH @ w[..., :k, :])
+        result = torch.cat([top, w[..., k:, :]], -2)
+        bottom = result[..., k:, :]
+        bottom.copy_(add_product(bottom, self.columns[..., k:, :], shift, sign=-1))
+        return result
 
 
 def make_frame(columns: Tensor, anchor: Tensor | None = None, *, any_anchor: bool = False) -> Frame:
@@ -61,13 +63,13 @@ def make_frame(columns: Tensor, anchor: Tensor | None = None, *, any_anchor: boo
     n, k = columns.shape[-2:]
     if n == k:
         return Frame(columns)
-    top = widen(columns[..., :k, :])
+    top = columns[..., :k, :]
     if anchor is not None:
         core = _core(top, anchor)
         if any_anchor or _spectral_norm(core) <= _LARGEST_CORE_NORM:
             return Frame(columns, anchor, core)
     # This anchor makes U1'D positive semidefinite, so the norm of S is at most 1.
-    anchor = nearest_orthogonal(top).to(columns.dtype)
+    anchor = nearest_orthogonal(widen(top)).to(columns.dtype)
     return Frame(columns, anchor, _core(top, anchor))
 
 
@@ -78,9 +80,9 @@ def nearest_orthogonal(matrix: Tensor) -> Tensor:
 
 
 def _core(top: Tensor, anchor: Tensor) -> Tensor:
-    matrix = top.mH @ widen(anchor)
+    matrix = top.mH @ anchor
     matrix.diagonal(0, -2, -1).add_(1)
-    return torch.linalg.inv_ex(matrix).inverse.to(anchor.dtype)
+    return torch.linalg.inv_ex(matrix).inverse
 
 
 def _spectral_norm(matrix: Tensor) -> float:

@@ -9,7 +9,7 @@ For an incoming gradient G and M = W'G, the gradient of L is the strict lower pa
     (B'G - Q S) R^-T,   S = triu(M) + triu(M, 1)'      any n >= k
     Q tril(M - M', -1) R^-T                            square
 
-Neither function records anything for autograd.
+Nothing here records anything for autograd.
 """
 
 from collections.abc import Callable
@@ -20,22 +20,24 @@ from torch import Tensor
 
 from torch_plr._map.accuracy import orthogonality_error, tolerance
 from torch_plr._map.frame import Frame
-from torch_plr._map.packing import pack, unpack
+from torch_plr._map.packing import quick_pack, quick_unpack
 from torch_plr._map.precision import full_precision, widen
 from torch_plr._map.stable import cholesky_qr, stable_factors
 from torch_plr._map.triangular import add_product, inverse_cholesky, product
 
 
 class Factors(NamedTuple):
+    """Q and R^-1 are left out where L = I, or is about to be."""
+
     weight: Tensor
-    q: Tensor
-    r_inverse: Tensor
+    q: Tensor | None = None
+    r_inverse: Tensor | None = None
 
 
 class Watch(NamedTuple):
-    """A scalar that rides to the host with the accuracy check, and the function that gets it."""
+    """A scalar of the parameter that rides to the host with the check, and who gets it there."""
 
-    value: Tensor
+    measure: Callable[[Tensor], Tensor]
     report: Callable[[float], None]
 
 
@@ -45,21 +47,37 @@ def forward(
     k: int,
     frame: Frame | None,
     watch: Watch | None = None,
-    strictness: float = 1.0,
+    for_base: bool = False,
 ) -> Factors:
-    """W, Q and R^-1, at the cost of one host synchronisation."""
+    """W, Q and R^-1, at the cost of one host synchronisation.
+
+    A weight that is to become a base comes alone, and is held to a tighter tolerance so that the
+    weights built on it pass their check.
+    """
     with full_precision(packed.device):
-        lower = unpack(packed, n, k)
-        r_inverse = inverse_cholesky(product(lower.mH, "upper", lower, "lower", "upper"))
+        lower = quick_unpack(packed, n, k)
+        r_inverse = inverse_cholesky(product(lower.mH, "full", lower, "lower", "upper"))
         q = product(lower, "lower", r_inverse, "upper")
         del lower
-        factors = Factors(q if frame is None else frame.apply(q), q, r_inverse)
+        weight = q if frame is None else frame.apply(q)
 
-        error = _fetch(orthogonality_error(factors.weight), watch)
-        if error <= tolerance(packed.dtype) / strictness:
-            return factors
-        if error * k**0.5 <= 0.1:  # Then W is well conditioned. NaN fails both tests.
-            return _second_pass(factors)
+        error = _fetch(orthogonality_error(weight), packed, watch)
+        if error <= tolerance(packed.dtype) * (0.7 if for_base else 1):
+            return Factors(weight, q, r_inverse)
+        if error * k <= 0.25:  # Then W is well conditioned. NaN fails both tests.
+            return _second_pass(Factors(weight) if for_base else Factors(weight, q, r_inverse))
+        return _householder(packed, n, k, frame)
+
+
+def forward_at_base(packed: Tensor, n: int, k: int, frame: Frame) -> Factors:
+    """`forward` for a parameter that is expected to be zero, as it is just after a rebase.
+
+    If it is, this gives the same bits for almost no work. If not, it is slow but right.
+    """
+    with full_precision(packed.device):
+        is_accurate = orthogonality_error(frame.columns) <= tolerance(packed.dtype)
+        if is_accurate & (packed.abs().max() == 0):
+            return Factors(frame.columns.clone())
         return _householder(packed, n, k, frame)
 
 
@@ -67,18 +85,20 @@ def backward(grad: Tensor, factors: Factors, frame: Frame | None) -> Tensor:
     """The gradient of the packed triangle."""
     weight, q, r_inverse = factors
     with full_precision(grad.device):
-        if q.shape[-2] == q.shape[-1]:
-            m = weight.mH @ grad
-            rotation = _lower_skew_part(m)
-            step = product(rotation, "lower", r_inverse.mH, "lower", "lower")
-            del m, rotation
-            return pack(product(q, "full", step, "lower", "lower"))
-        if frame is not None:
-            grad = frame.apply_inverse(grad)
+        n, k = weight.shape[-2:]
+        if n == k:
+            step = _lower_skew_part(weight.mH @ grad)
+            if q is None or r_inverse is None:
+                return quick_pack(step)
+            step = product(step, "lower", r_inverse.mH, "lower", "lower")
+            return quick_pack(product(q, "full", step, "lower", "lower"))
+        grad = grad.clone() if frame is None else frame.apply_inverse(grad)
+        if q is None or r_inverse is None:
+            grad[..., :k, :] = _lower_skew_part(grad[..., :k, :])
+            return quick_pack(grad)
         s = _mirror_upper_part(product(q.mH, "full", grad, "full", "upper"))
         residual = add_product(grad, q, s, sign=-1)
-        del grad
-        return pack(product(residual, "full", r_inverse.mH, "lower", "lower"))
+        return quick_pack(product(residual, "full", r_inverse.mH, "lower", "lower"))
 
 
 def _lower_skew_part(m: Tensor) -> Tensor:
@@ -95,10 +115,10 @@ def _mirror_upper_part(m: Tensor) -> Tensor:
     return mirrored
 
 
-def _fetch(error: Tensor, watch: Watch | None) -> float:
+def _fetch(error: Tensor, packed: Tensor, watch: Watch | None) -> float:
     if watch is None:
         return error.item()
-    error_value, watched = torch.stack([error, watch.value]).tolist()
+    error_value, watched = torch.stack([error, watch.measure(packed)]).tolist()
     watch.report(watched)
     return error_value
 
@@ -107,6 +127,8 @@ def _second_pass(factors: Factors) -> Factors:
     weight, q, r_inverse = factors
     correction = inverse_cholesky(product(weight.mH, "full", weight, "full", "upper"))
     corrected = product(weight, "full", correction, "upper")
+    if q is None or r_inverse is None:
+        return Factors(corrected)
     return Factors(
         corrected,
         corrected if q is weight else product(q, "full", correction, "upper"),
@@ -115,7 +137,7 @@ def _second_pass(factors: Factors) -> Factors:
 
 
 def _householder(packed: Tensor, n: int, k: int, frame: Frame | None) -> Factors:
-    q, r_inverse = stable_factors(unpack(widen(packed), n, k), packed.dtype)
+    q, r_inverse = stable_factors(quick_unpack(widen(packed), n, k), packed.dtype)
     # The extra pass removes the frame's own rounding errors.
     weight = q if frame is None else cholesky_qr(frame.to(q.dtype).apply(q))
     return Factors(*(factor.to(packed.dtype).contiguous() for factor in (weight, q, r_inverse)))

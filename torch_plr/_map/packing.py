@@ -1,4 +1,4 @@
-"""Store the strict lower part of an n x k matrix (n >= k) as a vector, without index tensors.
+"""Store the strict lower part of an n x k matrix (n >= k) as a vector.
 
 The triangle of the first k rows is folded into a rectangle, much as in LAPACK's rectangular full
 packed format: its lower rows are kept, and its upper rows fill their unused corner, transposed.
@@ -12,8 +12,16 @@ The other n - k rows follow as they are. For k = 4::
 This order is part of the saved format.
 """
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
+
+from torch_plr._map.triangular import small_identity
+
+# Up to this size the calls of the fold cost more than its copying, and one indexed copy is
+# quicker. All layers of a size share the index, which takes at most 8 kB.
+_MOST_INDEXED = 64
 
 
 def packed_size(n: int, k: int) -> int:
@@ -30,8 +38,9 @@ def pack(matrix: Tensor) -> Tensor:
     """The entries below the diagonal of `matrix`. The others are never used."""
     n, k = matrix.shape[-2:]
     folded, height, width = _fold(k)
-    corner = matrix[..., folded:k, folded:width].tril(-1) + matrix[..., 1:folded, :height].tril().mT
-    triangle = torch.cat([matrix[..., folded:k, :folded], corner], -1).flatten(-2)
+    rectangle = matrix[..., folded:k, :width].tril(folded - 1)
+    rectangle[..., folded:].add_(matrix[..., 1:folded, :height].tril().mT)
+    triangle = rectangle.flatten(-2)
     if n == k:
         return triangle
     return torch.cat([triangle, matrix[..., k:, :].flatten(-2)], -1)
@@ -41,11 +50,33 @@ def unpack(packed: Tensor, n: int, k: int) -> Tensor:
     """The unit lower triangular matrix with these entries below its diagonal."""
     batch = packed.shape[:-1]
     folded, height, width = _fold(k)
-    rectangle = packed[..., : height * width].reshape(*batch, height, width)
-    lower = packed.new_zeros(*batch, n, k)
-    lower[..., 1:folded, :height] = rectangle[..., folded:].triu().mT
-    lower[..., folded:k, :width] = rectangle.tril(folded - 1)
-    if n > k:
-        lower[..., k:, :] = packed[..., height * width :].reshape(*batch, n - k, k)
-    lower.diagonal(0, -2, -1).fill_(1)
-    return lower
+    rectangle = (packed if n == k else packed[..., : height * width]).reshape(*batch, height, width)
+    top = packed.new_empty(*batch, k, k)
+    top[..., 1:folded, :height] = rectangle[..., folded:].mT
+    top[..., folded:, :width] = rectangle
+    top = top.tril(-1)
+    top.diagonal(0, -2, -1).fill_(1)
+    if n == k:
+        return top
+    return torch.cat([top, packed[..., height * width :].reshape(*batch, n - k, k)], -2)
+
+
+def quick_pack(matrix: Tensor) -> Tensor:
+    """`pack` for the kernel, which nobody traces."""
+    k = matrix.shape[-1]
+    if matrix.shape != (k, k) or k > _MOST_INDEXED:
+        return pack(matrix)
+    return matrix.reshape(-1).index_select(0, _positions(k, matrix.device))
+
+
+def quick_unpack(packed: Tensor, n: int, k: int) -> Tensor:
+    """`unpack` for the kernel."""
+    if packed.ndim > 1 or n > k or k > _MOST_INDEXED:
+        return unpack(packed, n, k)
+    identity = small_identity(k, packed.dtype, packed.device).view(-1)
+    return identity.index_add(0, _positions(k, packed.device), packed).view(k, k)
+
+
+@lru_cache(maxsize=16)
+def _positions(k: int, device: torch.device) -> Tensor:
+    return pack(torch.arange(k * k, dtype=torch.int32, device=device).view(k, k))

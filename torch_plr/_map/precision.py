@@ -42,7 +42,7 @@ def convert_unrounded(
 def full_precision(device: torch.device) -> AbstractContextManager[None]:
     """A context in which neither autocast nor TF32 and its kin touch a float32 product."""
     kind = device.type
-    autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    autocast = kind != "meta" and torch.is_autocast_enabled(kind)
     reduced = _reduced_matmul_precision(kind)
     return _suspended(kind, autocast, reduced) if autocast or reduced else nullcontext()
 

@@ -6,7 +6,6 @@ from torch import Tensor
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import unpack
 from torch_plr._map.precision import widen
-from torch_plr._map.triangular import invert_upper
 
 
 def householder_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,8 +20,9 @@ def householder_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def stable_factors(lower: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Q and R^-1 of a unit lower triangular matrix, with R^-1 representable in `dtype`."""
     q, r = householder_qr(lower)
-    r_inverse = invert_upper(r)
     n, k = lower.shape[-2:]
+    identity = torch.eye(k, dtype=r.dtype, device=r.device)
+    r_inverse = torch.linalg.solve_triangular(r, identity, upper=True, left=False)
     if n == k:
         # R's last pivot can drown in rounding, but det Q = 1 settles the last column.
         turn = torch.linalg.det(q).sgn().conj()[..., None, None]

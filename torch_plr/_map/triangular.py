@@ -4,6 +4,7 @@ torch has no triangular matrix product, so large ones are cut into blocks here. 
 and all matrices on devices where the gain has not been measured, take one dense call.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import Literal
 
@@ -12,19 +13,15 @@ from torch import Tensor
 
 Part = Literal["full", "lower", "upper"]
 
-BLOCK = 128
+# Measured on a CPU: the width of a block, and the sizes up to which LAPACK beats recursion.
+_BLOCK = 192
+_LEAF, _LEAF_IN_A_BATCH, _LARGE_BATCH = 128, 16, 32
 
 
-def _is_worth_blocking(matrix: Tensor) -> bool:
-    return matrix.is_cpu and min(matrix.shape[-2:]) > 2 * BLOCK
-
-
-def _spans(size: int, triangle: int, split: bool) -> list[tuple[int, int]]:
-    """Blocks of range(size). What lies beyond the triangle has no zeros and stays in one piece."""
-    if not split:
-        return [(0, size)]
-    step = max(BLOCK, triangle // (8 * BLOCK) * BLOCK)
-    return list(pairwise(sorted({*range(0, triangle, step), triangle, size})))
+def _spans(start: int, stop: int, triangle: int, split: bool) -> list[tuple[int, int]]:
+    """Blocks of range(start, stop). Beyond the triangle there are no zeros, and so no cuts."""
+    cuts = [*range(0, triangle, max(_BLOCK, triangle // 8)), triangle] if split else []
+    return list(pairwise([start, *(cut for cut in cuts if start < cut < stop), stop]))
 
 
 def product(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part = "full") -> Tensor:
@@ -32,22 +29,21 @@ def product(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part = "fu
 
     Outside its `wanted` part the result holds either the product or zeros.
     """
-    if not _is_worth_blocking(a):
+    if b.size(-1) < 1.5 * _BLOCK or not a.is_cpu:
         return a @ b
     height, depth, width = *a.shape[-2:], b.shape[-1]
     triangle = min(height, depth, width)
     result = a.new_empty(*a.shape[:-1], width)
-    for top, bottom in _spans(height, triangle, a_part != "full" or wanted != "full"):
-        for left, right in _spans(width, triangle, b_part != "full" or wanted != "full"):
+    for left, right in _spans(0, width, triangle, b_part != "full" or wanted != "full"):
+        first, last = left if wanted == "lower" else 0, right if wanted == "upper" else height
+        result[..., :first, left:right] = 0
+        result[..., last:, left:right] = 0
+        for top, bottom in _spans(first, last, triangle, a_part != "full"):
             start = max(top if a_part == "upper" else 0, left if b_part == "lower" else 0)
             stop = min(
                 bottom if a_part == "lower" else depth, right if b_part == "upper" else depth
             )
-            unwanted = {"full": False, "lower": left >= bottom, "upper": top >= right}[wanted]
             block = result[..., top:bottom, left:right]
-            if unwanted or start >= stop:
-                block.zero_()
-                continue
             operands = a[..., top:bottom, start:stop], b[..., start:stop, left:right]
             if block.ndim == 2:
                 torch.mm(*operands, out=block)
@@ -57,15 +53,16 @@ def product(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part = "fu
 
 
 def add_product(c: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
-    """`c + sign * a @ b`, in one pass where torch can."""
-    if a.ndim == b.ndim == 2:
-        return torch.addmm(c, a, b, alpha=sign)
+    """`c + sign * a @ b`. It may overwrite `c`, which must be the caller's own."""
+    if c.ndim == 2 and not torch._C._are_functorch_transforms_active():
+        return c.addmm_(a, b, alpha=sign)
     return torch.add(c, a @ b, alpha=sign)
 
 
-def invert_upper(upper: Tensor) -> Tensor:
-    identity = torch.eye(upper.shape[-1], dtype=upper.dtype, device=upper.device)
-    return torch.linalg.solve_triangular(upper, identity, upper=True, left=False)
+@lru_cache(maxsize=16)
+def small_identity(k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Shared and read-only: for small matrices, making one costs as much as using it."""
+    return torch.eye(k, dtype=dtype, device=device)
 
 
 def inverse_cholesky(gram: Tensor) -> Tensor:
@@ -74,11 +71,15 @@ def inverse_cholesky(gram: Tensor) -> Tensor:
     A failed factorisation gives a useless matrix and no error, which would cost a synchronisation.
     """
     size = gram.shape[-1]
-    if size <= BLOCK or not gram.is_cpu:
+    leaf = _LEAF_IN_A_BATCH if gram.numel() >= _LARGE_BATCH * size**2 else _LEAF
+    if size <= leaf or not gram.is_cpu:
+        # Of the equivalent calls, these two have the memory layouts that LAPACK is fastest on.
         factor = torch.linalg.cholesky_ex(gram, upper=True).L
         # With a positive diagonal, an orthogonal L R^-1 can only be the right one.
         factor.diagonal(0, -2, -1).real.abs_()
-        return invert_upper(factor)
+        make_identity = small_identity if size <= _LEAF else small_identity.__wrapped__
+        identity = make_identity(size, gram.dtype, gram.device).mT
+        return torch.linalg.solve_triangular(factor.mH, identity, upper=False, left=False).mH
     head, tail = slice(size // 2), slice(size // 2, None)
     first = inverse_cholesky(gram[..., head, head])
     coupling = product(first.mH, "lower", gram[..., head, tail], "full")

@@ -1,0 +1,196 @@
+"""The cost of CPC fits in float64, against pymanopt and against the paper's own recipe."""
+
+import statistics
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pymanopt
+import torch
+from memory import peak_tensor_bytes
+from scipy import linalg, optimize, special
+from timing import figure, make_parser, print_header, print_row, race, ratio, seconds
+
+import torch_plr
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import flury_data
+
+OURS = "torch_plr"
+SAME_OPTIMUM = 1e-3  # A peer is stopped as soon as its log-likelihood is this close to ours.
+
+
+class ArrivedError(Exception):
+    pass
+
+
+def simulate(d: int, k: int, n: int, beta_share: float = 0.5) -> tuple[np.ndarray, np.ndarray]:
+    """Groups with common components and unrelated log-normal eigenvalues."""
+    torch.manual_seed(0)
+    axes = torch.linalg.qr(torch.randn(d, d, dtype=torch.float64)).Q
+    eigenvalues = torch.randn(k, 1, d, dtype=torch.float64).exp()
+    means, beta = torch.randn(k, d, dtype=torch.float64), beta_share * 4 * d
+    law = torch_plr.LeptokurticNormal(means, axes * eigenvalues @ axes.T, beta)
+    return law.sample((n,)).flatten(0, 1).numpy(), np.tile(np.arange(k), n)
+
+
+def conjugate_gradient(matrices: np.ndarray, weights: np.ndarray, arrive: Callable) -> None:
+    """From the pooled eigenvectors, with cost and gradient sharing one product S Q."""
+    d = matrices.shape[-1]
+    manifold, latest = pymanopt.manifolds.Stiefel(d, d), {}
+
+    def products(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if latest.get("q") is not q:
+            sq = matrices @ q
+            latest.update(q=q, value=(sq, np.einsum("mh,jmh->jh", q, sq)))
+        return latest["value"]
+
+    @pymanopt.function.numpy(manifold)
+    def cost(q: np.ndarray) -> float:
+        return arrive(weights @ (np.log(2 * np.pi * products(q)[1]) + 1).sum(1) / 2)
+
+    @pymanopt.function.numpy(manifold)
+    def gradient(q: np.ndarray) -> np.ndarray:
+        sq, variances = products(q)
+        return np.einsum("jmh,jh->mh", sq, weights[:, None] / variances)
+
+    start = np.linalg.eigh(np.tensordot(weights, matrices, 1))[1]
+    solver = pymanopt.optimizers.ConjugateGradient(max_iterations=20_000, verbosity=0)
+    solver.run(pymanopt.Problem(manifold, cost, euclidean_gradient=gradient), initial_point=start)
+
+
+def papers_recipe(x: np.ndarray, groups: np.ndarray, arrive: Callable) -> None:
+    """The paper's transformations and starts, a fixed P, and BFGS with finite differences."""
+    blocks = [x[groups == group] for group in np.unique(groups)]
+    k, d = len(blocks), x.shape[1]
+    largest, below = min(4 * d, 4 * d * (d + 2) / 5), np.tril_indices(d, -1)
+    matrices = np.stack([np.cov(block.T, ddof=0) for block in blocks])
+    axes = np.linalg.eigh(np.average(matrices, 0, list(map(len, blocks))))[1][:, ::-1]
+    permutation, lower, _ = linalg.lu(axes)
+    excess = np.array(list(torch_plr.mardia_test(x, groups).excess_kurtosis.values()))
+    start = [
+        np.ravel([block.mean(0) for block in blocks]),
+        np.log(np.einsum("mh,jmn,nh->jh", axes, matrices, axes)).ravel(),
+        special.logit(np.clip(excess / largest, 0.01, 0.99)),
+        lower[below],
+    ]
+
+    def loss(vector: np.ndarray) -> float:
+        means, logs, logits, lower[below] = np.split(vector, np.cumsum([k * d, k * d, k]))
+        q, total = np.linalg.qr(permutation @ lower)[0], 0.0
+        parts = blocks, means.reshape(k, d), logs.reshape(k, d), largest * special.expit(logits)
+        for block, mean, log, beta in zip(*parts, strict=True):
+            z = (block - mean) @ (q * np.exp(-log / 2))
+            y = np.einsum("ij,ij->i", z, z)
+            excess = beta / (8 * d * (d + 2)) * (y * y - 2 * (d + 2) * y + d * (d + 2))
+            total += (len(y) * (log.sum() + d * np.log(2 * np.pi)) + y.sum()) / 2
+            total -= np.log1p(excess).sum()
+        return arrive(total)
+
+    with np.errstate(all="ignore"):
+        optimize.minimize(loss, np.concatenate(start), method="BFGS")
+
+
+def against_peer(
+    title: str, ours: Callable, peer_name: str, peer: Callable, device: str, more: dict
+) -> None:
+    result, losses = ours(), []
+
+    def arrive(loss: float) -> float:
+        losses.append(loss)
+        if loss < -result.log_likelihood + SAME_OPTIMUM:
+            raise ArrivedError
+        return loss
+
+    def run_peer() -> None:
+        losses.clear()
+        with suppress(ArrivedError):
+            peer(arrive)
+
+    times = race({OURS: ours, peer_name: run_peer, **more}, device, rounds=5)
+    print_header(title, "ms", "ratio", "evaluations", "log-likelihood")
+    ends = {
+        OURS: (result.n_evaluations, result.log_likelihood),
+        peer_name: (len(losses), -min(losses)),
+    }
+    for name, (count, value) in ends.items():
+        relative = "" if name == OURS else figure(ratio(times, name, OURS))
+        print_row(
+            name, figure(1e3 * statistics.median(times[name])), relative, count, f"{value:.3f}"
+        )
+    for name in more:
+        print(f"\n{OURS} takes the time of {figure(ratio(times, OURS, name))} {name}.")
+
+
+def normal_cpc(options: Namespace) -> None:
+    d, k, n = 200, 10, 1000
+    x, groups = simulate(d, k, n, beta_share=0)
+    matrices = np.stack([np.cov(x[groups == group].T) for group in range(k)])
+    s, q = (
+        torch.tensor(matrices, device=options.device),
+        torch.randn(d, d).double().to(options.device),
+    )
+    ours = partial(torch_plr.fit_covariances, s, [n] * k, n_starts=1)
+    peer = partial(conjugate_gradient, matrices, np.full(k, n - 1.0))
+    more = {"products S @ Q": lambda: s @ q}
+    against_peer("N-CPC, d = 200, 10 groups", ours, "pymanopt", peer, options.device, more)
+
+
+def leptokurtic_cpc(options: Namespace) -> None:
+    data = simulate(10, 3, 2000)
+    ours = partial(torch_plr.fit, *data, n_starts=1, device=options.device)
+    peer = partial(papers_recipe, *data)
+    against_peer("LN-CPC, d = 10, 3 x 2,000 rows", ours, "paper's recipe", peer, options.device, {})
+
+
+def microtus(options: Namespace) -> None:
+    data = flury_data.microtus(options.data or flury_data.download())
+    runs = {
+        f"n_starts={n}": partial(torch_plr.compare, *data, n_starts=n, device=options.device)
+        for n in (1, None)
+    }
+    print_header("the four models on microtus", "ms")
+    for name, times in race(runs, options.device, rounds=5).items():
+        print_row(name, figure(1e3 * statistics.median(times)))
+
+
+def growth(options: Namespace) -> None:
+    by_rows = [(n, 50) for n in (10_000, 100_000, 1_000_000)]
+    by_columns = [(60_000, d) for d in (10, 30, 100, 200)]
+    print_header("LN-CPC, 3 groups: rows", "d", "seconds", "evaluations", "data MB", "extra MB")
+    measured = {}
+    for n, d in by_rows + by_columns:
+        data = simulate(d, 3, n // 3)
+        run = partial(torch_plr.fit, *data, n_starts=1, device=options.device)
+        result, extra = run(), peak_tensor_bytes(run, options.device) / 1e6
+        time = statistics.median(seconds(run, options.device) for _ in range(3))
+        measured[n, d] = time, extra
+        size = figure(data[0].nbytes / 1e6)
+        print_row(f"{n:,}", d, figure(time), result.n_evaluations, size, figure(extra))
+    if options.plot:
+        from matplotlib import pyplot
+
+        _, grid = pyplot.subplots(1, 2, figsize=(7.5, 3), layout="constrained")
+        labels = ["Rows (d = 50)", "d (60,000 rows)"]
+        for axis, (ax, sizes) in enumerate(zip(grid, [by_rows, by_columns], strict=True)):
+            ax.loglog([s[axis] for s in sizes], [measured[s][0] for s in sizes], "o-", c="#0072B2")
+            ax.set(xlabel=labels[axis], ylabel="Seconds for an LN-CPC fit")
+        pyplot.savefig(options.plot, dpi=110)
+
+
+def main() -> None:
+    sections = {f.__name__: f for f in (normal_cpc, leptokurtic_cpc, microtus, growth)}
+    parser = make_parser(__doc__, sections)
+    parser.add_argument("--data", type=Path, help="a folder with microtus.rda; else downloaded")
+    parser.add_argument("--plot", type=Path, help="where to save a chart of the growth")
+    options = parser.parse_args()
+    for name in options.only:
+        sections[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""Wall time to a result, with each contender at its best learning rate from one grid."""
+
+import math
+import statistics
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from contenders import (
+    MANIFOLDS,
+    OURS,
+    PARAMETRISATIONS,
+    Weight,
+    constrain,
+    make_adam,
+    random_orthogonal,
+)
+from timing import figure, make_parser, now, print_header, print_row
+from torch import Tensor, nn
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import copying_task
+
+CONTENDERS = [*PARAMETRISATIONS, *MANIFOLDS]
+# The model, its parameters for a learning rate, and the loss with the figure that is judged.
+Setup = tuple[nn.Module, Callable[[float], Any], Callable[[], tuple[Tensor, Tensor]]]
+
+
+class Task(NamedTuple):
+    build: Callable[[str, str], Setup]
+    goal: float
+    learning_rates: tuple[float, ...]
+    most_steps: int
+
+
+def procrustes(name: str, device: str) -> Setup:
+    """|W - T|^2 / k for a random 128 x 128 rotation T."""
+    start, target = (random_orthogonal((128, 128), device) for _ in range(2))
+    model = constrain(name, Weight(start), start)
+
+    def loss() -> tuple[Tensor, Tensor]:
+        value = (model.weight - target).square().sum() / 128
+        return value, value
+
+    return model, lambda _: model.parameters(), loss
+
+
+def brockett(name: str, device: str) -> Setup:
+    """The 16 leading eigenvectors of a 256 x 256 matrix: the relative gap in tr(W'AWN)."""
+    n, k = 256, 16
+    start, axes = random_orthogonal((n, k), device), random_orthogonal((n, n), device)
+    eigenvalues = torch.arange(1, n + 1, device=device) ** -0.5
+    matrix, weights = axes * eigenvalues @ axes.T, torch.arange(k, 0, -1, device=device)
+    best = (eigenvalues[:k] * weights).sum()
+    model = constrain(name, Weight(start), start)
+
+    def loss() -> tuple[Tensor, Tensor]:
+        w = model.weight
+        gap = 1 - (matrix @ w * w * weights).sum() / best
+        return gap, gap
+
+    return model, lambda _: model.parameters(), loss
+
+
+def copying(name: str, device: str) -> Setup:
+    """The share of 10 symbols that an RNN of 256 units gets wrong after 50 steps, on new rows."""
+    model = copying_task.RNN(256).to(device)
+    start, state = random_orthogonal((256, 256), device), torch.get_rng_state()
+    constrain(name, model.recurrent, start)
+    torch.set_rng_state(state)  # Every contender sees the same batches.
+
+    def loss() -> tuple[Tensor, Tensor]:
+        value, recall = copying_task.loss_and_recall(
+            model, *copying_task.make_batch(32, 10, 50, device)
+        )
+        return value, 1 - recall
+
+    return model, lambda lr: copying_task.make_groups(model, lr), loss
+
+
+RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
+TASKS = {
+    "procrustes": Task(procrustes, 1e-3, RATES, 600),
+    "brockett": Task(brockett, 1e-3, RATES, 600),
+    "copying": Task(copying, 0.01, (1e-5, 3e-5, 1e-4, 3e-4, 1e-3), 400),
+}
+
+
+def run(
+    task: Task, name: str, lr: float, seed: int, device: str, limit: float
+) -> tuple[float, float]:
+    """Steps and seconds to the goal, both infinite if it is not reached within `limit` steps."""
+    torch.manual_seed(seed)
+    model, parameters, loss = task.build(name, device)
+    optimizer = make_adam(name, model, parameters(lr), lr)
+    start = now(device)
+    for step in range(int(min(limit, task.most_steps))):
+        optimizer.zero_grad()
+        value, judged = loss()
+        if judged < task.goal:
+            return step, now(device) - start
+        if not judged.isfinite():
+            break
+        value.backward()
+        optimizer.step()
+    return math.inf, math.inf
+
+
+def best_rate(task: Task, name: str, seeds: range, device: str) -> float | None:
+    """The rate with the fewest steps at the median seed. Runs that cannot win are cut short."""
+    best, fewest = None, math.inf
+    middle = task.learning_rates[len(task.learning_rates) // 2]
+    for lr in sorted(task.learning_rates, key=lambda rate: abs(math.log(rate / middle))):
+        steps: list[float] = []
+        for seed in seeds:
+            if steps.count(math.inf) <= len(seeds) // 2:
+                steps.append(run(task, name, lr, seed, device, fewest)[0])
+        if statistics.median(steps) < fewest:
+            best, fewest = lr, statistics.median(steps)
+    return best
+
+
+def main() -> None:
+    parser = make_parser(__doc__, TASKS)
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
+    seeds = range(options.seeds)
+    for title in options.only:
+        task = TASKS[title]
+        rates = {name: best_rate(task, name, seeds, options.device) for name in CONTENDERS}
+        runs: dict[str, list[tuple[float, float]]] = {n: [] for n, lr in rates.items() if lr}
+        for seed in seeds:
+            for name, results in runs.items():
+                results.append(run(task, name, rates[name], seed, options.device, math.inf))
+        medians = {n: [*map(statistics.median, zip(*r, strict=True))] for n, r in runs.items()}
+        print_header(title, "learning rate", "steps", "seconds", "ratio")
+        for name in CONTENDERS:
+            if name not in medians:
+                print_row(name, "none", f"over {task.most_steps}", "", "")
+                continue
+            steps, seconds = medians[name]
+            relative = figure(seconds / medians.get(OURS, [0, math.inf])[1])
+            print_row(
+                name, f"{rates[name]:g}", steps, figure(seconds), "" if name == OURS else relative
+            )
+
+
+if __name__ == "__main__":
+    main()
