@@ -21,7 +21,8 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import flury_data
 
 OURS = "torch_plr"
-SAME_OPTIMUM = 1e-3  # A peer is stopped as soon as its log-likelihood is this close to ours.
+# A peer runs until it stops itself, and again until it is this close to our log-likelihood.
+STOPS = {"to its own stop": -np.inf, "stopped within 0.001": 1e-3}
 
 
 class ArrivedError(Exception):
@@ -98,30 +99,30 @@ def papers_recipe(x: np.ndarray, groups: np.ndarray, arrive: Callable) -> None:
 def against_peer(
     title: str, ours: Callable, peer_name: str, peer: Callable, device: str, more: dict
 ) -> None:
-    result, losses = ours(), []
+    result = ours()
+    ends = {OURS: (result.n_evaluations, result.log_likelihood)}
 
-    def arrive(loss: float) -> float:
-        losses.append(loss)
-        if loss < -result.log_likelihood + SAME_OPTIMUM:
-            raise ArrivedError
-        return loss
+    def run_peer(name: str, gap: float) -> None:
+        losses = []
 
-    def run_peer() -> None:
-        losses.clear()
+        def arrive(loss: float) -> float:
+            losses.append(loss)
+            if loss < -result.log_likelihood + gap:
+                raise ArrivedError
+            return loss
+
         with suppress(ArrivedError):
             peer(arrive)
+        ends[name] = len(losses), -min(losses)
 
-    times = race({OURS: ours, peer_name: run_peer, **more}, device, rounds=5)
+    stops = {f"{peer_name}, {rule}": gap for rule, gap in STOPS.items()}
+    peers = {name: partial(run_peer, name, gap) for name, gap in stops.items()}
+    times = race({OURS: ours, **more, **peers}, device, rounds=5)
     print_header(title, "ms", "ratio", "evaluations", "log-likelihood")
-    ends = {
-        OURS: (result.n_evaluations, result.log_likelihood),
-        peer_name: (len(losses), -min(losses)),
-    }
     for name, (count, value) in ends.items():
         relative = "" if name == OURS else figure(ratio(times, name, OURS))
-        print_row(
-            name, figure(1e3 * statistics.median(times[name])), relative, count, f"{value:.3f}"
-        )
+        milliseconds = figure(1e3 * statistics.median(times[name]))
+        print_row(name, milliseconds, relative, count, f"{value:.6f}")
     for name in more:
         print(f"\n{OURS} takes the time of {figure(ratio(times, OURS, name))} {name}.")
 

@@ -4,6 +4,7 @@ import math
 import statistics
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,8 +25,8 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import copying_task
 
 CONTENDERS = [*PARAMETRISATIONS, *MANIFOLDS]
-# The model, its parameters for a learning rate, and the loss with the figure that is judged.
-Setup = tuple[nn.Module, Callable[[float], Any], Callable[[], tuple[Tensor, Tensor]]]
+# The model, its parameters for a learning rate, and its loss.
+Setup = tuple[nn.Module, Callable[[float], Any], Callable[[], Tensor]]
 
 
 class Task(NamedTuple):
@@ -40,9 +41,8 @@ def procrustes(name: str, device: str) -> Setup:
     start, target = (random_orthogonal((128, 128), device) for _ in range(2))
     model = constrain(name, Weight(start), start)
 
-    def loss() -> tuple[Tensor, Tensor]:
-        value = (model.weight - target).square().sum() / 128
-        return value, value
+    def loss() -> Tensor:
+        return (model.weight - target).square().sum() / 128
 
     return model, lambda _: model.parameters(), loss
 
@@ -56,35 +56,34 @@ def brockett(name: str, device: str) -> Setup:
     best = (eigenvalues[:k] * weights).sum()
     model = constrain(name, Weight(start), start)
 
-    def loss() -> tuple[Tensor, Tensor]:
+    def loss() -> Tensor:
         w = model.weight
-        gap = 1 - (matrix @ w * w * weights).sum() / best
-        return gap, gap
+        return 1 - (matrix @ w * w * weights).sum() / best
 
     return model, lambda _: model.parameters(), loss
 
 
-def copying(name: str, device: str) -> Setup:
-    """The share of 10 symbols that an RNN of 256 units gets wrong after 50 steps, on new rows."""
-    model = copying_task.RNN(256).to(device)
-    start, state = random_orthogonal((256, 256), device), torch.get_rng_state()
+def copying(hidden: int, name: str, device: str) -> Setup:
+    """The cross-entropy, on new sequences, of an RNN that repeats 10 symbols after 50 steps."""
+    model = copying_task.RNN(hidden).to(device)
+    start, state = random_orthogonal((hidden, hidden), device), torch.get_rng_state()
     constrain(name, model.recurrent, start)
     torch.set_rng_state(state)  # Every contender sees the same batches.
 
-    def loss() -> tuple[Tensor, Tensor]:
-        value, recall = copying_task.loss_and_recall(
-            model, *copying_task.make_batch(32, 10, 50, device)
-        )
-        return value, 1 - recall
+    def loss() -> Tensor:
+        value, _ = copying_task.loss_and_recall(model, *copying_task.make_batch(32, 10, 50, device))
+        return value
 
     return model, lambda lr: copying_task.make_groups(model, lr), loss
 
 
-RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
+RATES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+RNN_RATES = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
 TASKS = {
     "procrustes": Task(procrustes, 1e-3, RATES, 600),
     "brockett": Task(brockett, 1e-3, RATES, 600),
-    "copying": Task(copying, 0.01, (1e-5, 3e-5, 1e-4, 3e-4, 1e-3), 400),
+    "copying-128": Task(partial(copying, 128), 1e-2, RNN_RATES, 300),
+    "copying-512": Task(partial(copying, 512), 1e-3, RNN_RATES, 300),
 }
 
 
@@ -98,10 +97,10 @@ def run(
     start = now(device)
     for step in range(int(min(limit, task.most_steps))):
         optimizer.zero_grad()
-        value, judged = loss()
-        if judged < task.goal:
+        value = loss()
+        if value < task.goal:
             return step, now(device) - start
-        if not judged.isfinite():
+        if not value.isfinite():
             break
         value.backward()
         optimizer.step()
@@ -111,7 +110,7 @@ def run(
 def best_rate(task: Task, name: str, seeds: range, device: str) -> float | None:
     """The rate with the fewest steps at the median seed. Runs that cannot win are cut short."""
     best, fewest = None, math.inf
-    middle = task.learning_rates[len(task.learning_rates) // 2]
+    middle = task.learning_rates[(len(task.learning_rates) - 1) // 2]
     for lr in sorted(task.learning_rates, key=lambda rate: abs(math.log(rate / middle))):
         steps: list[float] = []
         for seed in seeds:
@@ -124,7 +123,7 @@ def best_rate(task: Task, name: str, seeds: range, device: str) -> float | None:
 
 def main() -> None:
     parser = make_parser(__doc__, TASKS)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
     seeds = range(options.seeds)
     for title in options.only:

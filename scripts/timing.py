@@ -40,6 +40,7 @@ def race(contenders: Mapping[str, Callable[[], object]], device: str, rounds: in
     times: Times = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, function in contenders.items():
+            time.sleep(0.2)  # Lets the last contender's threads stop spinning.
             times[name].append(seconds(function, device, repeats[name]))
     return times
 

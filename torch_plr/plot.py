@@ -69,7 +69,9 @@ def pairs(
         for group, radius in enumerate(radii):
             members = np.flatnonzero(index == group)
             points = rows[members[_thinned(len(members))]][:, pair]
-            ax.plot(*points.T, **_style(group), markersize=3, alpha=0.45, markeredgewidth=0)
+            ax.plot(
+                *points.T, **_style(group), markersize=3 + 3 / size, alpha=0.55, markeredgewidth=0
+            )
             _draw_ellipse(ax, means[group, pair], radius * semiaxes[group, pair], group, n_axes)
         if i == size - 1:
             ax.set_xlabel(str(result.columns[pair[0]]), **_LITERAL)
@@ -82,7 +84,7 @@ def pairs(
 
 
 def eigenvalues(result: CPCResult, *, ax: Any = None) -> Any:
-    """Each group's eigenvalues on a log scale, with bars of one standard error. Returns the axes."""
+    """Each group's eigenvalues on a log scale, with standard errors. Returns the axes."""
     errors, ax = _errors(result), _axes(ax)
     k, d = result.eigenvalues.shape
     for group in range(k):
@@ -125,7 +127,8 @@ def loadings(
     ax.set_xticks(range(d), names, rotation=30, ha="right", rotation_mode="anchor", **_LITERAL)
     ax.set_ylabel(_with_bars("Loading", errors))
     keys = [_pyplot.Line2D([], [], **_style(series)) for series in range(len(chosen))]
-    ax.legend(keys, [component_names(d)[index] for index in chosen])
+    labels = [component_names(d)[index] for index in chosen]
+    ax.legend(keys, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return ax
 
 

@@ -72,13 +72,12 @@ class CommonPrincipalComponents(
         self.priors = priors
 
     def fit(self, X: Any, y: Any) -> Self:
-        before = dict(vars(self))
+        before = self.__dict__.copy()
         try:
             self._fit(X, y)
         except Exception:
             # validate_data has already recorded the new columns.
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
         return self
 

@@ -135,9 +135,11 @@ def test_resuming_is_bit_exact(shape, base):
         ({"avg_fn": get_ema_avg_fn(0.8), "use_buffers": True}, 0.8),
     ],
 )
-@pytest.mark.parametrize("shape", [(6, 6), (3, 8)])
-def test_averaging_across_rebases(shape, options, decay):
-    layer = make_layer(*shape, dtype=torch.float64)
+@pytest.mark.parametrize(
+    ("shape", "base"), [((6, 6), "frame"), ((3, 8), "frame"), ((5, 4), "permutation")]
+)
+def test_averaging_across_rebases(shape, base, options, decay):
+    layer = make_layer(*shape, base=base, dtype=torch.float64)
     optimizer = torch.optim.Adam(layer.parameters(), lr=0.1)
     auto_rebase(layer, optimizer)
     average, target, mean = AveragedModel(layer, **options), reachable_target(layer), 0
@@ -149,7 +151,7 @@ def test_averaging_across_rebases(shape, options, decay):
     u, _, vh = torch.linalg.svd(mean, full_matrices=False)
 
     twin = copy.deepcopy(average)
-    restored = AveragedModel(make_layer(*shape, dtype=torch.float64), **options)
+    restored = AveragedModel(make_layer(*shape, base=base, dtype=torch.float64), **options)
     restored.load_state_dict(through_torch(copy.deepcopy(average).state_dict()))
     with torch.inference_mode():
         for each in (average, twin, restored):

@@ -36,20 +36,34 @@ def train(model, rows):
 
 
 def wrap_and_train(rank):
+    from torch.distributed.checkpoint.state_dict import (
+        StateDictOptions,
+        get_model_state_dict,
+        set_model_state_dict,
+    )
     from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
+    from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
-    def shard(model):
+    def shard(model, **options):
         mesh = init_device_mesh("cpu", (2,))
-        fully_shard(model[2], mesh=mesh)
-        return fully_shard(model, mesh=mesh)
+        fully_shard(model[2], mesh=mesh, **options)
+        return fully_shard(model, mesh=mesh, **options)
 
     rows, ddp = slice(rank, None, 2), nn.parallel.DistributedDataParallel
     unequal = shard(make_model(rank))
     auto_rebase(unequal, torch.optim.SGD(unequal.parameters()))
+    sharded, whole = shard(make_model(0)), StateDictOptions(full_state_dict=True)
+    outputs = train(sharded, rows)
+    state = get_model_state_dict(sharded, options=whole)
+    with torch.device("meta"):
+        restored = make_model(1)
+    restored = shard(restored, mp_policy=MixedPrecisionPolicy(torch.float32)).to_empty(device="cpu")
+    set_model_state_dict(restored, dict(state), options=whole)
     return {
+        "state": state,
+        "restored": restored(torch.ones(1, 6)).detach(),
         "ddp": train(ddp(make_model(rank)), rows),
-        "fsdp": train(shard(make_model(0)), rows),
+        "fsdp": outputs,
         "bases": list(unequal.buffers()),
     }
 
@@ -60,8 +74,12 @@ def ranks(tmp_path_factory):
 
 
 def test_ddp_and_fsdp_match_one_process(ranks):
-    expected = train(make_model(0), slice(None))
+    model, loaded = make_model(0), make_model(1)
+    expected, ones = train(model, slice(None)), torch.ones(1, 6).double()
     for results in ranks:
         assert_close(results["ddp"], expected)
         assert_close(results["fsdp"], expected)
+        loaded.load_state_dict(results["state"])
+        assert_close(loaded(ones), model(ones))
+        assert_close(results["restored"], model(ones).float())
     assert_close(ranks[0]["bases"], ranks[1]["bases"], atol=0, rtol=0)

@@ -94,6 +94,18 @@ def test_reduced_matmul_precision_changes_nothing(setting, device):
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="new in torch 2.9")
+def test_an_inherited_matmul_precision_stays_inherited():
+    layer, matmul = make_layer(8, 8), torch.backends.mkldnn.matmul
+    matmul.fp32_precision, torch.backends.fp32_precision = "none", "bf16"
+    try:
+        layer()
+        assert matmul.fp32_precision == "bf16"
+    finally:
+        torch.backends.fp32_precision = "none"
+    assert matmul.fp32_precision == "none"
+
+
 def test_the_check_catches_a_base_that_was_rounded_behind_our_back():
     layer = make_layer(20, 8, spread=0.05)
     for buffer in layer.buffers():

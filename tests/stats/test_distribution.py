@@ -88,7 +88,7 @@ def test_gradients_and_far_tails():
 )
 def test_validation(matrix, beta, message):
     with pytest.raises(ValueError, match=message):
-        LeptokurticNormal(torch.zeros(2), matrix, beta)
+        LeptokurticNormal(torch.zeros(2), matrix, beta, validate_args=True)
 
 
 @pytest.mark.parametrize("d", [1, 4, 60])

@@ -27,7 +27,7 @@ def test_flurys_formulas():
 
 def test_normal_means():
     result = fit(X, GROUPS, family="normal", structure="unrelated")
-    expected = np.stack([stats.sem(X[GROUPS == j], ddof=0) for j in range(2)])
+    expected = np.stack([stats.sem(X[j == GROUPS], ddof=0) for j in range(2)])
     assert result.standard_errors().means.numpy() == approx(expected, rel=1e-6)
 
 

@@ -182,7 +182,7 @@ def test_a_users_family_works_with_every_structure(structure):
     for j, (share, inflation) in enumerate(zip(*result.shape_parameters.values(), strict=True)):
         narrow, wide = (
             stats.multivariate_normal(result.means[j], c * result.scale_matrices[j]).pdf(
-                X[GROUPS == j]
+                X[j == GROUPS]
             )
             for c in (1, inflation)
         )

@@ -87,9 +87,9 @@ def test_adam_on_mini_batches(flury):
     frame, groups = flury_data.microtus(flury)
     x, model = torch.tensor(frame.to_numpy()), LNCPCModel.from_data(frame, groups)
     optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 150)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 400)
     assert -model(x, groups).item() < 293.95070 - 0.5
-    for _ in range(150):
+    for _ in range(400):
         for batch in torch.randperm(len(x)).chunk(3):
             optimizer.zero_grad()
             model(x[batch], groups[batch.numpy()]).backward()
@@ -111,7 +111,8 @@ def plain_chi_square(matrices, sizes, rescale):
 
 def check_hierarchy(data, exact, approximate):
     table = flury_hierarchy(*data)
-    # Phillips' three decimals are off by up to one in the last place, so these two are sharper.
+    # Phillips' last decimal is not reliable (53.178 for the voles is below the true minimum), so
+    # these two levels are also held to plain formulas.
     assert table.chi_square["equal"] == approx(plain_chi_square(*data, False), abs=1e-8)
     assert table.chi_square["proportional"] == approx(plain_chi_square(*data, True), abs=1e-8)
     for name, (chi_square, df, tolerance) in exact.items():
@@ -166,7 +167,7 @@ def test_hierarchy_of_voles():
     matrices = [[[a, b, d], [b, c, e], [d, e, f]] for a, b, c, d, e, f in triangles]
     exact = {
         "equal": (53.868, 18, 1.5e-3),
-        "proportional": (53.178, 15, 1e-3),
+        "proportional": (53.178, 15, 5e-3),
         "CPC": (15.47092, 9, 1e-5),
     }
     check_hierarchy((matrices, [173, 141, 88, 76]), exact, {"CPC(1)": (7.022, 6)})

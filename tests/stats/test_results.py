@@ -183,7 +183,7 @@ def test_version_1_keeps_loading(tmp_path):
 
 def test_model_starts_where_the_paper_does():
     model = LNCPCModel.from_data(X, GROUPS)
-    pooled = sum(np.cov(X[GROUPS == j].T, ddof=0) * (GROUPS == j).sum() for j in range(3))
+    pooled = sum(np.cov(X[j == GROUPS].T, ddof=0) * (j == GROUPS).sum() for j in range(3))
     cosines = model.components.detach().numpy().T @ np.linalg.eigh(pooled)[1][:, ::-1]
     assert abs(cosines) == approx(np.eye(3), abs=1e-9)
     assert model.means[1].tolist() == approx(X[GROUPS == 1].mean(0))

@@ -56,14 +56,16 @@ def _forward_shapes(packed: Tensor, n: int, k: int, *_: Any) -> tuple[Tensor, ..
 @torch.library.custom_op("torch_plr::backward", mutates_args=())
 def _backward(
     grad: Tensor,
-    factors: list[Tensor],
+    weight: Tensor,
+    q: Tensor,
+    r_inverse: Tensor,
     columns: Tensor | None,
     anchor: Tensor | None,
     core: Tensor | None,
     size: int,
 ) -> Tensor:
     frame = None if columns is None else Frame(columns, anchor, core)
-    return kernel.backward(grad, kernel.Factors(*factors), frame).contiguous()
+    return kernel.backward(grad, kernel.Factors(weight, q, r_inverse), frame).contiguous()
 
 
 @_backward.register_fake
@@ -78,8 +80,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 
 def _differentiate(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-    *factors, columns, anchor, core = ctx.saved_tensors
-    return _backward(grad, factors, columns, anchor, core, ctx.size), *[None] * 6
+    return _backward(grad, *ctx.saved_tensors, ctx.size), *[None] * 6
 
 
 _forward.register_autograd(_differentiate, setup_context=_save)

@@ -96,14 +96,17 @@ class RebaseHandle:
         self._served = [layer.parametrization for layer in _trained(model, optimizer)]
         for parametrization in self._served:
             parametrization._n_rebasers += 1
-        self._hook = optimizer.register_step_post_hook(self._after_step)
+        self._hooks = [
+            optimizer.register_step_pre_hook(self._expect_movement),
+            optimizer.register_step_post_hook(self._after_step),
+        ]
 
     def remove(self) -> None:
-        self._hook.remove()
+        for hook in self._hooks:
+            hook.remove()
+        self._expect_movement()
         while self._served:
-            parametrization = self._served.pop()
-            parametrization._n_rebasers -= 1
-            parametrization._is_at_base = False
+            self._served.pop()._n_rebasers -= 1
 
     def __enter__(self) -> "RebaseHandle":
         return self
@@ -111,15 +114,18 @@ class RebaseHandle:
     def __exit__(self, *_: object) -> None:
         self.remove()
 
+    def _expect_movement(self, *_: Any) -> None:
+        for parametrization in self._served:
+            parametrization._is_at_base = False
+
     @torch.compiler.disable
     def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
         layers = _trained(self._model, optimizer)
         for layer, drift in zip(layers, _fetch_drifts(layers), strict=True):
             # A diverged parameter already shows as a NaN weight; the base is kept out of it.
-            is_due = layer.parametrization._limits().rebase < drift < math.inf
-            if is_due:
+            if layer.parametrization._limits().rebase < drift < math.inf:
                 _rebase_layer(layer, optimizer)
-            layer.parametrization._is_at_base = is_due
+                layer.parametrization._is_at_base = layer.parametrization in self._served
 
 
 def _trained(model: nn.Module, optimizer: Optimizer) -> list[Layer]:

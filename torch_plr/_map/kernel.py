@@ -76,7 +76,7 @@ def forward_at_base(packed: Tensor, n: int, k: int, frame: Frame) -> Factors:
     """
     with full_precision(packed.device):
         is_accurate = orthogonality_error(frame.columns) <= tolerance(packed.dtype)
-        if is_accurate & (packed.abs().max() == 0):
+        if is_accurate & (packed.count_nonzero() == 0):
             return Factors(frame.columns.clone())
         return _householder(packed, n, k, frame)
 

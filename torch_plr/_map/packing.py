@@ -49,6 +49,8 @@ def pack(matrix: Tensor) -> Tensor:
 def unpack(packed: Tensor, n: int, k: int) -> Tensor:
     """The unit lower triangular matrix with these entries below its diagonal."""
     batch = packed.shape[:-1]
+    if k == 1:  # Batched derivatives fail on the empty fold.
+        return torch.cat([packed.new_ones(*batch, 1), packed], -1).unsqueeze(-1)
     folded, height, width = _fold(k)
     rectangle = (packed if n == k else packed[..., : height * width]).reshape(*batch, height, width)
     top = packed.new_empty(*batch, k, k)

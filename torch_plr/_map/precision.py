@@ -58,10 +58,14 @@ def _reduced_matmul_precision(kind: str) -> str | None:
 
 
 def _set_matmul_precision(kind: str, setting: str | None) -> None:
-    if _HAS_BACKEND_SWITCHES:
-        _MATMUL_BACKENDS[kind].fp32_precision = setting or "ieee"
-    else:
+    if not _HAS_BACKEND_SWITCHES:
         torch.set_float32_matmul_precision(setting or "highest")
+        return
+    # A setting that was inherited from a wider switch must go on following that switch.
+    backend = _MATMUL_BACKENDS[kind]
+    backend.fp32_precision = "none" if setting else "ieee"
+    if setting and backend.fp32_precision != setting:
+        backend.fp32_precision = setting
 
 
 @contextmanager

@@ -71,16 +71,16 @@ def fit(
         (torch.Size([3, 3]), torch.Size([2, 3]))
     """
 
-    def read_options() -> tuple[Family, Settings]:
+    def read_options() -> tuple[str, str, Settings]:
         settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
-        return choose_family(family, beta_bound), settings
+        return choose_family(family, beta_bound).name, beta_bound, settings
 
     ranks = Ranks(process_group)
-    ranks.agree(lambda: (read_options()[0].name, read_options()[1], beta_bound, structure))
-    chosen, settings = read_options()
+    _, _, settings = ranks.agree(read_options)
     sample = Sample(x, groups, shrinkage=shrinkage, device=device, ranks=ranks)
     pattern = ranks.agree(lambda: choose_structure(structure, common, sample.moments.d))
-    return fit_models(sample, [(chosen, pattern)], settings, start, progress)[0]
+    model = (choose_family(family, beta_bound), pattern)
+    return fit_models(sample, [model], settings, start, progress)[0]
 
 
 def fit_covariances(

@@ -116,9 +116,10 @@ class Chart:
 
     def _rotation_scales(self, n_common: int, weights: Tensor) -> list[Tensor]:
         logs = self._origin.log_eigenvalues
+        if n_common == logs.shape[1]:  # The sum of `rotation_information`, as one product.
+            ratios = (weights * logs.mT.exp()) @ (-logs).exp()
+            return [_scales_from(ratios + ratios.mT - 2 * weights.sum())]
         pairs = rotation_information(logs, weights)
-        if n_common == logs.shape[1]:
-            return [_scales_from(pairs.sum(0))]
         own = _scales_from(pairs[:, n_common:, n_common:])
         if n_common == 0:
             return [own]

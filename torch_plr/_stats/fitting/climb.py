@@ -12,12 +12,15 @@ from torch import Tensor
 
 from torch_plr._stats.fitting.chart import Chart
 from torch_plr._stats.fitting.objectives import Evaluation, Objective
+from torch_plr._stats.fitting.settings import Settings
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.structures import Structure
 
-# Early rounds are short, because the scales change fast. Hard problems then keep their history.
-_ROUND_LENGTHS = (10, 10, 20, 20, 40, 40, 80, 80, 160)
+# The iterations of each round, and the move of a parameter that ends it sooner because the scales
+# are then out of date. A problem that outlasts the short rounds needs a long history instead.
+_SHORT_ROUNDS = [(10, 0.25)] * 2 + [(20, 0.25)] * 2 + [(40, 0.25)] * 40
+_LONG_ROUND = (160, math.inf)
 _MOST_IDLE_ROUNDS = 4
 # On ill-conditioned data, rounding can end all progress a little short of the tolerance.
 _STALL_ALLOWANCE = 100
@@ -33,52 +36,71 @@ class Summit(NamedTuple):
 
 
 @dataclass
-class Climber:
-    weights: Tensor
-    tolerance: float
-    max_evaluations: int
-    on_evaluation: Callable[[], None]
+class Climb:
+    """One optimisation, from one start."""
 
-    def climb(
-        self, objective: Objective, family: Family, structure: Structure, start: Estimate
-    ) -> Summit:
-        self._objective, self._budget = objective, self.max_evaluations
+    objective: Objective
+    family: Family
+    structure: Structure
+    weights: Tensor
+    settings: Settings
+    on_evaluation: Callable[[], None]
+    n_evaluations: int = 0
+
+    def run(self, start: Estimate) -> Summit:
         point = self.evaluate(start)
         if not math.isfinite(point.loss):
             return Summit(start, math.inf, "the likelihood is not finite at the starting values")
-        idle = 0
-        for length in chain(_ROUND_LENGTHS, repeat(_ROUND_LENGTHS[-1])):
-            chart = Chart(point.estimate, family, structure, self.weights, objective.is_profiled)
+        idle, lowest_loss, lowest_steepness = 0, math.inf, math.inf
+        for length, reach in chain(_SHORT_ROUNDS, repeat(_LONG_ROUND)):
+            chart = Chart(
+                point.estimate,
+                self.family,
+                self.structure,
+                self.weights,
+                self.objective.is_profiled,
+            )
             chart.freeze_pressed_shapes(point.gradient)
             slope = chart.slope_at_origin(point.gradient)
-            steepness = _steepness(slope)
+            steepness = _largest(slope)
+
+            is_lower = point.loss < lowest_loss - self.rounding(point)
+            idle = 0 if is_lower or steepness < 0.9 * lowest_steepness else idle + 1
+            lowest_loss = min(lowest_loss, point.loss)
+            lowest_steepness = min(lowest_steepness, steepness)
             is_stalled = idle == _MOST_IDLE_ROUNDS
-            if steepness <= self.tolerance * (_STALL_ALLOWANCE if is_stalled else 1):
+            if steepness <= self.settings.tolerance * (_STALL_ALLOWANCE if is_stalled else 1):
                 return Summit(point.estimate, point.loss, None)
-            if self._budget <= 0 or is_stalled or not math.isfinite(steepness):
+            if self.is_spent or is_stalled or not math.isfinite(steepness):
                 break
-            reached = _Round(self, chart, point, slope).run(length, caution=0.1**idle)
-            idle = idle + 1 if reached is point else 0
-            point = reached
+            point = _Round(self, chart, point, slope, reach).run(length, caution=0.1**idle)
         return Summit(point.estimate, point.loss, self._diagnosis(point, start, steepness))
 
+    @property
+    def is_spent(self) -> bool:
+        return self.n_evaluations >= self.settings.max_evaluations
+
     def evaluate(self, estimate: Estimate) -> Evaluation:
-        self._budget -= 1
+        self.n_evaluations += 1
         self.on_evaluation()
-        return self._objective(estimate)
+        return self.objective(estimate)
+
+    def rounding(self, point: Evaluation) -> float:
+        """Changes in the loss below this may be noise."""
+        entries = float(self.weights.sum()) * point.estimate.means.shape[1]
+        return _RELATIVE_ROUNDING * (abs(point.loss) + entries)
 
     def _diagnosis(self, point: Evaluation, start: Estimate, steepness: float) -> str:
-        state = f"the largest scaled gradient is {steepness:.1e}, above {self.tolerance:g}"
-        logs = point.estimate.log_eigenvalues
-        if logs.min() < start.log_eigenvalues.min() + math.log(1e-12):
+        state = f"the largest scaled gradient is {steepness:.1e}, above {self.settings.tolerance:g}"
+        if point.estimate.log_eigenvalues.min() < start.log_eigenvalues.min() + math.log(1e-12):
             return (
                 f"an eigenvalue is collapsing to zero, so the likelihood is unbounded ({state}). "
                 "Look for tied rows or a very small group, or use shrinkage"
             )
-        if self._budget <= 0:
+        if self.is_spent:
             return (
-                f"max_evaluations={self.max_evaluations} was reached ({state}). Raise it, or "
-                "continue with start=result"
+                f"max_evaluations={self.settings.max_evaluations} was reached ({state}). Raise it, "
+                "or continue with start=result"
             )
         return (
             f"no step improves the likelihood ({state}). Raise the tolerance, rescale the "
@@ -91,25 +113,30 @@ class _EndRoundError(Exception):
 
 
 class _Trial(NamedTuple):
+    """`change` is the loss less that at the chart's origin."""
+
     coordinates: Tensor
     change: float
     slope: Tensor
 
 
 class _Round:
-    def __init__(self, climber: Climber, chart: Chart, point: Evaluation, slope: Tensor) -> None:
-        self._climber, self._chart, self._point = climber, chart, point
+    """L-BFGS in one chart."""
+
+    def __init__(
+        self, climb: Climb, chart: Chart, point: Evaluation, slope: Tensor, reach: float
+    ) -> None:
+        self._climb, self._chart, self._point, self._reach = climb, chart, point, reach
         self._coordinates = torch.zeros_like(slope)
         self._best = self._latest = _Trial(torch.zeros_like(slope), 0.0, slope)
-        self._frozen = chart.shape_scales == 0
-        entries = float(climber.weights.sum()) * point.estimate.means.shape[1]
-        self._rounding = _RELATIVE_ROUNDING * (abs(point.loss) + entries)
+        self._is_free = chart.shape_scales != 0
+        self._rounding = climb.rounding(point)
 
     def run(self, length: int, caution: float) -> Evaluation:
         """The best point that `length` iterations reach."""
         slope = self._best.slope
         # torch shortens its first step to 1 / |slope|_1, where ours should be Fisher scoring's.
-        longest = float((slope * self._chart.scales).abs().max())
+        longest = _largest(slope * self._chart.scales)
         first_rate = caution * max(1.0, float(slope.abs().sum())) / max(1.0, longest)
         optimizer = torch.optim.LBFGS(
             [self._coordinates],
@@ -132,12 +159,12 @@ class _Round:
         return self._latest.change
 
     def _try(self, coordinates: Tensor) -> _Trial:
-        if self._climber._budget <= 0:
+        if self._climb.is_spent:
             raise _EndRoundError
         estimate, pull_back = self._chart.at(coordinates)
-        point = self._climber.evaluate(estimate)
+        point = self._climb.evaluate(estimate)
         slope = pull_back(point.gradient)
-        steepness, gain = _steepness(slope), self._point.loss - point.loss
+        steepness, gain = _largest(slope), self._point.loss - point.loss
         if not math.isfinite(steepness + gain):
             raise _EndRoundError
         if abs(gain) < self._rounding:
@@ -148,12 +175,15 @@ class _Round:
         trial = _Trial(coordinates, self._best.change - gain, slope)
         if gain > 0:
             self._best, self._point = trial, point
-            # A bound is a kink, which the next round removes by freezing the parameter.
-            hit_bound = (self._chart.on_bound(estimate.shapes) & ~self._frozen).any()
-            if steepness <= self._climber.tolerance or hit_bound:
+            if (
+                steepness <= self._climb.settings.tolerance
+                or _largest(coordinates * self._chart.scales) > self._reach
+                # A bound is a kink, which the next round removes by freezing the parameter.
+                or (self._chart.on_bound(estimate.shapes) & self._is_free).any()
+            ):
                 raise _EndRoundError
         return trial
 
 
-def _steepness(slope: Tensor) -> float:
-    return float(slope.abs().max()) if len(slope) else 0.0
+def _largest(values: Tensor) -> float:
+    return float(values.abs().max()) if len(values) else 0.0

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.fitting.climb import Climber, Summit
+from torch_plr._stats.fitting.climb import Climb, Summit
 from torch_plr._stats.fitting.objectives import NormalObjective, Objective, RowObjective, RowSums
 from torch_plr._stats.fitting.settings import Settings
 from torch_plr._stats.models.estimate import (
@@ -62,9 +62,6 @@ class Search:
         self._rows, self._settings, self._on_evaluation = rows, settings, on_evaluation
         self._always_nest = always_nest
         self._n_evaluations = 0
-        self._climber = Climber(
-            moments.weights, settings.tolerance, settings.max_evaluations, self._count
-        )
         self._summits: dict[tuple[bool, Structure], list[Summit]] = {}
 
     def run(
@@ -206,7 +203,8 @@ class Search:
             objective = self._normal_objective.profiled(structure)
         else:
             objective = RowObjective(self._data, self._rows.sums, self._settings.shrinkage)
-        return self._climber.climb(objective, family, structure, start)
+        weights = self._moments.weights
+        return Climb(objective, family, structure, weights, self._settings, self._count).run(start)
 
     def _unpenalised(self, family: Family) -> Objective:
         if isinstance(family, Normal) or self._rows is None:

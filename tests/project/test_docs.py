@@ -1,0 +1,33 @@
+import re
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+import torch_plr
+from tests.processes import ROOT
+from tests.project.installed import run_snippets
+
+matplotlib.use("agg")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, output = run_snippets(page)
+    pyplot.close("all")
+    for shown in re.findall(r"^```output\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        assert shown in output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_page_and_name_is_listed():
+    readme, api = PAGES[0].read_text("utf-8"), (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [name for name in torch_plr.__all__ if f"`{name}" not in api] == []
