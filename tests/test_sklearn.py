@@ -11,8 +11,14 @@ from torch_plr import fit
 from torch_plr.sklearn import CommonPrincipalComponents
 
 
+def exceptions(estimator):
+    reason = "Its data have collinear columns, which are refused unless there is shrinkage."
+    return {} if estimator.shrinkage else {"check_array_api_input": reason}
+
+
 @estimator_checks.parametrize_with_checks(
-    [CommonPrincipalComponents(), CommonPrincipalComponents(family="normal", shrinkage=0.01)]
+    [CommonPrincipalComponents(), CommonPrincipalComponents(family="normal", shrinkage=0.01)],
+    expected_failed_checks=exceptions,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

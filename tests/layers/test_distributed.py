@@ -35,12 +35,12 @@ def train(model, rows):
         return model(x)
 
 
-def wrap_and_train(rank):
-    from torch.distributed.checkpoint.state_dict import (
-        StateDictOptions,
-        get_model_state_dict,
-        set_model_state_dict,
-    )
+def train_with_ddp(rank):
+    return train(nn.parallel.DistributedDataParallel(make_model(rank)), slice(rank, None, 2))
+
+
+def train_with_fsdp(rank):
+    from torch.distributed.checkpoint import state_dict as checkpoints
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
@@ -49,37 +49,32 @@ def wrap_and_train(rank):
         fully_shard(model[2], mesh=mesh, **options)
         return fully_shard(model, mesh=mesh, **options)
 
-    rows, ddp = slice(rank, None, 2), nn.parallel.DistributedDataParallel
     unequal = shard(make_model(rank))
     auto_rebase(unequal, torch.optim.SGD(unequal.parameters()))
-    sharded, whole = shard(make_model(0)), StateDictOptions(full_state_dict=True)
-    outputs = train(sharded, rows)
-    state = get_model_state_dict(sharded, options=whole)
+    sharded, whole = shard(make_model(0)), checkpoints.StateDictOptions(full_state_dict=True)
+    outputs = train(sharded, slice(rank, None, 2))
+    state = checkpoints.get_model_state_dict(sharded, options=whole)
     with torch.device("meta"):
         restored = make_model(1)
     restored = shard(restored, mp_policy=MixedPrecisionPolicy(torch.float32)).to_empty(device="cpu")
-    set_model_state_dict(restored, dict(state), options=whole)
-    return {
-        "state": state,
-        "restored": restored(torch.ones(1, 6)).detach(),
-        "ddp": train(ddp(make_model(rank)), rows),
-        "fsdp": outputs,
-        "bases": list(unequal.buffers()),
-    }
+    checkpoints.set_model_state_dict(restored, dict(state), options=whole)
+    return outputs, state, restored(torch.ones(1, 6)).detach(), list(unequal.buffers())
 
 
-@pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    return on_two_ranks(wrap_and_train, tmp_path_factory.mktemp("ranks"))
+def test_ddp_matches_one_process(tmp_path):
+    expected = train(make_model(0), slice(None))
+    assert_close(on_two_ranks(train_with_ddp, tmp_path), [expected] * 2)
 
 
-def test_ddp_and_fsdp_match_one_process(ranks):
+@pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="this torch cannot shard on the CPU"
+)
+def test_fsdp_matches_one_process(tmp_path):
     model, loaded = make_model(0), make_model(1)
     expected, ones = train(model, slice(None)), torch.ones(1, 6).double()
-    for results in ranks:
-        assert_close(results["ddp"], expected)
-        assert_close(results["fsdp"], expected)
-        loaded.load_state_dict(results["state"])
+    for outputs, state, restored, bases in on_two_ranks(train_with_fsdp, tmp_path):
+        assert_close(outputs, expected)
+        loaded.load_state_dict(state)
         assert_close(loaded(ones), model(ones))
-        assert_close(results["restored"], model(ones).float())
-    assert_close(ranks[0]["bases"], ranks[1]["bases"], atol=0, rtol=0)
+        assert_close(restored, model(ones).float())
+        assert_close(bases, list(make_model(0).buffers()), atol=0, rtol=0)

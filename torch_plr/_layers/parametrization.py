@@ -137,7 +137,7 @@ class PLROrthogonal(nn.Module):
 
     def _finish(self, q: Tensor, phases: Tensor | None) -> Tensor:
         if phases is not None:
-            q = q * torch.exp(1j * phases).unsqueeze(-2)
+            q = q * torch.complex(phases.cos(), phases.sin()).unsqueeze(-2)
         return self.base.finish(q)
 
     def _move_base(self, q: Tensor, smoothly: bool) -> tuple[Tensor, Change]:

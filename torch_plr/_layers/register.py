@@ -39,7 +39,7 @@ def orthogonal(
             f"{name!r} is already parametrised. Call parametrize.remove_parametrizations(module, "
             f"{name!r}) before registering again."
         )
-    if isinstance(getattr(module, name, None), nn.parameter.UninitializedTensorMixin):
+    if isinstance(getattr(module, name, None), nn.UninitializedParameter | nn.UninitializedBuffer):
         raise ValueError(
             f"Expected {name!r} to be initialised. Got that of a lazy module. Run one forward pass "
             "before registering."

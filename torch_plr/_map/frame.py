@@ -29,8 +29,9 @@ class Frame(NamedTuple):
     def to(self, dtype: torch.dtype) -> "Frame":
         if self.columns.dtype == dtype:
             return self
-        anchor, core = (None if part is None else part.to(dtype) for part in self[1:])
-        return Frame(self.columns.to(dtype), anchor, core)
+        if self.anchor is None or self.core is None:
+            return Frame(self.columns.to(dtype))
+        return Frame(self.columns.to(dtype), self.anchor.to(dtype), self.core.to(dtype))
 
     def apply(self, q: Tensor) -> Tensor:
         """B q."""
