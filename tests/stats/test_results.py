@@ -210,3 +210,13 @@ def test_model_state(result, device):
 def test_gradients_reach_the_rows():
     model, x = LNCPCModel(3, 2, dtype=torch.float64), torch.tensor(X[:4], requires_grad=True)
     assert torch.autograd.gradcheck(lambda rows: model(rows, [0, 1, 1, 0]), x)
+
+
+def test_model_under_compile_and_func():
+    model, data = LNCPCModel.from_data(X, GROUPS), (torch.tensor(X), torch.tensor(GROUPS))
+    expected = model(X, GROUPS)
+    assert_close(model(*data), expected)
+    assert_close(torch.compile(model, fullgraph=True, backend="aot_eager")(*data), expected)
+    parameters = dict(model.named_parameters())
+    slopes = torch.func.grad(lambda p: torch.func.functional_call(model, p, data))(parameters)
+    assert_close(tuple(slopes.values()), torch.autograd.grad(expected, list(parameters.values())))

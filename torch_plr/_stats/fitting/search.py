@@ -24,6 +24,7 @@ from torch_plr._stats.models.structures import Common, Partial, Structure
 
 # A problem is small if one evaluation from every default start takes fewer multiplications.
 _SMALL_WORK = 3e7
+_WORK_A_ROW, _WORK_A_GROUP = 50, 100_000  # Overheads, counted as multiplications.
 _MOST_GROUP_STARTS = 20
 _MOST_COLUMNS_FOR_PARTIAL_CHAIN = 10
 # Summits this close are the same one. The first is kept, so that rounding does not choose.
@@ -108,8 +109,10 @@ class Search:
 
     def _is_small(self, family: Family) -> bool:
         k, d = self._moments.k, self._moments.d
-        rows = 0 if isinstance(family, Normal) else sum(self._moments.sizes)
-        return (1 + min(k, _MOST_GROUP_STARTS)) * (k * d**3 + rows * (d * d + 50)) <= _SMALL_WORK
+        work = k * d**3
+        if not isinstance(family, Normal):
+            work += sum(self._moments.sizes) * (d * d + _WORK_A_ROW) + k * _WORK_A_GROUP
+        return (1 + min(k, _MOST_GROUP_STARTS)) * work <= _SMALL_WORK
 
     def _starts(self, family: Family, structure: Structure) -> Iterator[Estimate]:
         """The pooled eigenvectors, those of each group from the largest, then random ones."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_plr._layers.register import orthogonal
+from torch_plr._map.differentiable import is_transformed
 from torch_plr._map.precision import full_precision
 from torch_plr._stats.data.inputs import check_width, read_inputs
 from torch_plr._stats.data.labels import dump_labels, load_labels
@@ -128,15 +129,11 @@ class CPCModel(nn.Module):
 
     def forward(self, x: Any, groups: Any) -> Tensor:
         """The negative log-likelihood of the rows: summed, with all constants."""
-        measurements, labels = read_inputs(x, groups, self._names)
         k, d = self.means.shape
-        check_width(measurements.n_columns, d)
-        checked = measurements.copy()
-        # A tensor is used as it is, so that gradients reach the network that made it.
-        rows = (x if isinstance(x, Tensor) else checked).to(self.means)
-        index = torch.from_numpy(labels.indices(self.groups)).to(rows.device)
+        rows, index = (x, groups) if self._is_ready(x, groups) else self._read(x, groups)
+        rows, index = rows.to(self.means), index.to(self.means.device)
         with full_precision(rows.device):
-            centred, components = rows - self.means[index], self.components
+            centred, components = rows - self.means.index_select(0, index), self.components
             if components.ndim == 2:
                 scores = centred @ components
             else:
@@ -172,6 +169,27 @@ class CPCModel(nn.Module):
     @property
     def beta(self) -> Tensor | None:
         return self._family._beta(self._shapes(), self.means.shape[1])
+
+    def _is_ready(self, x: Any, groups: Any) -> bool:
+        """Whether these are valid rows and group indices, which need not leave the device."""
+        k, d = self.means.shape
+        if not (isinstance(x, Tensor) and isinstance(groups, Tensor) and groups.ndim == 1):
+            return False
+        if not (x.is_floating_point() and x.shape == (len(groups), d)):
+            return False
+        if groups.dtype != torch.int64 or self.groups != tuple(range(k)):
+            return False
+        if torch.compiler.is_compiling() or is_transformed():  # Values cannot be read there.
+            return True
+        return bool(x.isfinite().all() & ((groups >= 0) & (groups < k)).all().to(x.device))
+
+    def _read(self, x: Any, groups: Any) -> tuple[Tensor, Tensor]:
+        measurements, labels = read_inputs(x, groups, self._names)
+        check_width(measurements.n_columns, self.means.shape[1])
+        checked = measurements.copy()
+        # A tensor is used as it is, so that gradients reach the network that made it.
+        rows = x if isinstance(x, Tensor) else checked
+        return rows, torch.from_numpy(labels.indices(self.groups))
 
     def _shapes(self) -> Tensor:
         lower, _, upper = self._family._bounds(self.means.shape[1], self.means)
