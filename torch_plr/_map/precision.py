@@ -39,9 +39,11 @@ def convert_unrounded(
     return converted if converted.dtype == dtype else tensor.to(converted.device, dtype)
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[None]:
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """A context in which neither autocast nor TF32 and its kin touch a float32 product."""
     kind = device.type
+    if torch.compiler.is_compiling():  # The backends' switches cannot be traced.
+        return torch.autocast(kind, enabled=False)
     autocast = kind != "meta" and torch.is_autocast_enabled(kind)
     reduced = _reduced_matmul_precision(kind)
     return _suspended(kind, autocast, reduced) if autocast or reduced else nullcontext()

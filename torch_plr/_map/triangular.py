@@ -38,7 +38,10 @@ def product(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part = "fu
         first, last = left if wanted == "lower" else 0, right if wanted == "upper" else height
         result[..., :first, left:right] = 0
         result[..., last:, left:right] = 0
-        for top, bottom in _spans(first, last, triangle, a_part != "full"):
+        rows = _spans(first, last, triangle, a_part != "full")
+        if (a_part, b_part) == ("lower", "upper"):  # From the diagonal down, b's zeros decide.
+            rows = [*(span for span in rows if span[0] < left), (left, last)]
+        for top, bottom in rows:
             start = max(top if a_part == "upper" else 0, left if b_part == "lower" else 0)
             stop = min(
                 bottom if a_part == "lower" else depth, right if b_part == "upper" else depth
