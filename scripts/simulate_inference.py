@@ -63,9 +63,11 @@ def replicate(seed: int, rows: int) -> dict[tuple[str, str], float]:
         result = fit_model(draw(family, eigenvalues, rows), family, structure)
         errors = result.standard_errors()
         signs = (result.components * AXES).sum(-2, keepdim=True).sign()
+        relative_errors = errors.eigenvalues / result.eigenvalues
         misses = {
             "loadings": (result.components * signs - AXES) / errors.components,
             "eigenvalues": (result.eigenvalues - eigenvalues) / errors.eigenvalues,
+            "log-eigenvalues": (result.eigenvalues / eigenvalues).log() / relative_errors,
             "means": result.means / errors.means,
         }
         for name, value in result.shape_parameters.items():
@@ -76,18 +78,18 @@ def replicate(seed: int, rows: int) -> dict[tuple[str, str], float]:
         data = draw(null[0], eigenvalues, rows)
         test = likelihood_ratio_test(fit_model(data, *null), fit_model(data, *alternative))
         label = f"{' '.join(null)} against {' '.join(alternative)}"
-        shares[label, "chi-square"] = float(test.p_value < 0.05)
+        shares[label, "p_value"] = float(test.p_value < 0.05)
         if null[0] != alternative[0]:
-            shares[label, "chi-bar-square"] = float(test.chi_bar_p_value < 0.05)
+            shares[label, "chi_bar_p_value"] = float(test.chi_bar_p_value < 0.05)
     p_values = mardia_test(*draw("normal", EIGENVALUES, rows)).p_value
-    shares["Mardia's test", "chi-square"] = np.mean([p < 0.05 for p in p_values.values()])
+    shares["Mardia's test", "p_value"] = np.mean([p < 0.05 for p in p_values.values()])
     return shares
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=200, help="in each of the two groups")
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=2000)
     options = parser.parse_args()
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         runs = list(pool.map(partial(replicate, rows=options.rows), range(options.replicates)))
@@ -95,8 +97,8 @@ def main() -> None:
     for label, column in runs[0]:
         rates[label][column] = f"{np.mean([run[label, column] for run in runs]):.1%}"
     for title, *columns in (
-        ["coverage", "loadings", "eigenvalues", "means", "shape"],
-        ["rejections of a true null", "chi-square", "chi-bar-square"],
+        ["coverage", "loadings", "eigenvalues", "log-eigenvalues", "means", "shape"],
+        ["rejections of a true null", "p_value", "chi_bar_p_value"],
     ):
         print_header(title, *columns)
         for label, row in rates.items():
