@@ -76,13 +76,14 @@ def inverse_cholesky(gram: Tensor) -> Tensor:
     size = gram.shape[-1]
     leaf = _LEAF_IN_A_BATCH if gram.numel() >= _LARGE_BATCH * size**2 else _LEAF
     if size <= leaf or not gram.is_cpu:
-        # Of the equivalent calls, these two have the memory layouts that LAPACK is fastest on.
+        # Of the equivalent calls, these have the sides and layouts that LAPACK is fastest on.
         factor = torch.linalg.cholesky_ex(gram, upper=True).L
         # With a positive diagonal, an orthogonal L R^-1 can only be the right one.
         factor.diagonal(0, -2, -1).real.abs_()
         make_identity = small_identity if size <= _LEAF else small_identity.__wrapped__
         identity = make_identity(size, gram.dtype, gram.device).mT
-        return torch.linalg.solve_triangular(factor.mH, identity, upper=False, left=False).mH
+        left = gram.ndim == 2
+        return torch.linalg.solve_triangular(factor.mH, identity, upper=False, left=left).mH
     head, tail = slice(size // 2), slice(size // 2, None)
     first = inverse_cholesky(gram[..., head, head])
     coupling = product(first.mH, "lower", gram[..., head, tail], "full")

@@ -39,12 +39,12 @@ class Summit(NamedTuple):
 class Climb:
     """One optimisation, from one start."""
 
-    objective: Objective
     family: Family
     structure: Structure
     weights: Tensor
     settings: Settings
     on_evaluation: Callable[[], None]
+    objective: Objective
     n_evaluations: int = 0
 
     def run(self, start: Estimate) -> Summit:
@@ -163,8 +163,13 @@ class _Round:
             raise _EndRoundError
         estimate, pull_back = self._chart.at(coordinates)
         point = self._climb.evaluate(estimate)
+        gain = self._point.loss - point.loss
+        is_far = _largest(coordinates * self._chart.scales) > self._reach
+        if is_far and self._rounding <= gain < math.inf and _is_finite(point.gradient):
+            self._point = point  # The next chart needs no slope from this one.
+            raise _EndRoundError
         slope = pull_back(point.gradient)
-        steepness, gain = _largest(slope), self._point.loss - point.loss
+        steepness = _largest(slope)
         if not math.isfinite(steepness + gain):
             raise _EndRoundError
         if abs(gain) < self._rounding:
@@ -177,12 +182,16 @@ class _Round:
             self._best, self._point = trial, point
             if (
                 steepness <= self._climb.settings.tolerance
-                or _largest(coordinates * self._chart.scales) > self._reach
+                or is_far
                 # A bound is a kink, which the next round removes by freezing the parameter.
                 or (self._chart.on_bound(estimate.shapes) & self._is_free).any()
             ):
                 raise _EndRoundError
         return trial
+
+
+def _is_finite(gradient: Estimate) -> bool:
+    return math.isfinite(sum(float(part.sum()) for part in gradient))
 
 
 def _largest(values: Tensor) -> float:

@@ -1,6 +1,5 @@
 """The negative log-likelihood and its gradient, from covariance matrices or from rows."""
 
-import copy
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -36,37 +35,49 @@ class NormalObjective:
     is no longer a difference of large numbers.
     """
 
+    is_profiled = False
+
     def __init__(self, moments: Moments, axes: Tensor) -> None:
         self._moments, self._axes = moments, axes
-        self._rotated = axes.mT @ (moments.covariances @ axes)
-        self._structure: Structure | None = None
-        self.is_profiled = False
-
-    def profiled(self, structure: Structure) -> "NormalObjective":
-        objective = copy.copy(self)
-        objective._structure, objective.is_profiled = structure, True
-        return objective
+        self._matrices = axes.mT @ (moments.covariances @ axes)
 
     def __call__(self, estimate: Estimate) -> Evaluation:
-        weights = self._moments.weights
+        weights, logs = self._moments.weights, estimate.log_eigenvalues
         components = self._axes.mT @ estimate.components
-        products = self._rotated @ components
-        by_mean = torch.zeros_like(estimate.means)
-        if not self.is_profiled:
-            offsets = ((estimate.means - self._moments.centres()) @ self._axes).unsqueeze(-2)
-            products += offsets.mT * (offsets @ components)
-            scaled = offsets @ components * (-estimate.log_eigenvalues).exp().unsqueeze(-2)
-            by_mean = weights.unsqueeze(-1) * (scaled @ estimate.components.mT).squeeze(-2)
-        variances = (components * products).sum(-2)
-        if self._structure is not None:
-            best = self._structure.best_eigenvalues(variances, weights)
-            estimate = estimate._replace(log_eigenvalues=best.log())
-
-        loss, by_log = _normal_terms(variances, estimate.log_eigenvalues, weights)
-        products *= (weights.unsqueeze(-1) * (-estimate.log_eigenvalues).exp()).unsqueeze(-2)
-        by_components = self._axes @ (products.sum(0) if components.ndim == 2 else products)
-        gradient = Estimate(by_mean, by_components, by_log, estimate.shapes)
+        offsets = ((estimate.means - self._moments.centres()) @ self._axes).unsqueeze(-2)
+        products = self._matrices @ components + offsets.mT * (offsets @ components)
+        loss, by_log = _normal_terms((components * products).sum(-2), logs, weights)
+        pulls = _weighted(offsets @ components, logs, weights)
+        by_components = self._axes @ _weighted(products, logs, weights)
+        gradient = Estimate(
+            (pulls @ estimate.components.mT).squeeze(-2),
+            by_components.sum_to_size(components.shape),
+            by_log,
+            estimate.shapes,
+        )
         return Evaluation(estimate, loss.item(), gradient)
+
+
+class ProfiledObjective:
+    """Normal groups, with the eigenvalues that are best for the components.
+
+    The components are in the basis of `matrices`, and the means are left alone.
+    """
+
+    is_profiled = True
+
+    def __init__(self, matrices: Tensor, weights: Tensor, structure: Structure) -> None:
+        self._matrices, self._weights, self._structure = matrices, weights, structure
+
+    def __call__(self, estimate: Estimate) -> Evaluation:
+        components, weights = estimate.components, self._weights
+        products = self._matrices @ components
+        variances = (components * products).sum(-2)
+        logs = self._structure.best_eigenvalues(variances, weights).log()
+        loss, by_log = _normal_terms(variances, logs, weights)
+        by_components = _weighted(products, logs, weights).sum_to_size(components.shape)
+        gradient = Estimate(torch.zeros_like(logs), by_components, by_log, estimate.shapes)
+        return Evaluation(estimate._replace(log_eigenvalues=logs), loss.item(), gradient)
 
 
 class RowObjective:
@@ -126,6 +137,11 @@ def row_sums(
             terms = [value.sum(0, keepdim=True), z.sum(1), (centred @ z.mT).flatten()]
             total += torch.cat(terms + [each.sum(0, keepdim=True) for each in by_shape])
     return totals
+
+
+def _weighted(columns: Tensor, logs: Tensor, weights: Tensor) -> Tensor:
+    """Each group's `columns` times its weight over its eigenvalues, in place."""
+    return columns.mul_((weights.unsqueeze(-1) * (-logs).exp()).unsqueeze(-2))
 
 
 def _normal_terms(variances: Tensor, logs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

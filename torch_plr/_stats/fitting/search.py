@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, count, islice
 from typing import Any, NamedTuple
 
@@ -11,7 +11,13 @@ from torch import Tensor
 
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.fitting.climb import Climb, Summit
-from torch_plr._stats.fitting.objectives import NormalObjective, Objective, RowObjective, RowSums
+from torch_plr._stats.fitting.objectives import (
+    NormalObjective,
+    Objective,
+    ProfiledObjective,
+    RowObjective,
+    RowSums,
+)
 from torch_plr._stats.fitting.settings import Settings
 from torch_plr._stats.models.estimate import (
     Estimate,
@@ -201,13 +207,14 @@ class Search:
         return self._rows.start_shapes
 
     def _climb(self, family: Family, structure: Structure, start: Estimate) -> Summit:
-        objective: Objective
-        if isinstance(family, Normal) or self._rows is None:
-            objective = self._normal_objective.profiled(structure)
-        else:
-            objective = RowObjective(self._data, self._rows.sums, self._settings.shrinkage)
-        weights = self._moments.weights
-        return Climb(objective, family, structure, weights, self._settings, self._count).run(start)
+        weights, axes = self._moments.weights, self._pooled_axes
+        climb = partial(Climb, family, structure, weights, self._settings, self._count)
+        if not isinstance(family, Normal) and self._rows is not None:
+            shrinkage = self._settings.shrinkage
+            return climb(RowObjective(self._data, self._rows.sums, shrinkage)).run(start)
+        objective = ProfiledObjective(self._along_pooled_axes, weights, structure)
+        summit = climb(objective).run(start.turned(axes.mT))
+        return summit._replace(estimate=summit.estimate.turned(axes))
 
     def _unpenalised(self, family: Family) -> Objective:
         if isinstance(family, Normal) or self._rows is None:
@@ -219,8 +226,9 @@ class Search:
         return eigenvectors(self._moments.pool(self._moments.covariances))
 
     @cached_property
-    def _normal_objective(self) -> NormalObjective:
-        return NormalObjective(self._moments, self._pooled_axes)
+    def _along_pooled_axes(self) -> Tensor:
+        """The covariances in a basis where a small variance is no difference of large numbers."""
+        return self._pooled_axes.mT @ (self._moments.covariances @ self._pooled_axes)
 
     def _count(self) -> None:
         self._n_evaluations += 1

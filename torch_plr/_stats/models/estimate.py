@@ -30,6 +30,9 @@ class Estimate(NamedTuple):
         roots = self.components * (0.5 * self.log_eigenvalues).exp().unsqueeze(-2)
         return roots @ roots.mT
 
+    def turned(self, rotation: Tensor) -> "Estimate":
+        return self._replace(components=rotation @ self.components)
+
     def reordered(self, order: Tensor | list[int]) -> "Estimate":
         """With one order of the components for all groups."""
         return self._replace(
