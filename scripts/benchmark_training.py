@@ -77,8 +77,8 @@ def copying(hidden: int, name: str, device: str) -> Setup:
     return model, lambda lr: copying_task.make_groups(model, lr), loss
 
 
-RATES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-RNN_RATES = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
+RATES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+RNN_RATES = (3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
 TASKS = {
     "procrustes": Task(procrustes, 1e-3, RATES, 600),
     "brockett": Task(brockett, 1e-3, RATES, 600),
