@@ -21,6 +21,7 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import flury_data
 
 OURS = "torch_plr"
+ROUNDS = 15
 # A peer runs until it stops itself, and again until it is this close to our log-likelihood.
 STOPS = {"to its own stop": -np.inf, "stopped within 0.001": 1e-3}
 
@@ -117,7 +118,7 @@ def against_peer(
 
     stops = {f"{peer_name}, {rule}": gap for rule, gap in STOPS.items()}
     peers = {name: partial(run_peer, name, gap) for name, gap in stops.items()}
-    times = race({OURS: ours, **more, **peers}, device, rounds=5)
+    times = race({OURS: ours, **more, **peers}, device, ROUNDS)
     print_header(title, "ms", "ratio", "evaluations", "log-likelihood")
     for name, (count, value) in ends.items():
         relative = "" if name == OURS else figure(ratio(times, name, OURS))
@@ -155,7 +156,7 @@ def microtus(options: Namespace) -> None:
         for n in (1, None)
     }
     print_header("the four models on microtus", "ms")
-    for name, times in race(runs, options.device, rounds=5).items():
+    for name, times in race(runs, options.device, ROUNDS).items():
         print_row(name, figure(1e3 * statistics.median(times)))
 
 
