@@ -18,7 +18,7 @@ from contenders import (
     make_adam,
     random_orthogonal,
 )
-from timing import figure, make_parser, now, print_header, print_row
+from timing import Times, figure, make_parser, now, print_header, print_row, ratio
 from torch import Tensor, nn
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
@@ -77,7 +77,7 @@ def copying(hidden: int, name: str, device: str) -> Setup:
     return model, lambda lr: copying_task.make_groups(model, lr), loss
 
 
-RATES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+RATES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 RNN_RATES = (3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
 TASKS = {
     "procrustes": Task(procrustes, 1e-3, RATES, 600),
@@ -110,8 +110,8 @@ def run(
 def best_rate(task: Task, name: str, seeds: range, device: str) -> float | None:
     """The rate with the fewest steps at the median seed. Runs that cannot win are cut short."""
     best, fewest = None, math.inf
-    middle = task.learning_rates[(len(task.learning_rates) - 1) // 2]
-    for lr in sorted(task.learning_rates, key=lambda rate: abs(math.log(rate / middle))):
+    likely = task.learning_rates[3]  # Tried first, so that it cuts the other runs short.
+    for lr in sorted(task.learning_rates, key=lambda rate: abs(math.log(rate / likely))):
         steps: list[float] = []
         for seed in seeds:
             if steps.count(math.inf) <= len(seeds) // 2:
@@ -124,26 +124,27 @@ def best_rate(task: Task, name: str, seeds: range, device: str) -> float | None:
 def main() -> None:
     parser = make_parser(__doc__, TASKS)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3, help="timings of each seed")
     options = parser.parse_args()
     seeds = range(options.seeds)
     for title in options.only:
         task = TASKS[title]
         rates = {name: best_rate(task, name, seeds, options.device) for name in CONTENDERS}
-        runs: dict[str, list[tuple[float, float]]] = {n: [] for n, lr in rates.items() if lr}
-        for seed in seeds:
-            for name, results in runs.items():
-                results.append(run(task, name, rates[name], seed, options.device, math.inf))
-        medians = {n: [*map(statistics.median, zip(*r, strict=True))] for n, r in runs.items()}
+        steps: Times = {name: [] for name, lr in rates.items() if lr}
+        times: Times = {name: [] for name in steps}
+        for seed in [*seeds] * options.rounds:
+            for name in steps:
+                count, seconds = run(task, name, rates[name], seed, options.device, math.inf)
+                steps[name].append(count)
+                times[name].append(seconds)
         print_header(title, "learning rate", "steps", "seconds", "ratio")
         for name in CONTENDERS:
-            if name not in medians:
+            if name not in steps:
                 print_row(name, "none", f"over {task.most_steps}", "", "")
                 continue
-            steps, seconds = medians[name]
-            relative = figure(seconds / medians.get(OURS, [0, math.inf])[1])
-            print_row(
-                name, f"{rates[name]:g}", steps, figure(seconds), "" if name == OURS else relative
-            )
+            count, seconds = statistics.median(steps[name]), statistics.median(times[name])
+            relative = figure(ratio(times, name, OURS)) if name != OURS and OURS in times else ""
+            print_row(name, f"{rates[name]:g}", count, figure(seconds), relative)
 
 
 if __name__ == "__main__":
