@@ -112,7 +112,8 @@ class PermutationBase(Base):
         self.register_buffer("signs", like.new_zeros(*layout.batch, layout.k))
 
     def finish(self, q: Tensor) -> Tensor:
-        return permute_and_sign(q, self.perm, self.signs)
+        # Copies, as DistributedDataParallel may rewrite the buffers before the backward pass.
+        return permute_and_sign(q, self.perm.clone(), self.signs.clone())
 
     def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, Change]:
         perm, lower, signs = pivot(q, dtype)

@@ -99,7 +99,7 @@ def _as_sequence(groups: Any) -> np.ndarray | list[Any]:
             numbers = groups.to_numpy()
             if numbers.dtype.kind in "iuf":
                 return numbers
-        return groups.to_list() if hasattr(groups, "to_list") else list(groups)
+        return groups.tolist() if hasattr(groups, "tolist") else list(groups)
     if isinstance(groups, np.ma.MaskedArray):
         return groups.tolist()
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "biufUS":
