@@ -33,6 +33,9 @@ class Moments:
     def centres(self) -> Tensor:
         return self.covariances.new_zeros(self.k, self.d) if self.means is None else self.means
 
+    def covariances_along(self, axes: Tensor) -> Tensor:
+        return axes.mT @ (self.covariances @ axes)
+
     def pool(self, values: Tensor) -> Tensor:
         """The weighted mean over groups."""
         return torch.tensordot(self.weights / self.weights.sum(), values, 1)

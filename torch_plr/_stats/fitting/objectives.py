@@ -39,15 +39,16 @@ class NormalObjective:
 
     def __init__(self, moments: Moments, axes: Tensor) -> None:
         self._moments, self._axes = moments, axes
-        self._matrices = axes.mT @ (moments.covariances @ axes)
+        self._matrices = moments.covariances_along(axes)
 
     def __call__(self, estimate: Estimate) -> Evaluation:
         weights, logs = self._moments.weights, estimate.log_eigenvalues
         components = self._axes.mT @ estimate.components
         offsets = ((estimate.means - self._moments.centres()) @ self._axes).unsqueeze(-2)
-        products = self._matrices @ components + offsets.mT * (offsets @ components)
+        scores = offsets @ components
+        products = self._matrices @ components + offsets.mT * scores
         loss, by_log = _normal_terms((components * products).sum(-2), logs, weights)
-        pulls = _weighted(offsets @ components, logs, weights)
+        pulls = _weighted(scores, logs, weights)
         by_components = self._axes @ _weighted(products, logs, weights)
         gradient = Estimate(
             (pulls @ estimate.components.mT).squeeze(-2),

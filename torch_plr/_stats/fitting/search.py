@@ -228,7 +228,7 @@ class Search:
     @cached_property
     def _along_pooled_axes(self) -> Tensor:
         """The covariances in a basis where a small variance is no difference of large numbers."""
-        return self._pooled_axes.mT @ (self._moments.covariances @ self._pooled_axes)
+        return self._moments.covariances_along(self._pooled_axes)
 
     def _count(self) -> None:
         self._n_evaluations += 1

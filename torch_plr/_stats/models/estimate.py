@@ -52,7 +52,7 @@ def estimate_along(
     n_common, components = structure.n_common(moments.d), axes
     if n_common < moments.d:
         shared, rest = axes[:, :n_common], axes[:, n_common:]
-        own = rest @ eigenvectors(rest.mT @ moments.covariances @ rest)
+        own = rest @ eigenvectors(moments.covariances_along(rest))
         components = torch.cat([shared.expand(moments.k, -1, -1), own], -1)
     variances = (components * (moments.covariances @ components)).sum(-2)
     eigenvalues = structure.best_eigenvalues(variances, moments.weights)
