@@ -3,6 +3,7 @@ import ast
 from tests.processes import ROOT
 
 LAYERS = [
+    "_torch_internals",
     "_map",
     "_layers",
     "_stats.extras",

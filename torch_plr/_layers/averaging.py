@@ -9,7 +9,8 @@ from torch.optim import swa_utils
 
 from torch_plr._layers.register import Layer, find_layers
 from torch_plr._map.frame import nearest_orthogonal
-from torch_plr._map.precision import convert_unrounded, widen, working_dtype
+from torch_plr._map.precision import convert_unrounded, full_precision, widen, working_dtype
+from torch_plr._torch_internals import Converting
 
 
 class AveragedModel(swa_utils.AveragedModel):
@@ -55,7 +56,7 @@ class AveragedModel(swa_utils.AveragedModel):
             average.is_pending = True
 
 
-class _WeightAverage(nn.Module):
+class _WeightAverage(Converting):
     """The running mean of one weight, which it projects into the layer just before that is read."""
 
     mean: Tensor
@@ -65,27 +66,23 @@ class _WeightAverage(nn.Module):
         with torch.no_grad():
             self.register_buffer("mean", _unrounded_weight(layer))
         self.is_pending = False
-        layer.parametrization._warns_far_out = False
+        layer.parametrization.upkeep.warns_far_out = False
         layer.holder.register_forward_pre_hook(self._project)
         layer.holder.register_state_dict_pre_hook(self._project)
 
     def _project(self, holder: Any, *_: Any) -> None:
         if not self.is_pending:
             return
-        parametrization = holder[0]
-        with torch.no_grad():
-            matrices = parametrization._layout.to_matrices(widen(self.mean))
-            packed, _change = parametrization._move_base(
-                nearest_orthogonal(matrices), smoothly=False
-            )
-            holder.original.copy_(packed)
+        base, parameter = holder[0].base, holder.original
+        with torch.no_grad(), full_precision(parameter.device):
+            q = nearest_orthogonal(base.layout.to_matrices(widen(self.mean)))
+            parameter.copy_(base.move_to(q, parameter.dtype, smoothly=False)[0])
         self.is_pending = False
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "_WeightAverage":
+    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
         # In half precision the small updates of a long average would round to nothing.
-        self.mean = convert_unrounded(self.mean, fn)
-        return self
+        self.mean = convert_unrounded(self.mean, change)
 
 
 def _unrounded_weight(layer: Layer) -> Tensor:
-    return layer.parametrization(layer.packed.to(working_dtype(layer.packed.dtype)))
+    return layer.parametrization(layer.parameter.to(working_dtype(layer.parameter.dtype)))

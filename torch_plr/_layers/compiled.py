@@ -1,22 +1,25 @@
 """The kernel as opaque operators, so that `torch.compile` keeps its data-dependent check."""
 
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_plr._layers.drift import drift, limits, warn_far_out
+from torch_plr._layers.bases.choices import BASES
+from torch_plr._layers.upkeep import is_far_out, warn_far_out
 from torch_plr._map import kernel
-from torch_plr._map.differentiable import is_transformed
+from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.stable import stable_plr
+from torch_plr._torch_internals import is_transformed
 
 # A compiled graph does not know which layer it serves, so it warns once for each shape.
 _warned_shapes: set[tuple[int, int]] = set()
 
 
-def compiled_plr(packed: Tensor, n: int, k: int, frame: Frame | None, watched: bool) -> Tensor:
+def compiled_plr(packed: Tensor, form: Form, watched: str) -> Tensor:
+    """`watched` names the base whose drift is to be watched, or is empty."""
+    n, k, frame = form
     # Exported graphs stay free of the operators, so that they run without this package.
     exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
     if exporting or is_transformed():
@@ -30,18 +33,18 @@ def _forward(
     packed: Tensor,
     n: int,
     k: int,
-    watched: bool,
+    watched: str,
     columns: Tensor | None,
     anchor: Tensor | None,
     core: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     def report(value: float) -> None:
-        if value > limits(k, pivoted=columns is None).warn and (n, k) not in _warned_shapes:
+        if is_far_out(BASES[watched], k, value) and (n, k) not in _warned_shapes:
             _warned_shapes.add((n, k))
             warn_far_out(n, k)
 
     frame = None if columns is None else Frame(columns, anchor, core)
-    watch = kernel.Watch(partial(drift, pivoted=frame is None), report) if watched else None
+    watch = kernel.Watch(BASES[watched].drift, report) if watched else None
     factors = kernel.forward(packed, n, k, frame, watch)
     weight, q, r_inverse = (factor.contiguous() for factor in factors if factor is not None)
     # An operator's outputs may not share memory.

@@ -2,7 +2,7 @@
 
 from torch import Tensor, optim
 
-from torch_plr._layers.bases import Change
+from torch_plr._layers.bases.base import Change
 
 _DIRECTIONS = ("exp_avg", "momentum_buffer", "grad_avg", "prev")
 

@@ -1,23 +1,22 @@
 """`PLROrthogonal`: the map as a parametrisation for `torch.nn.utils.parametrize`."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_plr._layers.bases import BASES, Base, Change
+from torch_plr._layers.assignment import assign, check_fit, check_weight
+from torch_plr._layers.bases.base import Base
+from torch_plr._layers.bases.choices import BASES, BaseName
 from torch_plr._layers.compiled import compiled_plr
-from torch_plr._layers.drift import Limits, drift, limits, warn_far_out
 from torch_plr._layers.layout import Convolution, Layout
 from torch_plr._layers.saved_format import DTYPES, Header
-from torch_plr._map import kernel
-from torch_plr._map.accuracy import largest_deviation, tolerance
-from torch_plr._map.decomposition import check_matrices
+from torch_plr._layers.upkeep import Upkeep
 from torch_plr._map.differentiable import plr
-from torch_plr._map.packing import packed_size
-from torch_plr._map.precision import full_precision, widen, working_dtype
-from torch_plr._map.stable import householder_qr
+from torch_plr._map.kernel import Watch
+from torch_plr._torch_internals import Converting
 
 _REGISTERED_TWICE = (
     "PLROrthogonal must be the first parametrisation of a tensor, and each instance serves one "
@@ -26,7 +25,7 @@ _REGISTERED_TWICE = (
 )
 
 
-class PLROrthogonal(nn.Module):
+class PLROrthogonal(Converting):
     """Keep a weight orthogonal as ``W = B L R^-1``.
 
     L is unit lower triangular, R is the Cholesky factor of L'L, and the base B is fixed between
@@ -52,187 +51,105 @@ class PLROrthogonal(nn.Module):
         True
     """
 
-    _layout: Layout
-    _dtype: torch.dtype
     base: Base
 
-    def __init__(self, *, base: Literal["frame", "permutation"] = "frame") -> None:
+    def __init__(self, *, base: BaseName = "frame") -> None:
         super().__init__()
         if base not in BASES:
             raise ValueError(f'Expected base to be "frame" or "permutation". Got {base!r}.')
-        self._base_name, self._is_pivoted = base, base == "permutation"
+        self.upkeep = Upkeep()
+        self._base_name = base
         self._convolution: Convolution | None = None
-        self._packed_shape: tuple[int, ...] | None = None
-        self._warns_far_out = True
-        self._n_rebasers = 0
-        # A hint for speed alone, which `auto_rebase` keeps up to date and the kernel verifies.
-        self._is_at_base = False
+        self._is_bound = False
+        self._dtype = torch.float32
+        self.register_load_state_dict_pre_hook(PLROrthogonal._before_loading)
+        self.register_load_state_dict_post_hook(PLROrthogonal._after_loading)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # No optimiser rebases a copy.
-        return super().__getstate__() | {"_n_rebasers": 0, "_is_at_base": False}
+    @classmethod
+    def of_kernel(cls, convolution: Convolution, base: BaseName) -> "PLROrthogonal":
+        """One that reads its tensor as the kernel of a convolution."""
+        parametrization = cls(base=base)
+        parametrization._convolution = convolution
+        return parametrization
 
     def extra_repr(self) -> str:
         return f"base={self._base_name!r}"
 
     def forward(self, packed: Tensor) -> Tensor:
-        if self._packed_shape is None or packed.shape != self._packed_shape:
+        if not self._is_bound or packed.shape != (base := self.base).parameter_shape:
             raise ValueError(f"Got a parameter of shape {tuple(packed.shape)}. {_REGISTERED_TWICE}")
-        n, k = self._layout.n, self._layout.k
-        triangle, phases = self._split(packed)
-        frame = self.base.frame(triangle.dtype)
-        watched = self._warns_far_out and not self._n_rebasers and packed.requires_grad
+        operand = base.operand(packed)
+        form = base.form(operand.dtype)
+        watched = self.upkeep.watches_drift and packed.requires_grad
         if torch.compiler.is_compiling():
-            q = compiled_plr(triangle, n, k, frame, watched)
-        elif not watched:
-            q = plr(triangle, n, k, frame, expect_zero=self._is_at_base)
+            q = compiled_plr(operand, form, base.name if watched else "")
+        elif watched:
+            q = plr(
+                operand, *form, watch=Watch(base.drift, partial(self.upkeep.report_drift, base))
+            )
         else:
-            q = plr(triangle, n, k, frame, kernel.Watch(self._drift, self._report_drift))
-        weight = self._layout.to_weight(self._finish(q, phases))
-        return weight if weight.dtype == packed.dtype else weight.to(packed.dtype)
+            q = plr(operand, *form, expect_zero=self.upkeep.is_at_base)
+        return base.weight(q, packed)
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
         """Move the base to `weight`, and return the parameter that gives it."""
-        _check_weight(weight)
-        if self._packed_shape is None:
+        check_weight(weight)
+        if not self._is_bound:
             self._bind(weight)
-        else:
-            self._check_assignment(weight)
-        weight = weight.to(self.base.device, torch.promote_types(weight.dtype, self._dtype))
-        if weight.is_meta:
-            return weight.new_empty(self._parameter_shape(), dtype=self._dtype)
-        q = _orthonormalise(self._layout.to_matrices(weight), working_dtype(self._dtype))
-        return self._move_base(q, smoothly=False)[0]
-
-    @torch.no_grad()
-    def _rebase(self, packed: Tensor) -> tuple[Tensor, Change]:
-        """Move the base to the present weight. Returns the parameter that now gives it."""
-        triangle, phases = self._split(packed.to(self.base.device))
-        if self._is_pivoted:
-            triangle = widen(triangle)  # Pivoting magnifies rounding errors.
-        frame = self.base.frame(triangle.dtype)
-        n, k = self._layout.n, self._layout.k
-        q = kernel.forward(triangle, n, k, frame, for_base=True).weight
-        return self._move_base(self._finish(q, phases), smoothly=True)
-
-    def _drift(self, packed: Tensor) -> Tensor:
-        return drift(_at_least_single(packed), self._is_pivoted)
-
-    def _limits(self) -> Limits:
-        return limits(self._layout.k, self._is_pivoted)
-
-    def _report_drift(self, value: float) -> None:
-        if value > self._limits().warn:
-            self._warns_far_out = False
-            warn_far_out(self._layout.n, self._layout.k)
-
-    def _split(self, packed: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The triangle, and the phases that a complex parameter holds after it, two to an entry."""
-        if not packed.is_complex():
-            return _at_least_single(packed), None
-        size = packed_size(self._layout.n, self._layout.k)
-        tail = packed[..., size:]
-        return packed[..., :size], torch.cat([tail.real, tail.imag], -1)[..., : self._layout.k]
-
-    def _finish(self, q: Tensor, phases: Tensor | None) -> Tensor:
-        if phases is not None:
-            q = q * torch.complex(phases.cos(), phases.sin()).unsqueeze(-2)
-        return self.base.finish(q)
-
-    def _move_base(self, q: Tensor, smoothly: bool) -> tuple[Tensor, Change]:
-        with full_precision(q.device):
-            triangle, change = self.base.move_to(q, self._dtype, smoothly)
-        if not triangle.is_complex():
-            return triangle, change
-        n_phases = self._parameter_shape()[-1] - triangle.shape[-1]
-        return nn.functional.pad(triangle, (0, n_phases)), change
-
-    def _parameter_shape(self) -> tuple[int, ...]:
-        n, k = self._layout.n, self._layout.k
-        phases = (k + 1) // 2 if self._dtype.is_complex else 0
-        return (*self._layout.batch, packed_size(n, k) + phases)
+        elif isinstance(weight, nn.Parameter):  # torch refuses to assign one.
+            raise ValueError(_REGISTERED_TWICE)
+        check_fit(weight, self.base)
+        return assign(self.base, weight, self._dtype, next(self.buffers()).device)
 
     def _bind(self, weight: Tensor) -> None:
-        self._layout = Layout.of(tuple(weight.shape), self._convolution)
-        self._dtype = weight.dtype
-        like = weight.new_empty(0, dtype=working_dtype(weight.dtype))
-        self.base = BASES[self._base_name](self._layout, like)
-        self._packed_shape = self._parameter_shape()
+        layout = Layout.of(tuple(weight.shape), self._convolution)
+        self.base = BASES[self._base_name].blank(layout, weight)
+        self._dtype, self._is_bound = weight.dtype, True
         if isinstance(weight, nn.Parameter):
             weight.grad = None  # parametrize reuses this object with another shape.
 
-    def _check_assignment(self, weight: Tensor) -> None:
-        # torch refuses to assign a Parameter, so one can only come from a second registration.
-        if isinstance(weight, nn.Parameter):
-            raise ValueError(_REGISTERED_TWICE)
-        if weight.shape != self._layout.shape:
-            raise ValueError(
-                f"Expected a weight of shape {self._layout.shape}. Got {tuple(weight.shape)}. "
-                "Reshape or transpose it before assigning."
-            )
-        if weight.is_complex() and not self._dtype.is_complex:
-            raise ValueError("Expected a real weight. Got a complex one. Build a complex layer.")
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PLROrthogonal":
-        if self._packed_shape is not None:
-            dtype = fn(torch.empty(0, dtype=self._dtype, device=self.base.device)).dtype
+    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
+        if self._is_bound:
+            device = next(self.buffers()).device
+            dtype = change(torch.empty(0, dtype=self._dtype, device=device)).dtype
             if dtype not in DTYPES or dtype.is_complex != self._dtype.is_complex:
                 raise ValueError(
                     f"Cannot cast an orthogonal weight from {self._dtype} to {dtype}. Call "
                     "parametrize.remove_parametrizations, cast, and register again."
                 )
             self._dtype = dtype
-        return super()._apply(fn, recurse)
+        super().convert(change)
 
-    def _header(self) -> Header:
-        return Header.of(self._base_name, self._dtype, self._layout)
+    def header(self) -> Header:
+        return Header.of(self._base_name, self._dtype, self.base.layout)
 
     def get_extra_state(self) -> Tensor:
-        return self._header().encode()
+        return self.header().encode()
 
     def set_extra_state(self, state: Tensor) -> None:
         """The header is only checked, and that has happened by now."""
 
-    def _check_saved(self, state: dict[str, Any], prefix: str) -> Header | None:
+    def check_saved(self, state: dict[str, Any], prefix: str) -> Header | None:
         if prefix + "_extra_state" not in state:
             return None
         saved = Header.decode(state[prefix + "_extra_state"])
-        self._header().require_match(saved, prefix.removesuffix(".0."))
+        self.header().require_match(saved, prefix.removesuffix(".0."))
         return saved
 
-    def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *arguments: Any
+    def _before_loading(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any
     ) -> None:
-        saved = self._check_saved(state, prefix)
-        self._is_at_base = False
+        saved = self.check_saved(state, prefix)
+        self.upkeep.is_at_base = False
         if saved is not None and metadata.get("assign_to_params_buffers"):
             self._dtype = saved.dtype
-        super()._load_from_state_dict(state, prefix, metadata, *arguments)
-
-
-def _at_least_single(packed: Tensor) -> Tensor:
-    return packed.float() if packed.element_size() < 4 else packed
-
-
-def _check_weight(weight: Tensor) -> None:
-    check_matrices(weight, "the weight")
-    if weight.dtype not in DTYPES:
-        raise ValueError(f"Expected a weight with a dtype in {DTYPES}. Got {weight.dtype}.")
-    if hasattr(weight, "full_tensor"):
-        raise ValueError(
-            "Expected a whole weight. Got a sharded one. Register and assign before fully_shard."
-        )
-    if not weight.is_meta and not weight.isfinite().all():
-        raise ValueError(
-            "Expected a finite weight. Got NaN or infinity. Initialise it first, for example "
-            "with torch.nn.init.orthogonal_."
+        self._is_widening = not metadata.get("assign_to_params_buffers") and any(
+            state.get(prefix + name, buffer).element_size() < buffer.element_size()
+            and not buffer.is_meta
+            for name, buffer in self.named_buffers()
         )
 
-
-def _orthonormalise(tall: Tensor, dtype: torch.dtype) -> Tensor:
-    """`tall` itself if it is orthogonal in `dtype`, and its QR factor otherwise."""
-    tall = widen(tall)
-    if largest_deviation(tall) <= tolerance(dtype) / 8:
-        return tall
-    return householder_qr(tall)[0]
+    def _after_loading(self, _: Any) -> None:
+        if self._is_widening:
+            self.base.repair()

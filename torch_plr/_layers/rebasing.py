@@ -10,6 +10,8 @@ from torch.optim import Optimizer
 from torch_plr._layers.optimizer_state import revise_state
 from torch_plr._layers.register import Layer, find_layers
 from torch_plr._layers.sharding import overwrite, share_base, whole
+from torch_plr._map import kernel
+from torch_plr._map.precision import full_precision
 
 
 def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
@@ -32,10 +34,10 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
         >>> torch.allclose(layer.weight, before, atol=1e-5)
         True
     """
-    layers = [layer for layer in find_layers(model) if layer.packed.requires_grad]
+    layers = [layer for layer in find_layers(model) if layer.parameter.requires_grad]
     drifts = _fetch_drifts(layers)
     for layer, drift in zip(layers, drifts, strict=True):
-        if not math.isfinite(drift) and not whole(layer.packed).isfinite().all():
+        if not math.isfinite(drift) and not whole(layer.parameter).isfinite().all():
             raise ValueError(
                 f"Cannot rebase {layer.name}: its parameter holds NaN or infinity. Restore a "
                 "checkpoint or assign a new weight, and lower the learning rate."
@@ -78,7 +80,7 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
             "The model has no PLROrthogonal layer. Call torch_plr.orthogonal on its layers first, "
             "then make the optimiser, then call auto_rebase."
         )
-    if any(layer.packed.requires_grad for layer in layers) and not _trained(model, optimizer):
+    if any(layer.parameter.requires_grad for layer in layers) and not _trained(model, optimizer):
         raise ValueError(
             "The optimiser trains none of the model's orthogonal layers. Make it from "
             "model.parameters() after registering, loading with assign=True and sharding."
@@ -95,7 +97,7 @@ class RebaseHandle:
         self._model = model
         self._served = [layer.parametrization for layer in _trained(model, optimizer)]
         for parametrization in self._served:
-            parametrization._n_rebasers += 1
+            parametrization.upkeep.n_rebasers += 1
         self._hooks = [
             optimizer.register_step_pre_hook(self._expect_movement),
             optimizer.register_step_post_hook(self._after_step),
@@ -106,7 +108,7 @@ class RebaseHandle:
             hook.remove()
         self._expect_movement()
         while self._served:
-            self._served.pop()._n_rebasers -= 1
+            self._served.pop().upkeep.n_rebasers -= 1
 
     def __enter__(self) -> "RebaseHandle":
         return self
@@ -116,16 +118,16 @@ class RebaseHandle:
 
     def _expect_movement(self, *_: Any) -> None:
         for parametrization in self._served:
-            parametrization._is_at_base = False
+            parametrization.upkeep.is_at_base = False
 
     @torch.compiler.disable
     def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
         layers = _trained(self._model, optimizer)
         for layer, drift in zip(layers, _fetch_drifts(layers), strict=True):
             # A diverged parameter already shows as a NaN weight; the base is kept out of it.
-            if layer.parametrization._limits().rebase < drift < math.inf:
+            if layer.base.limits(layer.base.layout.k).rebase < drift < math.inf:
                 _rebase_layer(layer, optimizer)
-                layer.parametrization._is_at_base = layer.parametrization in self._served
+                layer.parametrization.upkeep.is_at_base = layer.parametrization in self._served
 
 
 def _trained(model: nn.Module, optimizer: Optimizer) -> list[Layer]:
@@ -133,13 +135,13 @@ def _trained(model: nn.Module, optimizer: Optimizer) -> list[Layer]:
     return [
         layer
         for layer in find_layers(model)
-        if layer.packed.requires_grad and id(layer.packed) in stepped
+        if layer.parameter.requires_grad and id(layer.parameter) in stepped
     ]
 
 
 @torch.no_grad()
 def _fetch_drifts(layers: list[Layer]) -> list[float]:
-    drifts = [whole(layer.parametrization._drift(layer.packed)).float() for layer in layers]
+    drifts = [whole(layer.base.drift_of(layer.parameter).max()).float() for layer in layers]
     if not drifts:
         return []
     device = next((drift.device for drift in drifts if not drift.is_cpu), drifts[0].device)
@@ -148,7 +150,12 @@ def _fetch_drifts(layers: list[Layer]) -> list[float]:
 
 @torch.no_grad()
 def _rebase_layer(layer: Layer, optimizer: Optimizer | None) -> None:
-    packed, change = layer.parametrization._rebase(whole(layer.packed))
-    overwrite(layer.packed, packed)
+    base = layer.base
+    parameter = whole(layer.parameter).to(next(base.buffers()).device)
+    operand = base.operand_to_rebase(parameter)
+    q = kernel.forward(operand, *base.form(operand.dtype), for_base=True).weight
+    with full_precision(q.device):
+        packed, changes = base.move_to(base.finish(q, parameter), parameter.dtype, smoothly=True)
+    overwrite(layer.parameter, packed)
     if optimizer is not None:
-        revise_state(optimizer, layer.packed, change)
+        revise_state(optimizer, layer.parameter, max(changes))

@@ -1,21 +1,24 @@
 """`orthogonal`, and finding the layers that it has made."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
-from torch.nn.modules.conv import _ConvNd
 from torch.nn.utils import parametrize
 
+from torch_plr._layers.bases.base import Base
+from torch_plr._layers.bases.choices import BaseName
 from torch_plr._layers.layout import Convolution
 from torch_plr._layers.parametrization import PLROrthogonal
+from torch_plr._torch_internals import cached_weights
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
+_CONVOLUTIONS = (
+    nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
+)
 
 
-def orthogonal(
-    module: ModuleT, name: str = "weight", *, base: Literal["frame", "permutation"] = "frame"
-) -> ModuleT:
+def orthogonal(module: ModuleT, name: str = "weight", *, base: BaseName = "frame") -> ModuleT:
     """Keep the tensor `name` of `module` orthogonal, by registering `PLROrthogonal` on it.
 
     The kernel of a convolution is constrained as one (out channels, -1) matrix for each group.
@@ -44,9 +47,11 @@ def orthogonal(
             f"Expected {name!r} to be initialised. Got that of a lazy module. Run one forward pass "
             "before registering."
         )
-    parametrization = PLROrthogonal(base=base)
-    if isinstance(module, _ConvNd) and name == "weight":
-        parametrization._convolution = Convolution(module.groups, module.transposed)
+    if isinstance(module, _CONVOLUTIONS) and name == "weight":
+        convolution = Convolution(module.groups, module.transposed)
+        parametrization = PLROrthogonal.of_kernel(convolution, base)
+    else:
+        parametrization = PLROrthogonal(base=base)
     parametrize.register_parametrization(module, name, parametrization)
     holders: Any = module.parametrizations
     holders[name].register_load_state_dict_pre_hook(_check_before_loading)
@@ -57,7 +62,7 @@ def orthogonal(
 
 def _check_before_loading(holder: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """torch loads the parameter before it reaches the header; refuse a mismatch before that."""
-    holder[0]._check_saved(state, prefix + "0.")
+    holder[0].check_saved(state, prefix + "0.")
 
 
 def _allow_deepcopy(rnn: nn.RNNBase) -> None:
@@ -66,7 +71,7 @@ def _allow_deepcopy(rnn: nn.RNNBase) -> None:
     plain_deepcopy = own_class.__deepcopy__
 
     def deepcopy(self: nn.RNNBase, memo: dict[int, Any]) -> nn.RNNBase:
-        for weight in self._flat_weights:
+        for weight in cached_weights(self):
             if weight is not None and not weight.is_leaf:
                 memo[id(weight)] = weight.detach().clone()
         return plain_deepcopy(self, memo)
@@ -82,8 +87,12 @@ class Layer(NamedTuple):
     parametrization: PLROrthogonal
 
     @property
-    def packed(self) -> Tensor:
+    def parameter(self) -> Tensor:
         return self.holder.original
+
+    @property
+    def base(self) -> Base:
+        return self.parametrization.base
 
 
 def find_layers(model: nn.Module) -> Iterator[Layer]:

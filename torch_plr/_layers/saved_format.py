@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_plr._layers.bases.choices import BASES
 from torch_plr._layers.layout import Layout
 
 VERSION = 1
 
-# Positions in these tuples are saved. Append, and never reorder.
-_BASES = ("frame", "permutation")
+_BASES = tuple(BASES)
+# Positions are saved. Append, and never reorder.
 DTYPES = (
     torch.float32,
     torch.float64,

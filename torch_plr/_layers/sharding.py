@@ -29,8 +29,8 @@ def share_base(model: nn.Module, layer: Layer) -> None:
     Processes that were seeded differently agree on the parameter but not on the buffers, and would
     train different weights in silence.
     """
-    if hasattr(layer.packed, "device_mesh"):
-        groups = layer.packed.device_mesh.get_all_groups()
+    if hasattr(layer.parameter, "device_mesh"):
+        groups = layer.parameter.device_mesh.get_all_groups()
     elif isinstance(model, nn.parallel.DistributedDataParallel):
         groups = [model.process_group]
     else:

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torch_plr._map import kernel
 from torch_plr._map.frame import Frame
 from torch_plr._map.stable import stable_plr
+from torch_plr._torch_internals import is_batched_gradient, is_transformed
 
 
 def plr(
@@ -23,11 +23,6 @@ def plr(
     if not kernel_can_run(packed):
         return stable_plr(packed, n, k, frame)
     return _Kernel.apply(packed, n, k, frame, watch, expect_zero)
-
-
-def is_transformed() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def kernel_can_run(packed: Tensor) -> bool:
@@ -68,7 +63,7 @@ class _Kernel(torch.autograd.Function):
         if grad.is_sparse:
             grad = grad.to_dense()
         higher_order = torch.is_grad_enabled()
-        if higher_order or is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad):
+        if higher_order or is_transformed() or is_batched_gradient(grad):
             n, k = grad.shape[-2:]
             with torch.enable_grad():
                 weight = stable_plr(packed, n, k, ctx.frame)

@@ -35,7 +35,7 @@ class Factors(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """A scalar of the parameter that rides to the host with the check, and who gets it there."""
+    """A measure of the parameter whose maximum rides to the host with the check."""
 
     measure: Callable[[Tensor], Tensor]
     report: Callable[[float], None]
@@ -118,7 +118,7 @@ def _mirror_upper_part(m: Tensor) -> Tensor:
 def _fetch(error: Tensor, packed: Tensor, watch: Watch | None) -> float:
     if watch is None:
         return error.item()
-    error_value, watched = torch.stack([error, watch.measure(packed)]).tolist()
+    error_value, watched = torch.stack([error, watch.measure(packed).max()]).tolist()
     watch.report(watched)
     return error_value
 

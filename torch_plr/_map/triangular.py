@@ -11,6 +11,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_plr._torch_internals import is_transformed
+
 Part = Literal["full", "lower", "upper"]
 
 # Measured on a CPU: the width of a block, and the sizes up to which LAPACK beats recursion.
@@ -57,7 +59,7 @@ def product(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part = "fu
 
 def add_product(c: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
     """`c + sign * a @ b`. It may overwrite `c`, which must be the caller's own."""
-    if c.ndim == 2 and not torch._C._are_functorch_transforms_active():
+    if c.ndim == 2 and not is_transformed():
         return c.addmm_(a, b, alpha=sign)
     return torch.add(c, a @ b, alpha=sign)
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_plr._layers.register import orthogonal
-from torch_plr._map.differentiable import is_transformed
 from torch_plr._map.precision import full_precision
 from torch_plr._stats.data.inputs import check_width, read_inputs
 from torch_plr._stats.data.labels import dump_labels, load_labels
@@ -27,6 +26,7 @@ from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.radial import covariance_factors
 from torch_plr._stats.models.structures import Common, Partial, Structure
+from torch_plr._torch_internals import is_transformed
 
 FORMAT_VERSION = 1
 
@@ -104,7 +104,7 @@ class CPCModel(nn.Module):
             self.register_parameter(name, nn.Parameter(value))
             holders: Any = orthogonal(self, name, base=base).parametrizations
             # The likelihood is blind to the columns' order and sign, so one chart is enough.
-            holders[name][0]._warns_far_out = False
+            holders[name][0].upkeep.warns_far_out = False
 
     @classmethod
     def from_data(cls, x: Any, groups: Any, **options: Any) -> Self:

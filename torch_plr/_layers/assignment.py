@@ -1,0 +1,48 @@
+"""Check a weight that is given to a layer, and move the base to it."""
+
+import torch
+from torch import Tensor
+
+from torch_plr._layers.bases.base import Base
+from torch_plr._layers.saved_format import DTYPES
+from torch_plr._map.accuracy import largest_deviation, tolerance
+from torch_plr._map.decomposition import check_matrices
+from torch_plr._map.precision import full_precision, widen, working_dtype
+from torch_plr._map.stable import householder_qr
+
+
+def check_weight(weight: Tensor) -> None:
+    check_matrices(weight, "the weight")
+    if weight.dtype not in DTYPES:
+        raise ValueError(f"Expected a weight with a dtype in {DTYPES}. Got {weight.dtype}.")
+    if hasattr(weight, "full_tensor"):
+        raise ValueError(
+            "Expected a whole weight. Got a sharded one. Register and assign before fully_shard."
+        )
+    if not weight.is_meta and not weight.isfinite().all():
+        raise ValueError(
+            "Expected a finite weight. Got NaN or infinity. Initialise it first, for example "
+            "with torch.nn.init.orthogonal_."
+        )
+
+
+def check_fit(weight: Tensor, base: Base) -> None:
+    if weight.shape != base.layout.shape:
+        raise ValueError(
+            f"Expected a weight of shape {base.layout.shape}. Got {tuple(weight.shape)}. "
+            "Reshape or transpose it before assigning."
+        )
+    if weight.is_complex() and not base.is_complex:
+        raise ValueError("Expected a real weight. Got a complex one. Build a complex layer.")
+
+
+def assign(base: Base, weight: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Move `base` to `weight`, or to its QR factor. Returns the parameter that gives it."""
+    weight = weight.to(device, torch.promote_types(weight.dtype, dtype))
+    if weight.is_meta:
+        return weight.new_empty(base.parameter_shape, dtype=dtype)
+    tall = widen(base.layout.to_matrices(weight))
+    with full_precision(device):
+        if not largest_deviation(tall) <= tolerance(working_dtype(dtype)) / 8:
+            tall = householder_qr(tall)[0]
+        return base.move_to(tall, dtype, smoothly=False)[0]

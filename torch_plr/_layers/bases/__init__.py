@@ -1,0 +1,1 @@
+"""The bases: each is one way to hold a layer's state."""

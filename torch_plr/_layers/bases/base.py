@@ -1,0 +1,115 @@
+"""What every base does. A new one is a subclass, listed in `choices.py`."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_plr._layers.layout import Layout
+from torch_plr._map.form import Form
+from torch_plr._map.precision import convert_unrounded, working_dtype
+from torch_plr._torch_internals import Converting
+
+Buffers = dict[str, Tensor | None]
+
+
+class Change(IntEnum):
+    """What a rebase did to the meaning of the parameter's coordinates."""
+
+    NONE = 0  # Earlier values of the parameter still give their weights.
+    SLIGHT = 1
+    TURNED = 2  # Directions changed, but the scale of gradients did not.
+    TOTAL = 3
+
+
+class Limits(NamedTuple):
+    """The drifts at which a rebase is due, and at which a layer that gets none warns."""
+
+    rebase: float
+    warn: float
+
+
+class Base(Converting):
+    """The meaning of a layer's parameter, with the buffers that it needs.
+
+    The weight is ``finish(q)``, where the kernel makes q from ``operand(parameter)`` and `form`.
+    Buffers and parameters may have a further leading dimension, for a stack of layers. Buffers
+    never drop below single precision.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, layout: Layout, is_complex: bool, buffers: Buffers) -> None:
+        super().__init__()
+        self.layout, self.is_complex, self.buffer_names = layout, is_complex, tuple(buffers)
+        self.parameter_shape = self.shape_of_parameter()
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer)
+
+    @classmethod
+    def blank(cls, layout: Layout, weight: Tensor) -> Self:
+        like = weight.new_empty(0, dtype=working_dtype(weight.dtype))
+        return cls(layout, weight.is_complex(), cls.allocate(layout, like))
+
+    @staticmethod
+    def allocate(layout: Layout, like: Tensor) -> Buffers:
+        return {}
+
+    def shape_of_parameter(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def operand(self, parameter: Tensor) -> Tensor:
+        """What the kernel takes, in at least single precision."""
+        raise NotImplementedError
+
+    def form(self, dtype: torch.dtype) -> Form:
+        """How the kernel reads an operand of this dtype."""
+        raise NotImplementedError
+
+    def finish(self, q: Tensor, parameter: Tensor) -> Tensor:
+        """What is left to apply to the kernel's orthonormal columns."""
+        return q
+
+    def weight(self, q: Tensor, parameter: Tensor) -> Tensor:
+        weight = self.layout.to_weight(self.finish(q, parameter))
+        return weight if weight.dtype == parameter.dtype else weight.to(parameter.dtype)
+
+    @staticmethod
+    def drift(entries: Tensor) -> Tensor:
+        """For each matrix, how far an operand is from where a rebase would put it."""
+        raise NotImplementedError
+
+    @staticmethod
+    def limits(k: int) -> Limits:
+        raise NotImplementedError
+
+    def drift_of(self, parameter: Tensor) -> Tensor:
+        return self.drift(self.operand(parameter))
+
+    def operand_to_rebase(self, parameter: Tensor) -> Tensor:
+        return self.operand(parameter)
+
+    def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
+        """Take up orthonormal columns.
+
+        Returns the parameter, in `dtype`, that now gives them, and the change for each matrix.
+        """
+        raise NotImplementedError
+
+    def repair(self) -> None:
+        """Make the buffers exact again after they were rounded."""
+
+    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
+        widened = False
+        for name, old in list(self.named_buffers()):
+            new = convert_unrounded(old, change)
+            widened |= new.element_size() > old.element_size() and not new.is_meta
+            setattr(self, name, new)
+        if widened:
+            self.repair()
+
+
+def at_least_single(parameter: Tensor) -> Tensor:
+    return parameter.float() if parameter.element_size() < 4 else parameter

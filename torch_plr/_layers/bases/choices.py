@@ -1,0 +1,12 @@
+"""The bases by name."""
+
+from typing import Literal
+
+from torch_plr._layers.bases.base import Base
+from torch_plr._layers.bases.frame import FrameBase
+from torch_plr._layers.bases.permutation import PermutationBase
+
+BaseName = Literal["frame", "permutation"]
+
+# Positions are saved. Append, and never reorder.
+BASES: dict[str, type[Base]] = {kind.name: kind for kind in (FrameBase, PermutationBase)}

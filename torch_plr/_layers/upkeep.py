@@ -1,0 +1,41 @@
+"""What a layer knows of its rebases, and the warning when it drifts too far without them."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch_plr._layers.bases.base import Base
+
+
+@dataclass
+class Upkeep:
+    n_rebasers: int = 0
+    # A hint for speed alone, which `auto_rebase` keeps up to date and the kernel verifies.
+    is_at_base: bool = False
+    warns_far_out: bool = True
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Upkeep":
+        return replace(self, n_rebasers=0, is_at_base=False)  # No optimiser rebases a copy.
+
+    @property
+    def watches_drift(self) -> bool:
+        return self.warns_far_out and not self.n_rebasers
+
+    def report_drift(self, base: Base, drift: float) -> None:
+        if self.watches_drift and is_far_out(type(base), base.layout.k, drift):
+            self.warns_far_out = False
+            warn_far_out(base.layout.n, base.layout.k)
+
+
+def is_far_out(kind: type[Base], k: int, drift: float) -> bool:
+    return drift > kind.limits(k).warn
+
+
+def warn_far_out(n: int, k: int) -> None:
+    warnings.warn(
+        f"An orthogonal {n} x {k} weight has run far out in its chart, where training slows down "
+        "and some matrices cannot be reached. Call torch_plr.auto_rebase(model, optimizer) once "
+        "after making the optimiser, or torch_plr.rebase(model) between steps.",
+        RuntimeWarning,
+        stacklevel=2,
+    )

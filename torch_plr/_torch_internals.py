@@ -1,0 +1,58 @@
+"""Every use of torch's private names, each with a fallback for the day that it goes.
+
+A fallback may cost speed or a convenience, and never gives a wrong result.
+`tests/project/test_torch_internals.py` fails when one comes into use.
+"""
+
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+
+def _find(path: str) -> Any:
+    try:
+        return attrgetter(path)(torch)
+    except AttributeError:
+        return None
+
+
+_are_transforms_active = _find("_C._are_functorch_transforms_active")
+_is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is, or may be, at work."""
+    if _are_transforms_active is None:
+        return True
+    return _are_transforms_active() or getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def is_batched_gradient(grad: Tensor) -> bool:
+    """Whether `grad` comes, or may come, from ``autograd.grad(..., is_grads_batched=True)``."""
+    return _is_legacy_batched is None or _is_legacy_batched(grad)
+
+
+def cached_weights(rnn: nn.RNNBase) -> list[Tensor | None]:
+    """The weights that a recurrent module kept from its last pass."""
+    return getattr(rnn, "_flat_weights", [])
+
+
+class Converting(nn.Module):
+    """A module that has a say in `to`, `half`, `to_empty` and their kin.
+
+    Should torch stop calling `_apply`, buffers are cast like any others, and the kernel's check
+    makes up for the rounding.
+    """
+
+    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
+        """Apply `change` to the tensors of this module and of its children."""
+        super()._apply(change)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if recurse or next(self.children(), None) is None:
+            self.convert(fn)
+        return self
