@@ -11,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.nn.utils import parametrize
 
 
 def _find(path: str) -> Any:
@@ -22,6 +23,9 @@ def _find(path: str) -> Any:
 
 _are_transforms_active = _find("_C._are_functorch_transforms_active")
 _is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
+_dispatch_mode = _find("_C._get_dispatch_mode")
+_FAKE = _find("_C._TorchDispatchModeKey.FAKE")
+_FakeTensor = _find("_subclasses.FakeTensor")
 
 
 def is_transformed() -> bool:
@@ -34,6 +38,32 @@ def is_transformed() -> bool:
 def is_batched_gradient(grad: Tensor) -> bool:
     """Whether `grad` comes, or may come, from ``autograd.grad(..., is_grads_batched=True)``."""
     return _is_legacy_batched is None or _is_legacy_batched(grad)
+
+
+def is_faking() -> bool:
+    """Whether new tensors are fake. Unnoticed, a fake tensor raises when the kernel reads it."""
+    return _dispatch_mode is not None and _FAKE is not None and _dispatch_mode(_FAKE) is not None
+
+
+def has_values(tensor: Tensor) -> bool:
+    is_fake = _FakeTensor is not None and isinstance(tensor, _FakeTensor)
+    return not (tensor.is_meta or is_fake or is_faking())
+
+
+def is_managed_by_fsdp(module: nn.Module) -> bool:
+    """Whether FSDP may be showing a gathered copy in place of the module's parameter."""
+    return getattr(module, "_is_fsdp_managed_module", False)
+
+
+def is_inside_ddp() -> bool:
+    """Whether a forward pass of `DistributedDataParallel` is running."""
+    return getattr(nn.parallel.DistributedDataParallel, "_active_ddp_module", None) is not None
+
+
+def parametrize_cache() -> dict[tuple[int, str], Any] | None:
+    """The store of `parametrize.cached`, while that is on."""
+    is_on = getattr(parametrize, "_cache_enabled", 0)
+    return getattr(parametrize, "_cache", None) if is_on else None
 
 
 def cached_weights(rnn: nn.RNNBase) -> list[Tensor | None]:

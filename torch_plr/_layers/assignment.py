@@ -5,24 +5,31 @@ from torch import Tensor
 
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.saved_format import DTYPES
+from torch_plr._layers.sharding import is_sharded
 from torch_plr._map.accuracy import largest_deviation, tolerance
 from torch_plr._map.decomposition import check_matrices
-from torch_plr._map.precision import full_precision, widen, working_dtype
+from torch_plr._map.precision import has_float64, widest, working_dtype
 from torch_plr._map.stable import householder_qr
+from torch_plr._map.suspension import full_precision
+from torch_plr._torch_internals import has_values
 
 
 def check_weight(weight: Tensor) -> None:
     check_matrices(weight, "the weight")
     if weight.dtype not in DTYPES:
         raise ValueError(f"Expected a weight with a dtype in {DTYPES}. Got {weight.dtype}.")
-    if hasattr(weight, "full_tensor"):
-        raise ValueError(
-            "Expected a whole weight. Got a sharded one. Register and assign before fully_shard."
-        )
-    if not weight.is_meta and not weight.isfinite().all():
+    check_whole(weight)
+    if has_values(weight) and not weight.isfinite().all():
         raise ValueError(
             "Expected a finite weight. Got NaN or infinity. Initialise it first, for example "
             "with torch.nn.init.orthogonal_."
+        )
+
+
+def check_whole(tensor: Tensor) -> None:
+    if is_sharded(tensor):
+        raise ValueError(
+            "Expected a whole weight. Got a sharded one. Register and assign before fully_shard."
         )
 
 
@@ -38,10 +45,12 @@ def check_fit(weight: Tensor, base: Base) -> None:
 
 def assign(base: Base, weight: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Move `base` to `weight`, or to its QR factor. Returns the parameter that gives it."""
-    weight = weight.to(device, torch.promote_types(weight.dtype, dtype))
-    if weight.is_meta:
-        return weight.new_empty(base.parameter_shape, dtype=dtype)
-    tall = widen(base.layout.to_matrices(weight))
+    if device.type == "meta" or not has_values(weight):
+        return weight.new_empty(base.parameter_shape, dtype=dtype, device=device)
+    wide = widest(dtype, device)
+    # In the order that never puts float64 on a device that has none.
+    weight = weight.to(device).to(wide) if has_float64(device) else weight.to(wide).to(device)
+    tall = base.layout.to_matrices(weight)
     with full_precision(device):
         if not largest_deviation(tall) <= tolerance(working_dtype(dtype)) / 8:
             tall = householder_qr(tall)[0]

@@ -1,16 +1,20 @@
 """Average models whose orthogonal layers are rebased along the way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 from torch.optim import swa_utils
 
+from torch_plr._layers.batches import Batch, group_by_kind, run_kernel, unstack
+from torch_plr._layers.copying import give_own_class
 from torch_plr._layers.register import Layer, find_layers
 from torch_plr._map.frame import nearest_orthogonal
-from torch_plr._map.precision import convert_unrounded, full_precision, widen, working_dtype
-from torch_plr._torch_internals import Converting
+from torch_plr._map.precision import convert_unrounded, widen, working_dtype
+from torch_plr._map.suspension import full_precision
+from torch_plr._torch_internals import Converting, has_values
 
 
 class AveragedModel(swa_utils.AveragedModel):
@@ -19,7 +23,7 @@ class AveragedModel(swa_utils.AveragedModel):
     Parameters from different bases cannot be averaged. This class averages the orthogonal weights
     themselves, by the same rule as every other parameter, and gives its copy of the model the
     nearest orthogonal matrix to each average. That costs one SVD a layer, paid only when the copy
-    is next used or saved. The arguments are those of torch's class.
+    is next used, saved or asked for its tensors. The arguments are those of torch's class.
 
     Example:
         >>> import torch
@@ -33,27 +37,50 @@ class AveragedModel(swa_utils.AveragedModel):
     """
 
     def __init__(self, model: nn.Module, *args: Any, **kwargs: Any) -> None:
+        for layer in find_layers(model):
+            layer.parametrization.ensure_values()
         super().__init__(model, *args, **kwargs)
-        self.weight_averages = nn.ModuleList(
-            _WeightAverage(layer) for layer in find_layers(self.module)
-        )
+        for module in self.module.modules():
+            give_own_class(module)
+        layers = list(find_layers(self.module))
+        self.weight_averages = nn.ModuleList(map(_WeightAverage, layers, _weights(layers)))
 
     @torch.no_grad()
     def update_parameters(self, model: nn.Module) -> None:
-        count = self.n_averaged.clone()
-        super().update_parameters(model)
-        for average, layer in zip(self.weight_averages, find_layers(model), strict=True):
-            assert isinstance(average, _WeightAverage)
-            mean = average.mean
-            weight = _unrounded_weight(layer).to(mean)
-            if count == 0:
-                mean.copy_(weight)
-            elif self.multi_avg_fn is not None:
-                self.multi_avg_fn([mean], [weight], count.to(mean.device))
-            else:
-                rule = self.avg_fn or swa_utils.get_swa_avg_fn()
-                mean.copy_(rule(mean, weight, count.to(mean.device)))
+        """Reads the host twice, however many layers there are."""
+        averages = [each for each in self.weight_averages if isinstance(each, _WeightAverage)]
+        weights, count = _weights(list(find_layers(model))), int(self.n_averaged)
+        averaged = list(zip((average.mean for average in averages), weights, strict=True))
+        were_pending = [average.is_pending for average in averages]
+        try:
+            for average in averages:  # Or listing the copy's tensors would project them.
+                average.is_pending = False
+            parameters, buffers = _other_tensors(self.module, model)
+        finally:
+            for average, was_pending in zip(averages, were_pending, strict=True):
+                average.is_pending = was_pending
+        averaged += parameters + buffers if self.use_buffers else parameters
+        for mine, theirs in ([] if count else averaged) + ([] if self.use_buffers else buffers):
+            mine.copy_(theirs)
+        if count:
+            self._average(averaged, count)
+        self.n_averaged += 1
+        for average in averages:
             average.is_pending = True
+
+    def _average(self, pairs: list[tuple[Tensor, Tensor]], count: int) -> None:
+        kinds: dict[Any, list[tuple[Tensor, Tensor]]] = {}
+        for mine, theirs in pairs:
+            kinds.setdefault((mine.device, mine.dtype), []).append((mine, theirs.to(mine)))
+        for (device, _), members in kinds.items():
+            if self.multi_avg_fn is not None:
+                means, values = [pair[0] for pair in members], [pair[1] for pair in members]
+                self.multi_avg_fn(means, values, self.n_averaged.to(device))
+                continue
+            rule = self.avg_fn or swa_utils.get_swa_avg_fn()
+            n_averaged = self.n_averaged.to(device) if self.avg_fn else count
+            for mean, value in members:
+                mean.copy_(rule(mean, value, n_averaged))
 
 
 class _WeightAverage(Converting):
@@ -61,28 +88,83 @@ class _WeightAverage(Converting):
 
     mean: Tensor
 
-    def __init__(self, layer: Layer) -> None:
+    def __init__(self, layer: Layer, weight: Tensor) -> None:
         super().__init__()
-        with torch.no_grad():
-            self.register_buffer("mean", _unrounded_weight(layer))
+        self.register_buffer("mean", weight.clone())
         self.is_pending = False
-        layer.parametrization.upkeep.warns_far_out = False
-        layer.holder.register_forward_pre_hook(self._project)
-        layer.holder.register_state_dict_pre_hook(self._project)
+        layer.upkeep.warns_far_out = False
+        holder = layer.holder
+        vars(holder)["refresh"] = self._project
+        holder.register_state_dict_pre_hook(self._project)
+        holder.__class__ = _Refreshing
 
     def _project(self, holder: Any, *_: Any) -> None:
-        if not self.is_pending:
-            return
+        if self.is_pending:
+            self._project_now(holder)
+
+    @torch.compiler.disable
+    def _project_now(self, holder: Any) -> None:
+        self.is_pending = False
         base, parameter = holder[0].base, holder.original
         with torch.no_grad(), full_precision(parameter.device):
             q = nearest_orthogonal(base.layout.to_matrices(widen(self.mean)))
-            parameter.copy_(base.move_to(q, parameter.dtype, smoothly=False)[0])
-        self.is_pending = False
+            parameter.copy_(
+                base.move_to(q.to(parameter.device), parameter.dtype, smoothly=False)[0]
+            )
 
     def convert(self, change: Callable[[Tensor], Tensor]) -> None:
         # In half precision the small updates of a long average would round to nothing.
         self.mean = convert_unrounded(self.mean, change)
 
 
-def _unrounded_weight(layer: Layer) -> Tensor:
-    return layer.parametrization(layer.parameter.to(working_dtype(layer.parameter.dtype)))
+class _Refreshing(parametrize.ParametrizationList):
+    """Brings itself up to date on each way to its parameter and its base."""
+
+    refresh: Callable[[nn.Module], None]
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "original":
+            self.refresh(self)
+        return super().__getattr__(name)
+
+    def __getitem__(self, index: Any) -> Any:
+        self.refresh(self)
+        return super().__getitem__(index)
+
+    def named_children(self) -> Iterator[tuple[str, nn.Module]]:
+        self.refresh(self)
+        return super().named_children()
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Any:
+        self.refresh(self)
+        return super().named_modules(*args, **kwargs)
+
+
+@torch.no_grad()
+def _weights(layers: list[Layer]) -> list[Tensor]:
+    """In at least single precision."""
+    if not all(has_values(layer.parameter) for layer in layers):
+        return [layer.parametrization(_unrounded(layer.parameter)) for layer in layers]
+    batches = [Batch(group) for group in group_by_kind(layers)]
+    operands = [batch.base.operand(batch.parameter) for batch in batches]
+    found: dict[Layer, Tensor] = {}
+    for batch, factors in zip(batches, run_kernel(batches, operands), strict=True):
+        weights = batch.base.weight(factors.weight, _unrounded(batch.parameter))
+        found |= dict(zip(batch.layers, unstack(weights, batch.count), strict=True))
+    return [found[layer] for layer in layers]
+
+
+def _unrounded(parameter: Tensor) -> Tensor:
+    return parameter.to(working_dtype(parameter.dtype))
+
+
+def _other_tensors(mine: nn.Module, theirs: nn.Module) -> list[list[tuple[Tensor, Tensor]]]:
+    """Pairs of parameters, and pairs of buffers, that belong to no orthogonal weight."""
+    own = {id(t) for layer in find_layers(mine) for t in (layer.parameter, *layer.base.buffers())}
+    return [
+        [(a.detach(), b.detach()) for a, b in zip(*tensors, strict=True) if id(a) not in own]
+        for tensors in (
+            (mine.parameters(), theirs.parameters()),
+            (mine.buffers(), theirs.buffers()),
+        )
+    ]

@@ -10,6 +10,7 @@ from torch_plr._layers.upkeep import is_far_out, warn_far_out
 from torch_plr._map import kernel
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
+from torch_plr._map.packing import packed_size
 from torch_plr._map.stable import stable_plr
 from torch_plr._torch_internals import is_transformed
 
@@ -17,22 +18,22 @@ from torch_plr._torch_internals import is_transformed
 _warned_shapes: set[tuple[int, int]] = set()
 
 
-def compiled_plr(packed: Tensor, form: Form, watched: str) -> Tensor:
+def compiled_plr(operand: Tensor, form: Form, watched: str) -> Tensor:
     """`watched` names the base whose drift is to be watched, or is empty."""
-    n, k, frame = form
     # Exported graphs stay free of the operators, so that they run without this package.
     exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
     if exporting or is_transformed():
-        return stable_plr(packed, n, k, frame)
-    columns, anchor, core = (None, None, None) if frame is None else frame
-    return _forward(packed, n, k, watched, columns, anchor, core)[0]
+        return stable_plr(operand, *form)
+    columns, anchor, core = (None, None, None) if form.frame is None else form.frame
+    return _forward(operand, form.n, form.k, form.is_packed, watched, columns, anchor, core)[0]
 
 
 @torch.library.custom_op("torch_plr::forward", mutates_args=())
 def _forward(
-    packed: Tensor,
+    operand: Tensor,
     n: int,
     k: int,
+    is_packed: bool,
     watched: str,
     columns: Tensor | None,
     anchor: Tensor | None,
@@ -45,15 +46,18 @@ def _forward(
 
     frame = None if columns is None else Frame(columns, anchor, core)
     watch = kernel.Watch(BASES[watched].drift, report) if watched else None
-    factors = kernel.forward(packed, n, k, frame, watch)
+    factors = kernel.forward(operand, Form(n, k, frame, is_packed), watch)
     weight, q, r_inverse = (factor.contiguous() for factor in factors if factor is not None)
     # An operator's outputs may not share memory.
     return weight, q.clone() if frame is None else q, r_inverse
 
 
 @_forward.register_fake
-def _forward_shapes(packed: Tensor, n: int, k: int, *_: Any) -> tuple[Tensor, ...]:
-    return tuple(packed.new_empty(*packed.shape[:-1], rows, k) for rows in (n, n, k))
+def _forward_shapes(
+    operand: Tensor, n: int, k: int, is_packed: bool, *_: Any
+) -> tuple[Tensor, ...]:
+    batch = operand.shape[: -1 if is_packed else -2]
+    return tuple(operand.new_empty(*batch, rows, k) for rows in (n, n, k))
 
 
 @torch.library.custom_op("torch_plr::backward", mutates_args=())
@@ -65,25 +69,28 @@ def _backward(
     columns: Tensor | None,
     anchor: Tensor | None,
     core: Tensor | None,
-    size: int,
+    is_packed: bool,
 ) -> Tensor:
     frame = None if columns is None else Frame(columns, anchor, core)
-    return kernel.backward(grad, kernel.Factors(weight, q, r_inverse), frame).contiguous()
+    form = Form(weight.shape[-2], weight.shape[-1], frame, is_packed)
+    return kernel.backward(grad, kernel.Factors(weight, q, r_inverse), form).contiguous()
 
 
 @_backward.register_fake
 def _backward_shape(grad: Tensor, *arguments: Any) -> Tensor:
-    return grad.new_empty(*grad.shape[:-2], arguments[-1])
+    *batch, n, k = grad.shape
+    return (
+        grad.new_empty(*batch, packed_size(n, k)) if arguments[-1] else grad.new_empty(grad.shape)
+    )
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    packed, n, k, _, *frame = inputs
-    ctx.size = packed.shape[-1]
+    _, n, k, ctx.is_packed, _, *frame = inputs
     ctx.save_for_backward(*output, *(frame if n > k else [None] * 3))
 
 
 def _differentiate(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-    return _backward(grad, *ctx.saved_tensors, ctx.size), *[None] * 6
+    return _backward(grad, *ctx.saved_tensors, ctx.is_packed), *[None] * 7
 
 
 _forward.register_autograd(_differentiate, setup_context=_save)

@@ -14,7 +14,10 @@ class Convolution(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """A weight of `shape` is a `batch` of n x k matrices with n >= k, transposed if `wide`."""
+    """A weight of `shape` is a `batch` of n x k matrices with n >= k, transposed if `wide`.
+
+    The conversions keep any further leading dimensions.
+    """
 
     shape: tuple[int, ...]
     batch: tuple[int, ...]
@@ -37,18 +40,19 @@ class Layout:
 
     def to_matrices(self, weight: Tensor) -> Tensor:
         if self.convolution is not None:
-            weight = weight.unflatten(0, (self.convolution.groups, -1))
+            lead, groups = weight.shape[: -len(self.shape)], self.convolution.groups
             if self.convolution.transposed:
-                weight = weight.transpose(1, 2)
-            weight = weight.reshape(*self.batch, weight.shape[1], -1)
+                weight = weight.reshape(*lead, groups, self.shape[0] // groups, self.shape[1], -1)
+                weight = weight.transpose(-3, -2)
+            weight = weight.reshape(*lead, *self.batch, self.k if self.wide else self.n, -1)
         return weight.mT if self.wide else weight
 
     def to_weight(self, matrices: Tensor) -> Tensor:
         weight = matrices.mT if self.wide else matrices
         if self.convolution is not None:
+            lead, groups = weight.shape[: -2 - len(self.batch)], self.convolution.groups
             if self.convolution.transposed:
-                groups = self.convolution.groups
-                weight = weight.reshape(groups, self.shape[1], self.shape[0] // groups, -1)
-                weight = weight.transpose(1, 2)
-            weight = weight.reshape(self.shape)
+                weight = weight.reshape(*lead, groups, self.shape[1], self.shape[0] // groups, -1)
+                weight = weight.transpose(-3, -2)
+            weight = weight.reshape(*lead, *self.shape)
         return weight.contiguous()

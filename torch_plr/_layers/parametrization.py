@@ -6,17 +6,22 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
-from torch_plr._layers.assignment import assign, check_fit, check_weight
+from torch_plr._layers.assignment import assign, check_fit, check_weight, check_whole
+from torch_plr._layers.attachment import Attachable, forget_accumulator, install_hooks
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.bases.choices import BASES, BaseName
 from torch_plr._layers.compiled import compiled_plr
+from torch_plr._layers.initialisation import draw_weight, initialise_if_empty
 from torch_plr._layers.layout import Convolution, Layout
+from torch_plr._layers.loading import check_checkpoint
 from torch_plr._layers.saved_format import DTYPES, Header
+from torch_plr._layers.sharding import is_sharded, read_whole, reshard
 from torch_plr._layers.upkeep import Upkeep
 from torch_plr._map.differentiable import plr
 from torch_plr._map.kernel import Watch
-from torch_plr._torch_internals import Converting
+from torch_plr._torch_internals import Converting, has_values, is_transformed
 
 _REGISTERED_TWICE = (
     "PLROrthogonal must be the first parametrisation of a tensor, and each instance serves one "
@@ -25,21 +30,23 @@ _REGISTERED_TWICE = (
 )
 
 
-class PLROrthogonal(Converting):
-    """Keep a weight orthogonal as ``W = B L R^-1``.
+class PLROrthogonal(Attachable, Converting):
+    """Keep a weight orthogonal as ``W = A R^-1``, where R is the Cholesky factor of A'A.
 
-    L is unit lower triangular, R is the Cholesky factor of L'L, and the base B is fixed between
-    rebases. The only parameter is the packed strict lower triangle of L; a complex weight adds one
+    By default A = B L, with L unit lower triangular and a base B that is fixed between rebases.
+    The only parameter is then the packed strict lower triangle of L; a complex weight adds one
     phase for each column. A tall weight gets orthonormal columns, a wide one orthonormal rows, and
     leading dimensions are a batch.
 
-    One base does not reach every matrix, so train with `auto_rebase`. Training keeps the
-    determinant of a real square weight. Registering or assigning keeps an orthogonal weight, and
-    replaces any other by its QR factor.
+    Training slows as A drifts from W, so train with `auto_rebase`. Registering or assigning keeps
+    an orthogonal weight, and replaces any other by its QR factor.
 
     Args:
-        base: ``"frame"`` stores an orthogonal base and starts at L = I. ``"permutation"`` is the
-            paper's form, a permutation and signs: it stores no matrix, but trains less well.
+        base: ``"frame"`` stores B as a buffer. It has the fewest parameters, and keeps the
+            determinant of a real square weight. ``"dense"`` trains A itself, so the parameter has
+            the weight's shape and holds all the state: choose it for tools that copy, average or
+            scale by parameters. ``"permutation"`` is the paper's form, where B is a permutation
+            and signs: it stores no matrix, but trains less well.
 
     Example:
         >>> import torch
@@ -56,13 +63,16 @@ class PLROrthogonal(Converting):
     def __init__(self, *, base: BaseName = "frame") -> None:
         super().__init__()
         if base not in BASES:
-            raise ValueError(f'Expected base to be "frame" or "permutation". Got {base!r}.')
+            raise ValueError(
+                f'Expected base to be "dense", "frame" or "permutation". Got {base!r}.'
+            )
+        install_hooks()
         self.upkeep = Upkeep()
         self._base_name = base
         self._convolution: Convolution | None = None
-        self._is_bound = False
-        self._dtype = torch.float32
-        self.register_load_state_dict_pre_hook(PLROrthogonal._before_loading)
+        self._holders: list[parametrize.ParametrizationList] = []  # Not a child, hence the list.
+        self._is_bound = self._may_be_empty = self._has_met_header = False
+        self._like = torch.empty(0, device="cpu")
         self.register_load_state_dict_post_hook(PLROrthogonal._after_loading)
 
     @classmethod
@@ -78,10 +88,15 @@ class PLROrthogonal(Converting):
     def forward(self, packed: Tensor) -> Tensor:
         if not self._is_bound or packed.shape != (base := self.base).parameter_shape:
             raise ValueError(f"Got a parameter of shape {tuple(packed.shape)}. {_REGISTERED_TWICE}")
+        is_compiling = torch.compiler.is_compiling()
+        if is_compiling or self._may_be_empty:
+            _ensure_values(self)
+        if is_sharded(packed) and not is_compiling:  # A read from outside the model's own pass.
+            packed = read_whole(packed)
         operand = base.operand(packed)
         form = base.form(operand.dtype)
         watched = self.upkeep.watches_drift and packed.requires_grad
-        if torch.compiler.is_compiling():
+        if is_compiling:
             q = compiled_plr(operand, form, base.name if watched else "")
         elif watched:
             q = plr(
@@ -100,56 +115,95 @@ class PLROrthogonal(Converting):
         elif isinstance(weight, nn.Parameter):  # torch refuses to assign one.
             raise ValueError(_REGISTERED_TWICE)
         check_fit(weight, self.base)
-        return assign(self.base, weight, self._dtype, next(self.buffers()).device)
+        like = self._stored_parameter()
+        check_whole(like)
+        parameter = assign(self.base, weight, like.dtype, like.device)
+        self._may_be_empty = parameter.is_meta
+        return parameter
+
+    def reset_parameters(self) -> None:
+        """Draw a new weight, uniformly. Under `fully_shard`, call it on every rank."""
+        parameter = self._stored_parameter()
+        if parameter is not self._like and has_values(parameter):
+            draw_weight(self.base, parameter)
+            self._may_be_empty = self.upkeep.is_at_base = False
+
+    def ensure_values(self) -> None:
+        """Initialise a layer that was built on the meta device, unless it has been filled since."""
+        parameter = self._parameter()
+        if not self._may_be_empty or parameter is self._like or is_transformed():
+            return
+        if all(has_values(each) for each in (parameter, *self.buffers())):
+            with torch.inference_mode(parameter.is_inference()), torch.no_grad():
+                if self._has_met_header:
+                    self.base.repair()
+                else:
+                    initialise_if_empty(self.base, parameter, self._holders[0])
+            self._may_be_empty = False
+
+    def attach(self, holder: parametrize.ParametrizationList) -> None:
+        if not self._is_bound:
+            self._holders[:] = [holder]
+
+    def _parameter(self) -> Tensor:
+        """The parameter or, for want of one, an empty tensor of its dtype and device."""
+        return getattr(self._holders[0], "original", self._like) if self._holders else self._like
+
+    def _stored_parameter(self) -> Tensor:
+        for holder in self._holders:
+            reshard(holder)
+        return self._parameter()
 
     def _bind(self, weight: Tensor) -> None:
         layout = Layout.of(tuple(weight.shape), self._convolution)
         self.base = BASES[self._base_name].blank(layout, weight)
-        self._dtype, self._is_bound = weight.dtype, True
-        if isinstance(weight, nn.Parameter):
-            weight.grad = None  # parametrize reuses this object with another shape.
+        self._like, self._is_bound = weight.new_empty(0), True
+        for holder in self._holders:
+            # torch loads the parameter before it reaches this module.
+            holder.register_load_state_dict_pre_hook(self._before_loading)
+        if isinstance(weight, nn.Parameter):  # parametrize reuses this object with another shape.
+            weight.grad = None
+            forget_accumulator(weight)
 
     def convert(self, change: Callable[[Tensor], Tensor]) -> None:
         if self._is_bound:
-            device = next(self.buffers()).device
-            dtype = change(torch.empty(0, dtype=self._dtype, device=device)).dtype
-            if dtype not in DTYPES or dtype.is_complex != self._dtype.is_complex:
+            old = self._parameter()
+            new = change(torch.empty(0, dtype=old.dtype, device=old.device))
+            if new.dtype not in DTYPES or new.is_complex() != old.is_complex():
                 raise ValueError(
-                    f"Cannot cast an orthogonal weight from {self._dtype} to {dtype}. Call "
+                    f"Cannot cast an orthogonal weight from {old.dtype} to {new.dtype}. Call "
                     "parametrize.remove_parametrizations, cast, and register again."
                 )
-            self._dtype = dtype
+            self._like = new
+            if old.is_meta or new.is_meta:
+                self._may_be_empty, self._has_met_header = True, False
         super().convert(change)
 
-    def header(self) -> Header:
-        return Header.of(self._base_name, self._dtype, self.base.layout)
+    def _header(self) -> Header:
+        return Header.of(self._base_name, self._parameter().dtype, self.base.layout)
 
     def get_extra_state(self) -> Tensor:
-        return self.header().encode()
+        return self._header().encode()
 
     def set_extra_state(self, state: Tensor) -> None:
-        """The header is only checked, and that has happened by now."""
+        self._header().require_match(Header.decode(state), "an orthogonal layer")
+        self._has_met_header = True
 
-    def check_saved(self, state: dict[str, Any], prefix: str) -> Header | None:
-        if prefix + "_extra_state" not in state:
-            return None
-        saved = Header.decode(state[prefix + "_extra_state"])
-        self.header().require_match(saved, prefix.removesuffix(".0."))
-        return saved
-
-    def _before_loading(
-        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any
-    ) -> None:
-        saved = self.check_saved(state, prefix)
-        self.upkeep.is_at_base = False
-        if saved is not None and metadata.get("assign_to_params_buffers"):
-            self._dtype = saved.dtype
-        self._is_widening = not metadata.get("assign_to_params_buffers") and any(
-            state.get(prefix + name, buffer).element_size() < buffer.element_size()
-            and not buffer.is_meta
-            for name, buffer in self.named_buffers()
-        )
+    def _before_loading(self, _: nn.Module, state: dict[str, Any], prefix: str, *__: Any) -> None:
+        is_whole = check_checkpoint(state, prefix, self._header(), self.base, self.upkeep)
+        self._has_met_header, self.upkeep.is_at_base = is_whole, False
+        if is_whole:  # The header is only a check, so the tensors may come without it.
+            state.setdefault(prefix + "0._extra_state", self.get_extra_state())
 
     def _after_loading(self, _: Any) -> None:
-        if self._is_widening:
+        if self._may_be_empty:
+            if self._has_met_header:
+                self.ensure_values()
+        elif all(has_values(buffer) for buffer in self.buffers()):
             self.base.repair()
+
+
+@torch.compiler.assume_constant_result
+def _ensure_values(parametrization: PLROrthogonal) -> None:
+    """`torch.compile` runs this while it traces, and leaves it out of the graph."""
+    parametrization.ensure_values()

@@ -1,16 +1,17 @@
 """`orthogonal`, and finding the layers that it has made."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.bases.choices import BaseName
+from torch_plr._layers.copying import separate_copies
 from torch_plr._layers.layout import Convolution
 from torch_plr._layers.parametrization import PLROrthogonal
-from torch_plr._torch_internals import cached_weights
+from torch_plr._layers.upkeep import Upkeep
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 _CONVOLUTIONS = (
@@ -53,30 +54,8 @@ def orthogonal(module: ModuleT, name: str = "weight", *, base: BaseName = "frame
     else:
         parametrization = PLROrthogonal(base=base)
     parametrize.register_parametrization(module, name, parametrization)
-    holders: Any = module.parametrizations
-    holders[name].register_load_state_dict_pre_hook(_check_before_loading)
-    if isinstance(module, nn.RNNBase):
-        _allow_deepcopy(module)
+    separate_copies(module)
     return module
-
-
-def _check_before_loading(holder: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """torch loads the parameter before it reaches the header; refuse a mismatch before that."""
-    holder[0].check_saved(state, prefix + "0.")
-
-
-def _allow_deepcopy(rnn: nn.RNNBase) -> None:
-    """A recurrent module caches its weights with their graph, which `deepcopy` refuses."""
-    own_class: Any = type(rnn)  # parametrize has made this class for this module alone.
-    plain_deepcopy = own_class.__deepcopy__
-
-    def deepcopy(self: nn.RNNBase, memo: dict[int, Any]) -> nn.RNNBase:
-        for weight in cached_weights(self):
-            if weight is not None and not weight.is_leaf:
-                memo[id(weight)] = weight.detach().clone()
-        return plain_deepcopy(self, memo)
-
-    own_class.__deepcopy__ = deepcopy
 
 
 class Layer(NamedTuple):
@@ -93,6 +72,10 @@ class Layer(NamedTuple):
     @property
     def base(self) -> Base:
         return self.parametrization.base
+
+    @property
+    def upkeep(self) -> Upkeep:
+        return self.parametrization.upkeep
 
 
 def find_layers(model: nn.Module) -> Iterator[Layer]:

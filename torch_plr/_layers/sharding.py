@@ -1,40 +1,110 @@
-"""What rebasing needs when a model is spread over processes."""
+"""Read and write parameters that `fully_shard` has spread over processes.
 
+A shard may be kept on the CPU while the processes talk through another device.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_plr._layers.register import Layer
+from torch_plr._torch_internals import is_managed_by_fsdp
 
 
-def whole(tensor: Tensor) -> Tensor:
-    """All of a tensor that `fully_shard` may have sharded."""
-    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+def is_sharded(tensor: object) -> bool:
+    return hasattr(tensor, "device_mesh")
 
 
-def overwrite(parameter: Tensor, value: Tensor) -> None:
-    """Copy `value`, which every process holds whole, into a parameter that may be sharded."""
-    if hasattr(parameter, "full_tensor"):
-        from torch.distributed.tensor import DTensor
+def reshard(holder: nn.Module) -> None:
+    """Put back the shards, where a pass without a backward pass has left a gathered copy.
 
-        assert isinstance(parameter, DTensor)
-        mesh = parameter.device_mesh
-        replicated = DTensor.from_local(value, mesh, run_check=False)
-        value = replicated.redistribute(mesh, parameter.placements).to(parameter.device)
-    parameter.copy_(value)
-
-
-def share_base(model: nn.Module, layer: Layer) -> None:
-    """Give every process the first one's base.
-
-    Processes that were seeded differently agree on the parameter but not on the buffers, and would
-    train different weights in silence.
+    Whatever was written to that copy would be lost.
     """
-    if hasattr(layer.parameter, "device_mesh"):
-        groups = layer.parameter.device_mesh.get_all_groups()
-    elif isinstance(model, nn.parallel.DistributedDataParallel):
-        groups = [model.process_group]
+    if is_managed_by_fsdp(holder) and not is_sharded(getattr(holder, "original", None)):
+        holder.state_dict()  # FSDP reshards for this, whichever module owns the parameter.
+
+
+def working_device(parameter: Any) -> torch.device:
+    if not is_sharded(parameter) or parameter.device.type in (
+        kind := parameter.device_mesh.device_type,
+        "meta",
+    ):
+        return parameter.device
+    return torch.device(kind, torch.get_device_module(kind).current_device())
+
+
+def filled_out(parameter: Any) -> Tensor:
+    """The whole shape, with zeros where other processes hold the values."""
+    if not is_sharded(parameter):
+        return parameter
+    whole = torch.zeros(parameter.shape, dtype=parameter.dtype, device=working_device(parameter))
+    _own_part(whole, parameter).copy_(parameter.detach().to_local())
+    return whole
+
+
+def add_up(parts: list[Tensor], parameters: list[Tensor]) -> list[Tensor]:
+    """Sum each part over the processes that share its parameter, in one collective for all."""
+    totals = list(parts)
+    by_groups: dict[tuple[Any, ...], list[int]] = {}
+    for index, parameter in enumerate(parameters):
+        if groups := sharding_of(parameter):
+            by_groups.setdefault(groups, []).append(index)
+    for groups, indices in by_groups.items():
+        message = torch.cat([parts[index].flatten() for index in indices])
+        for group in groups:
+            dist.all_reduce(message, group=group)
+        pieces = message.split([parts[index].numel() for index in indices])
+        for index, piece in zip(indices, pieces, strict=True):
+            part = parts[index]
+            totals[index] = (piece if part.is_complex() else piece.real).to(part).view(part.shape)
+    return totals
+
+
+def gathered(parameters: list[Tensor]) -> list[Tensor]:
+    return add_up([filled_out(parameter) for parameter in parameters], parameters)
+
+
+def read_whole(parameter: Any) -> Tensor:
+    """Gathered, with its gradient."""
+    return parameter.to(working_device(parameter)).full_tensor()
+
+
+def overwrite(parameter: Any, value: Tensor) -> None:
+    """Copy `value`, which every process holds whole, into a parameter that may be sharded."""
+    if is_sharded(parameter):
+        parameter.detach().to_local().copy_(_own_part(value, parameter))
     else:
-        return
-    for group in groups:
-        for buffer in layer.parametrization.buffers():
-            dist.broadcast(buffer, dist.get_global_rank(group, 0), group=group)
+        parameter.copy_(value)
+
+
+def groups_of(parameter: Any) -> list[Any]:
+    return parameter.device_mesh.get_all_groups() if is_sharded(parameter) else []
+
+
+def take_from_first(tensors: Iterable[Tensor], groups: list[Any]) -> None:
+    for tensor in tensors:
+        for group in groups:
+            shared = tensor.detach().contiguous()
+            dist.broadcast(shared, dist.get_global_rank(group, 0), group=group)
+            tensor.detach().copy_(shared)
+
+
+def sharding_of(parameter: Any) -> tuple[Any, ...]:
+    """The process groups whose members hold different parts of it."""
+    if not is_sharded(parameter):
+        return ()
+    pairs = zip(groups_of(parameter), parameter.placements, strict=True)
+    return tuple(group for group, placement in pairs if not placement.is_replicate())
+
+
+def _own_part(whole: Tensor, parameter: Any) -> Tensor:
+    mesh = parameter.device_mesh
+    for axis, placement in enumerate(parameter.placements):
+        if not placement.is_replicate():
+            size = whole.shape[placement.dim]
+            share = -(-size // mesh.size(axis))
+            start = min(size, share * mesh.get_local_rank(axis))
+            whole = whole.narrow(placement.dim, start, min(share, size - start))
+    return whole

@@ -13,6 +13,8 @@ class Upkeep:
     # A hint for speed alone, which `auto_rebase` keeps up to date and the kernel verifies.
     is_at_base: bool = False
     warns_far_out: bool = True
+    warns_of_optimiser: bool = True
+    warns_of_checkpoint: bool = True
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Upkeep":
         return replace(self, n_rebasers=0, is_at_base=False)  # No optimiser rebases a copy.

@@ -1,14 +1,13 @@
 """Measure how far a matrix is from having orthonormal columns."""
 
-from functools import lru_cache
-
 import torch
 from torch import Tensor
 
+from torch_plr._map.constants import constant
 from torch_plr._map.triangular import small_identity
 
 _EXACT_UP_TO = 128
-_N_PROBES = 16
+N_PROBES = 16
 
 
 def tolerance(dtype: torch.dtype) -> float:
@@ -19,21 +18,26 @@ def tolerance(dtype: torch.dtype) -> float:
     return 2.5e-13 if dtype in (torch.float64, torch.complex128) else 5e-6
 
 
-@lru_cache(maxsize=32)
+@constant
 def probes(k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Fixed random columns Z with E[ZZ'] = I. They leave the global generator alone."""
     generator = torch.Generator().manual_seed(k)
-    draws = torch.randn(k, _N_PROBES, generator=generator, dtype=torch.float32, device="cpu")
-    return (draws / _N_PROBES**0.5).to(device, dtype)
+    draws = torch.randn(k, N_PROBES, generator=generator, dtype=torch.float32, device="cpu")
+    return (draws / N_PROBES**0.5).to(device, dtype)
 
 
 def orthogonality_error(q: Tensor) -> Tensor:
     """max|Q'Q - I| or, for many columns, an estimate of the largest row norm, which bounds it."""
+    return deviations(q).max()
+
+
+def deviations(q: Tensor) -> Tensor:
+    """What `orthogonality_error` is the largest of, with the leading dimensions of `q`."""
     k = q.shape[-1]
     if k <= _EXACT_UP_TO:
-        return (q.mH @ q).sub_(small_identity(k, q.dtype, q.device)).abs().max()
+        return (q.mH @ q).sub_(small_identity(k, q.dtype, q.device)).abs()
     z = probes(k, q.dtype, q.device)
-    return torch.linalg.vector_norm((q @ z).mH @ q - z.mH, dim=-2).max()
+    return torch.linalg.vector_norm((q @ z).mH @ q - z.mH, dim=-2)
 
 
 def largest_deviation(q: Tensor) -> float:

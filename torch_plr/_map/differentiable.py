@@ -6,68 +6,86 @@ import torch
 from torch import Tensor
 
 from torch_plr._map import kernel
+from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.stable import stable_plr
-from torch_plr._torch_internals import is_batched_gradient, is_transformed
+from torch_plr._torch_internals import is_batched_gradient, is_faking, is_transformed
 
 
 def plr(
-    packed: Tensor,
+    operand: Tensor,
     n: int,
     k: int,
     frame: Frame | None = None,
+    is_packed: bool = True,
+    *,
     watch: kernel.Watch | None = None,
     expect_zero: bool = False,
 ) -> Tensor:
-    """B L R^-1 for the n x k matrix L in `packed`, which has at least single precision."""
-    if not kernel_can_run(packed):
-        return stable_plr(packed, n, k, frame)
-    return _Kernel.apply(packed, n, k, frame, watch, expect_zero)
+    """B A R^-1, as in `Form`. The operand has at least single precision."""
+    form = Form(n, k, frame, is_packed)
+    if not kernel_can_run(operand):
+        return stable_plr(operand, *form)
+    return _Kernel.apply(operand, form, watch, expect_zero, None)
 
 
-def kernel_can_run(packed: Tensor) -> bool:
+def attach(operand: Tensor, form: Form, factors: kernel.Factors) -> Tensor:
+    """`plr`, for factors that the kernel has already made."""
+    return _Kernel.apply(operand, form, None, False, factors)
+
+
+def kernel_can_run(operand: Tensor) -> bool:
     """The kernel branches on a value, so it needs real numbers and nobody tracing it."""
     return not (
         torch.compiler.is_compiling()
         or is_transformed()
         or torch.jit.is_tracing()
-        or type(packed) not in (Tensor, torch.nn.Parameter)
-        or packed.is_meta
+        or not is_plain(operand)
+        or operand.is_meta
+        or is_faking()
     )
+
+
+def is_plain(tensor: Tensor) -> bool:
+    return type(tensor) in (Tensor, torch.nn.Parameter)
+
+
+def needs_stable_backward(grad: Tensor) -> bool:
+    """Whether something is to differentiate or batch this backward pass."""
+    return torch.is_grad_enabled() or is_transformed() or is_batched_gradient(grad)
 
 
 class _Kernel(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        packed: Tensor,
-        n: int,
-        k: int,
-        frame: Frame | None,
+        operand: Tensor,
+        form: Form,
         watch: kernel.Watch | None,
         expect_zero: bool,
+        factors: kernel.Factors | None,
     ) -> Tensor:
-        if expect_zero and frame is not None:
-            factors = kernel.forward_at_base(packed, n, k, frame)
-        else:
-            factors = kernel.forward(packed, n, k, frame, watch)
-        ctx.save_for_backward(packed, *factors)
+        if expect_zero and form.frame is not None:
+            factors = kernel.forward_at_base(operand, form, form.frame)
+        elif factors is None:
+            factors = kernel.forward(operand, form, watch)
+        ctx.save_for_backward(operand, *factors)
         # Not saved with a version check, because DistributedDataParallel rewrites buffers with
-        # their own values. A real change of frame also changes `packed`, which is checked.
-        ctx.frame = frame
+        # their own values. A real change of frame also changes the operand, which is checked.
+        ctx.form = form
         return factors.weight
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        packed, *factors = ctx.saved_tensors
+        operand, *factors = ctx.saved_tensors
         if grad.is_sparse:
             grad = grad.to_dense()
-        higher_order = torch.is_grad_enabled()
-        if higher_order or is_transformed() or is_batched_gradient(grad):
-            n, k = grad.shape[-2:]
+        if needs_stable_backward(grad):
+            higher_order = torch.is_grad_enabled()
             with torch.enable_grad():
-                weight = stable_plr(packed, n, k, ctx.frame)
-            (result,) = torch.autograd.grad(weight, packed, grad, create_graph=higher_order)
+                operand = operand.view_as(operand)  # The user's hooks on it must not run twice.
+                weight = stable_plr(operand, *ctx.form)
+            (result,) = torch.autograd.grad(weight, operand, grad, create_graph=higher_order)
         else:
-            result = kernel.backward(grad, kernel.Factors(*factors), ctx.frame)
-        return result, None, None, None, None, None
+            result = kernel.backward(grad, kernel.Factors(*factors), ctx.form)
+        return result, None, None, None, None

@@ -2,12 +2,27 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torch_plr._map.frame import Frame
 
 
 class Form(NamedTuple):
-    """The operand is the packed triangle of an n x k matrix L. `frame` multiplies the result."""
+    """The operand stands for n x k matrices A, and the map gives B A R^-1 with R'R = A'A.
+
+    If it `is_packed`, it holds the triangle of a unit lower triangular A, called L. Otherwise it
+    is A itself. B is the `frame`, if there is one.
+    """
 
     n: int
     k: int
     frame: Frame | None = None
+    is_packed: bool = True
+
+    def select(self, members: Tensor) -> "Form":
+        """For some of a stack of operands."""
+        if self.frame is None:
+            return self
+        columns, *blocks = self.frame
+        frame = Frame(columns[members], *(None if b is None else b[members] for b in blocks))
+        return Form(self.n, self.k, frame, self.is_packed)

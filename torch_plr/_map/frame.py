@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._map.accuracy import probes
+from torch_plr._map.accuracy import orthogonality_error, probes
 from torch_plr._map.precision import widen
 from torch_plr._map.triangular import add_product
 
@@ -32,6 +32,18 @@ class Frame(NamedTuple):
         if self.anchor is None or self.core is None:
             return Frame(self.columns.to(dtype))
         return Frame(self.columns.to(dtype), self.anchor.to(dtype), self.core.to(dtype))
+
+    def error(self) -> Tensor:
+        """How far U and D are from orthogonal, and S from the inverse that it should be."""
+        error = orthogonality_error(self.columns)
+        if self.anchor is None or self.core is None:
+            return error
+        k = self.core.shape[-1]
+        z = probes(k, self.core.dtype, self.core.device)
+        image = self.core @ z
+        residual = image + self.columns[..., :k, :].mH @ (self.anchor @ image) - z
+        core_error = residual.abs().max() / _LARGEST_CORE_NORM
+        return torch.stack([error, orthogonality_error(self.anchor), core_error]).max()
 
     def apply(self, q: Tensor) -> Tensor:
         """B q."""
@@ -56,22 +68,33 @@ class Frame(NamedTuple):
         return result
 
 
-def make_frame(columns: Tensor, anchor: Tensor | None = None, *, any_anchor: bool = False) -> Frame:
-    """The frame that starts with `columns`.
+def make_frame(columns: Tensor, anchor: Tensor | None = None) -> Frame:
+    """The frame that starts with `columns`. It keeps `anchor` unless that costs accuracy."""
+    return move_frame(columns, anchor)[0]
 
-    It keeps `anchor` unless that costs accuracy or, with `any_anchor`, even then.
-    """
+
+def move_frame(
+    columns: Tensor, anchor: Tensor | None, slack: float = 1.0
+) -> tuple[Frame, list[bool]]:
+    """`make_frame`, and for each matrix whether it got a new anchor."""
     n, k = columns.shape[-2:]
+    count = columns.shape[:-2].numel()
     if n == k:
-        return Frame(columns)
+        return Frame(columns), [False] * count
     top = columns[..., :k, :]
-    if anchor is not None:
+    if anchor is None:
+        anchor, turned = torch.empty_like(top), [True] * count
+    else:
         core = _core(top, anchor)
-        if any_anchor or _spectral_norm(core) <= _LARGEST_CORE_NORM:
-            return Frame(columns, anchor, core)
+        turned = [not norm <= slack * _LARGEST_CORE_NORM for norm in _spectral_norms(core)]
+        if not any(turned):
+            return Frame(columns, anchor, core), turned
+    members = torch.tensor([i for i in range(count) if turned[i]]).to(top.device)
+    anchor = anchor.clone(memory_format=torch.contiguous_format)
     # This anchor makes U1'D positive semidefinite, so the norm of S is at most 1.
-    anchor = nearest_orthogonal(widen(top)).to(columns.dtype)
-    return Frame(columns, anchor, _core(top, anchor))
+    polar = nearest_orthogonal(widen(top.reshape(count, k, k)[members]))
+    anchor.view(count, k, k)[members] = polar.to(anchor.dtype)
+    return Frame(columns, anchor, _core(top, anchor)), turned
 
 
 def nearest_orthogonal(matrix: Tensor) -> Tensor:
@@ -86,10 +109,10 @@ def _core(top: Tensor, anchor: Tensor) -> Tensor:
     return torch.linalg.inv_ex(matrix).inverse
 
 
-def _spectral_norm(matrix: Tensor) -> float:
-    """By power iteration; the largest in the batch."""
+def _spectral_norms(matrix: Tensor) -> list[float]:
+    """By power iteration."""
     vectors = probes(matrix.shape[-1], matrix.dtype, matrix.device)
     for _ in range(3):
         vectors = matrix.mH @ (matrix @ vectors)
         vectors = vectors / torch.linalg.vector_norm(vectors, dim=-2, keepdim=True)
-    return float(torch.linalg.vector_norm(matrix @ vectors, dim=-2).max())
+    return torch.linalg.vector_norm(matrix @ vectors, dim=-2).amax(-1).flatten().tolist()

@@ -1,33 +1,35 @@
 """The fast kernel: Cholesky QR that checks its own result, and its backward pass.
 
-With L unit lower triangular and B a frame, the forward pass is
+With A and the frame B as in `Form`, the forward pass is
 
-    R'R = L'L,    Q = L R^-1,    W = B Q.
+    R'R = A'A,    Q = A R^-1,    W = B Q.
 
-For an incoming gradient G and M = W'G, the gradient of L is the strict lower part of
+For an incoming gradient G and M = W'G, the gradient of A is
 
     (B'G - Q S) R^-T,   S = triu(M) + triu(M, 1)'      any n >= k
     Q tril(M - M', -1) R^-T                            square
 
-Nothing here records anything for autograd.
+A packed triangle takes its strict lower part. Nothing here records anything for autograd.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_plr._map.accuracy import orthogonality_error, tolerance
+from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import quick_pack, quick_unpack
-from torch_plr._map.precision import full_precision, widen
+from torch_plr._map.precision import widen
 from torch_plr._map.stable import cholesky_qr, stable_factors
-from torch_plr._map.triangular import add_product, inverse_cholesky, product
+from torch_plr._map.suspension import full_precision
+from torch_plr._map.triangular import Part, add_product, inverse_cholesky, product
 
 
 class Factors(NamedTuple):
-    """Q and R^-1 are left out where L = I, or is about to be."""
+    """Q and R^-1 are left out where R = I, or is about to be."""
 
     weight: Tensor
     q: Tensor | None = None
@@ -35,41 +37,59 @@ class Factors(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """A measure of the parameter whose maximum rides to the host with the check."""
+    """A measure of the operand whose maximum rides to the host with the check."""
 
     measure: Callable[[Tensor], Tensor]
     report: Callable[[float], None]
 
 
-def forward(
-    packed: Tensor,
-    n: int,
-    k: int,
-    frame: Frame | None,
-    watch: Watch | None = None,
-    for_base: bool = False,
+def forward(operand: Tensor, form: Form, watch: Watch | None = None) -> Factors:
+    """W, Q and R^-1, at the cost of one host synchronisation."""
+    with full_precision(operand.device):
+        factors = attempt(operand, form)
+        error = _fetch(orthogonality_error(factors.weight), operand, watch)
+        if error <= tolerance(operand.dtype):
+            return factors
+        return mend(operand, form, factors, [error], tolerance(operand.dtype))
+
+
+def attempt(operand: Tensor, form: Form) -> Factors:
+    """One pass of Cholesky QR, not yet checked. The caller sets `full_precision`."""
+    part: Part = "lower" if form.is_packed else "full"
+    matrix = quick_unpack(operand, form.n, form.k) if form.is_packed else operand
+    r_inverse = inverse_cholesky(product(matrix.mH, "full", matrix, part, "upper"))
+    q = product(matrix, part, r_inverse, "upper")
+    del matrix
+    return Factors(q if form.frame is None else form.frame.apply(q), q, r_inverse)
+
+
+def mend(
+    operand: Tensor, form: Form, factors: Factors, errors: Sequence[float], allowed: float
 ) -> Factors:
-    """W, Q and R^-1, at the cost of one host synchronisation.
+    """An attempt made accurate. Several `errors` belong to a stack, whose good members stay."""
+    # Under the first bound W is well conditioned. NaN fails both tests.
+    failed = [i for i, error in enumerate(errors) if not error <= allowed]
+    near = [i for i in failed if errors[i] * form.k <= 0.25]
+    far = [i for i in failed if not errors[i] * form.k <= 0.25]
+    if len(near) == len(errors):
+        return _second_pass(factors)
+    if len(far) == len(errors):
+        return _householder(operand, form)
+    for indices in filter(None, (near, far)):
+        members = torch.tensor(indices).to(operand.device)
+        if indices is near:
+            weight, *rest = factors
+            rest = [None if factor is None else factor[members] for factor in rest]
+            mended = _second_pass(Factors(weight[members], *rest))
+        else:
+            mended = _householder(operand[members], form.select(members))
+        for stack, new in zip(factors, mended, strict=True):
+            if stack is not None and new is not None:
+                stack[members] = new
+    return factors
 
-    A weight that is to become a base comes alone, and is held to a tighter tolerance so that the
-    weights built on it pass their check.
-    """
-    with full_precision(packed.device):
-        lower = quick_unpack(packed, n, k)
-        r_inverse = inverse_cholesky(product(lower.mH, "full", lower, "lower", "upper"))
-        q = product(lower, "lower", r_inverse, "upper")
-        del lower
-        weight = q if frame is None else frame.apply(q)
 
-        error = _fetch(orthogonality_error(weight), packed, watch)
-        if error <= tolerance(packed.dtype) * (0.7 if for_base else 1):
-            return Factors(weight, q, r_inverse)
-        if error * k <= 0.25:  # Then W is well conditioned. NaN fails both tests.
-            return _second_pass(Factors(weight) if for_base else Factors(weight, q, r_inverse))
-        return _householder(packed, n, k, frame)
-
-
-def forward_at_base(packed: Tensor, n: int, k: int, frame: Frame) -> Factors:
+def forward_at_base(packed: Tensor, form: Form, frame: Frame) -> Factors:
     """`forward` for a parameter that is expected to be zero, as it is just after a rebase.
 
     If it is, this gives the same bits for almost no work. If not, it is slow but right.
@@ -78,27 +98,32 @@ def forward_at_base(packed: Tensor, n: int, k: int, frame: Frame) -> Factors:
         is_accurate = orthogonality_error(frame.columns) <= tolerance(packed.dtype)
         if is_accurate & (packed.count_nonzero() == 0):
             return Factors(frame.columns.clone())
-        return _householder(packed, n, k, frame)
+        return _householder(packed, form)
 
 
-def backward(grad: Tensor, factors: Factors, frame: Frame | None) -> Tensor:
-    """The gradient of the packed triangle."""
-    weight, q, r_inverse = factors
+def backward(grad: Tensor, factors: Factors, form: Form) -> Tensor:
+    """The gradient of the operand."""
     with full_precision(grad.device):
-        n, k = weight.shape[-2:]
-        if n == k:
-            step = _lower_skew_part(weight.mH @ grad)
-            if q is None or r_inverse is None:
-                return quick_pack(step)
-            step = product(step, "lower", r_inverse.mH, "lower", "lower")
-            return quick_pack(product(q, "full", step, "lower", "lower"))
-        grad = grad.clone() if frame is None else frame.apply_inverse(grad)
+        slope = _slope(grad, factors, form.frame, "lower" if form.is_packed else "full")
+        return quick_pack(slope) if form.is_packed else slope
+
+
+def _slope(grad: Tensor, factors: Factors, frame: Frame | None, wanted: Part) -> Tensor:
+    weight, q, r_inverse = factors
+    n, k = weight.shape[-2:]
+    if n == k:
+        step = _lower_skew_part(weight.mH @ grad)
         if q is None or r_inverse is None:
-            grad[..., :k, :] = _lower_skew_part(grad[..., :k, :])
-            return quick_pack(grad)
-        s = _mirror_upper_part(product(q.mH, "full", grad, "full", "upper"))
-        residual = add_product(grad, q, s, sign=-1)
-        return quick_pack(product(residual, "full", r_inverse.mH, "lower", "lower"))
+            return step
+        step = product(step, "lower", r_inverse.mH, "lower", "lower")
+        return product(q, "full", step, "lower", wanted)
+    grad = grad.clone() if frame is None else frame.apply_inverse(grad)
+    if q is None or r_inverse is None:
+        grad[..., :k, :] = _lower_skew_part(grad[..., :k, :])
+        return grad
+    s = _mirror_upper_part(product(q.mH, "full", grad, "full", "upper"))
+    residual = add_product(grad, q, s, sign=-1)
+    return product(residual, "full", r_inverse.mH, "lower", wanted)
 
 
 def _lower_skew_part(m: Tensor) -> Tensor:
@@ -115,10 +140,10 @@ def _mirror_upper_part(m: Tensor) -> Tensor:
     return mirrored
 
 
-def _fetch(error: Tensor, packed: Tensor, watch: Watch | None) -> float:
+def _fetch(error: Tensor, operand: Tensor, watch: Watch | None) -> float:
     if watch is None:
         return error.item()
-    error_value, watched = torch.stack([error, watch.measure(packed).max()]).tolist()
+    error_value, watched = torch.stack([error, watch.measure(operand).max()]).tolist()
     watch.report(watched)
     return error_value
 
@@ -136,8 +161,10 @@ def _second_pass(factors: Factors) -> Factors:
     )
 
 
-def _householder(packed: Tensor, n: int, k: int, frame: Frame | None) -> Factors:
-    q, r_inverse = stable_factors(quick_unpack(widen(packed), n, k), packed.dtype)
+def _householder(operand: Tensor, form: Form) -> Factors:
+    n, k, frame, is_packed = form
+    matrix = quick_unpack(widen(operand), n, k) if is_packed else widen(operand)
+    q, r_inverse = stable_factors(matrix, operand.dtype, is_packed)
     # The extra pass removes the frame's own rounding errors.
     weight = q if frame is None else cholesky_qr(frame.to(q.dtype).apply(q))
-    return Factors(*(factor.to(packed.dtype).contiguous() for factor in (weight, q, r_inverse)))
+    return Factors(*(factor.to(operand.dtype).contiguous() for factor in (weight, q, r_inverse)))

@@ -12,11 +12,10 @@ The other n - k rows follow as they are. For k = 4::
 This order is part of the saved format.
 """
 
-from functools import lru_cache
-
 import torch
 from torch import Tensor
 
+from torch_plr._map.constants import constant
 from torch_plr._map.triangular import small_identity
 
 # Up to this size the calls of the fold cost more than its copying, and one indexed copy is
@@ -79,6 +78,6 @@ def quick_unpack(packed: Tensor, n: int, k: int) -> Tensor:
     return identity.index_add(0, _positions(k, packed.device), packed).view(k, k)
 
 
-@lru_cache(maxsize=16)
+@constant
 def _positions(k: int, device: torch.device) -> Tensor:
     return pack(torch.arange(k * k, dtype=torch.int32, device=device).view(k, k))

@@ -1,18 +1,8 @@
-"""Which precision the map computes in, and how it keeps torch from lowering it."""
+"""Which precision the map computes in."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from collections.abc import Callable
 
 import torch
-
-_MATMUL_BACKENDS: dict[str, Any] = {
-    "cpu": getattr(torch.backends.mkldnn, "matmul", None),
-    "xpu": getattr(torch.backends.mkldnn, "matmul", None),
-    "cuda": torch.backends.cuda.matmul,
-}
-# Once a program has used the per-backend switches of torch 2.9, the global getter may raise.
-_HAS_BACKEND_SWITCHES = _MATMUL_BACKENDS["cpu"] is not None
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -21,13 +11,31 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def has_float64(device: torch.device) -> bool:
-    return device.type != "mps"
+    if device.type in ("cpu", "cuda", "meta"):
+        return True
+    if device.type == "xpu":  # It would make the tensor, and fail only in a kernel.
+        return torch.xpu.get_device_properties(device).has_fp64
+    return device.type != "mps" and _makes_float64(device)
+
+
+def _makes_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def widest(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The widest dtype of the device that is real or complex as `dtype` is."""
+    if has_float64(device):
+        return torch.complex128 if dtype.is_complex else torch.float64
+    return torch.complex64 if dtype.is_complex else torch.float32
 
 
 def widen(tensor: torch.Tensor) -> torch.Tensor:
     """`tensor` in the widest precision of its device."""
-    widest = torch.float64 if has_float64(tensor.device) else torch.float32
-    return tensor.to(torch.promote_types(tensor.dtype, widest))
+    return tensor.to(widest(tensor.dtype, tensor.device))
 
 
 def convert_unrounded(
@@ -37,45 +45,3 @@ def convert_unrounded(
     converted = convert(tensor)
     dtype = tensor.dtype if tensor.dtype == torch.int64 else working_dtype(converted.dtype)
     return converted if converted.dtype == dtype else tensor.to(converted.device, dtype)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which neither autocast nor TF32 and its kin touch a float32 product."""
-    kind = device.type
-    if torch.compiler.is_compiling():  # The backends' switches cannot be traced.
-        return torch.autocast(kind, enabled=False)
-    autocast = kind != "meta" and torch.is_autocast_enabled(kind)
-    reduced = _reduced_matmul_precision(kind)
-    return _suspended(kind, autocast, reduced) if autocast or reduced else nullcontext()
-
-
-def _reduced_matmul_precision(kind: str) -> str | None:
-    if not _HAS_BACKEND_SWITCHES:
-        setting = torch.get_float32_matmul_precision()
-    elif kind in _MATMUL_BACKENDS:
-        setting = _MATMUL_BACKENDS[kind].fp32_precision
-    else:
-        return None
-    return None if setting in ("highest", "ieee", "none") else setting
-
-
-def _set_matmul_precision(kind: str, setting: str | None) -> None:
-    if not _HAS_BACKEND_SWITCHES:
-        torch.set_float32_matmul_precision(setting or "highest")
-        return
-    # A setting that was inherited from a wider switch must go on following that switch.
-    backend = _MATMUL_BACKENDS[kind]
-    backend.fp32_precision = "none" if setting else "ieee"
-    if setting and backend.fp32_precision != setting:
-        backend.fp32_precision = setting
-
-
-@contextmanager
-def _suspended(kind: str, autocast: bool, reduced: str | None) -> Iterator[None]:
-    with ExitStack() as stack:
-        if autocast:
-            stack.enter_context(torch.autocast(kind, enabled=False))
-        if reduced:
-            _set_matmul_precision(kind, None)
-            stack.callback(_set_matmul_precision, kind, reduced)
-        yield

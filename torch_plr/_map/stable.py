@@ -1,4 +1,4 @@
-"""The map by Householder QR in double precision: slow, branch-free and accurate for any L."""
+"""The map by Householder QR in double precision: slow, branch-free and accurate for any A."""
 
 import torch
 from torch import Tensor
@@ -17,21 +17,34 @@ def householder_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return q * signs.unsqueeze(-2), r * signs.unsqueeze(-1) * lengths
 
 
-def stable_factors(lower: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Q and R^-1 of a unit lower triangular matrix, with R^-1 representable in `dtype`."""
-    q, r = householder_qr(lower)
-    n, k = lower.shape[-2:]
+def stable_factors(matrix: Tensor, dtype: torch.dtype, is_triangle: bool) -> tuple[Tensor, Tensor]:
+    """Q and R^-1, with R^-1 representable in `dtype`."""
+    q, r = householder_qr(matrix)
+    n, k = matrix.shape[-2:]
     identity = torch.eye(k, dtype=r.dtype, device=r.device)
+    if not is_triangle:
+        r = r + identity * _missing_pivots(r, n)
     r_inverse = torch.linalg.solve_triangular(r, identity, upper=True, left=False)
-    if n == k:
+    if n == k and is_triangle:
         # R's last pivot can drown in rounding, but det Q = 1 settles the last column.
         turn = torch.linalg.det(q).sgn().conj()[..., None, None]
         q = torch.cat([q[..., :-1], q[..., -1:] * turn], -1)
         if not q.is_complex():
             r_inverse = torch.nn.functional.pad(r_inverse[..., :-1], (0, 1))
-    # Entries this large belong to columns of Q that L no longer determines in any precision.
+    # Entries this large belong to columns of Q that A no longer determines in any precision.
     representable = r_inverse.abs() < torch.finfo(dtype).max ** 0.5
     return q, torch.where(representable, r_inverse, 0)
+
+
+def _missing_pivots(r: Tensor, n: int) -> Tensor:
+    """Stand-ins for the pivots of a singular matrix.
+
+    They leave Q as it is, and give it a gradient of ordinary size, which leads away from there.
+    """
+    sizes = r.abs().amax(-2, keepdim=True)
+    pivots = r.diagonal(0, -2, -1).abs().unsqueeze(-2)
+    is_lost = pivots <= 8 * n**0.5 * torch.finfo(pivots.dtype).eps * sizes
+    return is_lost * torch.where(sizes > 0, sizes, 1)
 
 
 def cholesky_qr(matrix: Tensor) -> Tensor:
@@ -40,13 +53,15 @@ def cholesky_qr(matrix: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mH, matrix, upper=True, left=False)
 
 
-def stable_plr(packed: Tensor, n: int, k: int, frame: Frame | None) -> Tensor:
-    """B L R^-1 from torch's own operations, so that any transform or tracer can follow it."""
-    lower = unpack(widen(packed), n, k)
-    q, r_inverse = stable_factors(lower.detach(), packed.dtype)
-    # L has the same Q as L R^-1 for a fixed R, so derivatives of every order may be taken at
+def stable_plr(
+    operand: Tensor, n: int, k: int, frame: Frame | None, is_packed: bool = True
+) -> Tensor:
+    """B A R^-1 from torch's own operations, so that any transform or tracer can follow it."""
+    matrix = unpack(widen(operand), n, k) if is_packed else widen(operand)
+    q, r_inverse = stable_factors(matrix.detach(), operand.dtype, is_packed)
+    # A has the same Q as A R^-1 for a fixed R, so derivatives of every order may be taken at
     # that perfectly conditioned point.
-    q = q + (lower - lower.detach()) @ r_inverse
+    q = q + (matrix - matrix.detach()) @ r_inverse
     if frame is not None:
         q = frame.to(q.dtype).apply(q)
-    return cholesky_qr(q).to(packed.dtype).contiguous()
+    return cholesky_qr(q).to(operand.dtype).contiguous()

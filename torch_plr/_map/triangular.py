@@ -4,13 +4,13 @@ torch has no triangular matrix product, so large ones are cut into blocks here. 
 and all matrices on devices where the gain has not been measured, take one dense call.
 """
 
-from functools import lru_cache
 from itertools import pairwise
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from torch_plr._map.constants import constant
 from torch_plr._torch_internals import is_transformed
 
 Part = Literal["full", "lower", "upper"]
@@ -64,7 +64,7 @@ def add_product(c: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
     return torch.add(c, a @ b, alpha=sign)
 
 
-@lru_cache(maxsize=16)
+@constant
 def small_identity(k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Shared and read-only: for small matrices, making one costs as much as using it."""
     return torch.eye(k, dtype=dtype, device=device)
@@ -80,10 +80,12 @@ def inverse_cholesky(gram: Tensor) -> Tensor:
     if size <= leaf or not gram.is_cpu:
         # Of the equivalent calls, these have the sides and layouts that LAPACK is fastest on.
         factor = torch.linalg.cholesky_ex(gram, upper=True).L
-        # With a positive diagonal, an orthogonal L R^-1 can only be the right one.
+        # With a positive diagonal, an orthogonal A R^-1 can only be the right one.
         factor.diagonal(0, -2, -1).real.abs_()
-        make_identity = small_identity if size <= _LEAF else small_identity.__wrapped__
-        identity = make_identity(size, gram.dtype, gram.device).mT
+        if size <= _LEAF:
+            identity = small_identity(size, gram.dtype, gram.device).mT
+        else:
+            identity = torch.eye(size, dtype=gram.dtype, device=gram.device).mT
         left = gram.ndim == 2
         return torch.linalg.solve_triangular(factor.mH, identity, upper=False, left=left).mH
     head, tail = slice(size // 2), slice(size // 2, None)

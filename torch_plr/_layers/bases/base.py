@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_plr._layers.layout import Layout
 from torch_plr._map.form import Form
 from torch_plr._map.precision import convert_unrounded, working_dtype
-from torch_plr._torch_internals import Converting
+from torch_plr._torch_internals import Converting, has_values
 
 Buffers = dict[str, Tensor | None]
 
@@ -40,6 +40,8 @@ class Base(Converting):
     """
 
     name: ClassVar[str]
+    # Whether a rebase leaves the parameter at zero, which misleads whatever scales by its size.
+    rests_at_zero: ClassVar[bool] = False
 
     def __init__(self, layout: Layout, is_complex: bool, buffers: Buffers) -> None:
         super().__init__()
@@ -85,8 +87,13 @@ class Base(Converting):
     def limits(k: int) -> Limits:
         raise NotImplementedError
 
-    def drift_of(self, parameter: Tensor) -> Tensor:
-        return self.drift(self.operand(parameter))
+    def sketch(self, parameter: Tensor) -> Tensor:
+        """A summary that adds up over shards, each of them filled out with zeros."""
+        raise NotImplementedError
+
+    def sketched_drift(self, sketch: Tensor) -> Tensor:
+        """For each matrix, a number that passes the limit for a rebase when its drift does."""
+        raise NotImplementedError
 
     def operand_to_rebase(self, parameter: Tensor) -> Tensor:
         return self.operand(parameter)
@@ -99,13 +106,28 @@ class Base(Converting):
         raise NotImplementedError
 
     def repair(self) -> None:
-        """Make the buffers exact again after they were rounded."""
+        """Replace buffers that a cast or a mean has made inexact. Exact ones keep their bits."""
+
+    def check_saved(self, buffers: Buffers) -> None:
+        """Raise a ValueError if these are beyond repair."""
+
+    def looks_initialised(self, parameter: Tensor) -> bool:
+        """False for what uninitialised memory is likely to hold."""
+        raise NotImplementedError
+
+    def mapped(self, change: Callable[[str], Tensor]) -> Self:
+        """A base of this kind, with `change(name)` for each buffer."""
+        held = {name: getattr(self, name) is not None for name in self.buffer_names}
+        buffers = {name: change(name) if is_held else None for name, is_held in held.items()}
+        return type(self)(self.layout, self.is_complex, buffers)
 
     def convert(self, change: Callable[[Tensor], Tensor]) -> None:
         widened = False
         for name, old in list(self.named_buffers()):
             new = convert_unrounded(old, change)
-            widened |= new.element_size() > old.element_size() and not new.is_meta
+            widened |= new.element_size() > old.element_size() and has_values(new)
+            if old.is_meta and not new.is_meta:
+                new.zero_()  # Recycled memory could pass for a base.
             setattr(self, name, new)
         if widened:
             self.repair()

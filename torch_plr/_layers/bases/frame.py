@@ -1,19 +1,24 @@
 """`base="frame"`: W = B L R^-1, with an orthogonal B that a rebase moves to W."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torch_plr._layers.bases.base import Buffers, Change, Limits
+from torch_plr._layers.bases.base import Buffers, Change, Limits, at_least_single
 from torch_plr._layers.bases.triangle import TriangleBase
 from torch_plr._layers.layout import Layout
+from torch_plr._map.accuracy import orthogonality_error, tolerance
 from torch_plr._map.form import Form
-from torch_plr._map.frame import Frame, make_frame
-from torch_plr._map.precision import widen
+from torch_plr._map.frame import Frame, move_frame, nearest_orthogonal
+from torch_plr._map.precision import widen, working_dtype
 from torch_plr._map.stable import householder_qr
+from torch_plr._map.suspension import full_precision
 
 
 class FrameBase(TriangleBase):
     name = "frame"
+    rests_at_zero = True
     columns: Tensor
     anchor: Tensor | None
     core: Tensor | None
@@ -40,21 +45,40 @@ class FrameBase(TriangleBase):
     def limits(k: int) -> Limits:
         return Limits(0.25 * k**0.5, 2 * k**0.5)
 
-    def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
-        frame = make_frame(q.to(self.columns.dtype), self.anchor if smoothly else None)
-        change = Change.SLIGHT if frame.anchor is self.anchor else Change.TURNED
-        self._store(frame)
-        return q.new_zeros(*q.shape[:-2], self.parameter_shape[-1], dtype=dtype), [change]
+    def sketch(self, parameter: Tensor) -> Tensor:
+        return self.drift(at_least_single(parameter)).square()  # The phases count too.
 
-    def _store(self, frame: Frame) -> None:
+    def sketched_drift(self, sketch: Tensor) -> Tensor:
+        return sketch.sqrt()
+
+    def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
+        frame, turned = move_frame(q.to(self.columns.dtype), self.anchor if smoothly else None)
         for name, buffer in self.named_buffers():
             buffer.copy_(getattr(frame, name))
+        changes = [Change.TURNED if each else Change.SLIGHT for each in turned]
+        return q.new_zeros(*q.shape[:-2], self.parameter_shape[-1], dtype=dtype), changes
 
     def repair(self) -> None:
-        def polished(matrix: Tensor) -> Tensor:
-            return householder_qr(widen(matrix))[0].to(matrix.dtype)
+        dtype = working_dtype(self.columns.dtype)
+        frame = Frame(self.columns, self.anchor, self.core).to(dtype)
+        with full_precision(self.columns.device):
+            error = float(frame.error())
+            if not math.isfinite(error) or not frame.columns.any():  # It is yet to be loaded.
+                return
+            if error > tolerance(dtype):
+                anchor = None if frame.anchor is None else _polished(frame.anchor, error)
+                # Another anchor would give the parameter another meaning, hence the slack.
+                frame = move_frame(_polished(frame.columns, error), anchor, slack=8)[0]
+        for name, buffer in list(self.named_buffers()):
+            if getattr(frame, name) is not buffer:
+                setattr(self, name, getattr(frame, name).contiguous())
 
-        if not self.columns.isfinite().all():  # After to_empty, and before loading.
-            return
-        anchor = None if self.anchor is None else polished(self.anchor)
-        self._store(make_frame(polished(self.columns), anchor, any_anchor=True))
+    def looks_initialised(self, parameter: Tensor) -> bool:
+        error = orthogonality_error(self.columns.to(working_dtype(self.columns.dtype)))
+        return super().looks_initialised(parameter) and bool(error < 0.5)
+
+
+def _polished(matrix: Tensor, error: float) -> Tensor:
+    # Within rounding, the QR factor is as near as the nearest matrix, and much cheaper.
+    wide = widen(matrix)
+    return (householder_qr(wide)[0] if error < 1e-4 else nearest_orthogonal(wide)).to(matrix.dtype)

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torch_plr._layers.bases.base import Buffers, Change, Limits
+from torch_plr._layers.bases.base import Buffers, Change, Limits, at_least_single
 from torch_plr._layers.bases.triangle import TriangleBase
 from torch_plr._layers.layout import Layout
 from torch_plr._map.decomposition import permute_and_sign, pivot
 from torch_plr._map.form import Form
 from torch_plr._map.packing import pack
-from torch_plr._map.precision import widen
+from torch_plr._map.precision import widen, working_dtype
 
 
 class PermutationBase(TriangleBase):
@@ -42,6 +42,13 @@ class PermutationBase(TriangleBase):
         # Pivoting leaves every entry within 1, or within sqrt(2) if it is complex.
         return Limits(2.0, 16.0)
 
+    def sketch(self, parameter: Tensor) -> Tensor:
+        excess = at_least_single(parameter).abs() - self.limits(self.layout.k).rebase
+        return excess.relu_().sum(-1)
+
+    def sketched_drift(self, sketch: Tensor) -> Tensor:
+        return sketch + self.limits(self.layout.k).rebase
+
     def operand_to_rebase(self, parameter: Tensor) -> Tensor:
         return widen(self.operand(parameter))  # Pivoting magnifies rounding errors.
 
@@ -54,4 +61,12 @@ class PermutationBase(TriangleBase):
         return self.with_zero_phases(pack(lower)), changes
 
     def repair(self) -> None:
-        self.signs.sgn_()
+        signs = self.signs.to(working_dtype(self.signs.dtype))
+        if ((signs.abs() - 1).abs() > 4 * torch.finfo(signs.dtype).eps).any():
+            signs = signs.sgn()
+        self.signs = signs
+
+    def looks_initialised(self, parameter: Tensor) -> bool:
+        return super().looks_initialised(parameter) and bool(
+            ((self.signs.abs() - 1).abs() < 0.1).all()
+        )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._map import kernel
+from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import pack
 from torch_plr._stats.models.estimate import Estimate, join_components, split_components
@@ -48,6 +49,7 @@ class Chart:
         self._bases = [origin.components]
         if 0 < n_common < d:
             self._bases = list(split_components(origin, n_common, weights))
+        self._forms = [Form(base.shape[-2], base.shape[-1], Frame(base)) for base in self._bases]
         parts = self._rotation_scales(n_common, weights * unit.rotation)
         if not rotations_only:
             self._lower, _, self._upper = family._bounds(d, weights)
@@ -68,8 +70,7 @@ class Chart:
         pieces = (coordinates * self.scales).split([shape.numel() for shape in self._shapes])
         steps = [piece.view(shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
         factors = [
-            kernel.forward(step, base.shape[-2], base.shape[-1], Frame(base))
-            for step, base in zip(steps, self._bases, strict=False)
+            kernel.forward(step, form) for step, form in zip(steps, self._forms, strict=False)
         ]
         rotated = [each.weight for each in factors]
         origin = self._origin
@@ -142,7 +143,7 @@ class Chart:
         self, gradient: Estimate, factors: list[kernel.Factors], inside: Tensor | None
     ) -> Tensor:
         by_base = self._by_base(gradient.components, [each.weight for each in factors])
-        parts = [kernel.backward(by, each, None) for by, each in zip(by_base, factors, strict=True)]
+        parts = list(map(kernel.backward, by_base, factors, self._forms))
         return self._scaled(parts, gradient, inside)
 
     def _scaled(self, parts: list[Tensor], gradient: Estimate, inside: Tensor | None) -> Tensor:

@@ -7,8 +7,10 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
+from torch_plr._layers.bases.choices import BaseName
 from torch_plr._layers.register import orthogonal
-from torch_plr._map.precision import full_precision
+from torch_plr._map.precision import widest
+from torch_plr._map.suspension import full_precision
 from torch_plr._stats.data.inputs import check_width, read_inputs
 from torch_plr._stats.data.labels import dump_labels, load_labels
 from torch_plr._stats.data.moments import Moments
@@ -74,7 +76,7 @@ class CPCModel(nn.Module):
         structure: str = "cpc",
         common: int | Sequence[int] | None = None,
         beta_bound: Literal["paper", "unimodal"] = "paper",
-        base: Literal["frame", "permutation"] = "frame",
+        base: BaseName = "frame",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -112,12 +114,14 @@ class CPCModel(nn.Module):
 
         The starts are the sample means, the pooled eigenvectors, the variances along them, and the
         sample excess kurtosis moved just inside its bounds. `options` go to the constructor; the
-        dtype is float64 unless they say otherwise.
+        dtype is float64 unless they say otherwise or the device has none.
         """
         sample = Sample(x, groups, device=options.get("device"))
         moments = sample.moments
         options["device"] = options.get("device") or moments.weights.device
-        options["dtype"] = options.get("dtype") or torch.float64
+        options["dtype"] = options.get("dtype") or widest(
+            torch.float32, torch.device(options["device"])
+        )
         model = cls(moments.d, moments.k, **options)
         axes = eigenvectors(moments.pool(moments.covariances))
         if isinstance(model._structure, Partial):
@@ -288,7 +292,7 @@ class LNCPCModel(CPCModel):
         n_groups: int,
         *,
         beta_bound: Literal["paper", "unimodal"] = "paper",
-        base: Literal["frame", "permutation"] = "frame",
+        base: BaseName = "frame",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:

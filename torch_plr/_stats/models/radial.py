@@ -1,12 +1,12 @@
 """What follows from a radial density by integrating over the squared distance y."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_plr._map.constants import constant
 from torch_plr._stats.models.family import Family, Normal
 
 _LOG_RANGE = 120.0  # Enough for tails well beyond the Cauchy's.
@@ -22,16 +22,16 @@ class Information(NamedTuple):
     shape: Tensor
 
 
-@lru_cache(maxsize=16)
-def _grid(d: int, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+@constant
+def _grid(d: int, size: int, device: torch.device) -> Tensor:
     """Nodes y, dense around d, and the logarithm of the volume that each stands for."""
     width = math.sqrt(2 / d)
     reach = math.asinh(_LOG_RANGE / width)
-    with torch.inference_mode(False):
-        t = torch.linspace(-reach, reach, size, dtype=torch.float64, device=device)
-        log_y = math.log(d) + width * t.sinh()
-        log_step = (width * t.cosh() * 2 * reach / (size - 1)).log()
-        return log_y.exp(), d / 2 * (math.log(math.pi) + log_y) - math.lgamma(d / 2) + log_step
+    t = torch.linspace(-reach, reach, size, dtype=torch.float64, device=device)
+    log_y = math.log(d) + width * t.sinh()
+    log_step = (width * t.cosh() * 2 * reach / (size - 1)).log()
+    log_volume = d / 2 * (math.log(math.pi) + log_y) - math.lgamma(d / 2) + log_step
+    return torch.stack([log_y.exp(), log_volume])
 
 
 def _masses(family: Family, shapes: Tensor, d: int) -> tuple[Tensor, Tensor]:

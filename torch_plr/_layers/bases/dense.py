@@ -1,0 +1,61 @@
+"""`base="dense"`: W = A R^-1 for a parameter A of the weight's shape. A rebase sets A to W."""
+
+import torch
+from torch import Tensor
+
+from torch_plr._layers.bases.base import Base, Change, Limits, at_least_single
+from torch_plr._map.accuracy import N_PROBES, probes
+from torch_plr._map.form import Form
+
+
+class DenseBase(Base):
+    name = "dense"
+
+    def shape_of_parameter(self) -> tuple[int, ...]:
+        return self.layout.shape
+
+    def operand(self, parameter: Tensor) -> Tensor:
+        return self.layout.to_matrices(at_least_single(parameter))
+
+    def form(self, dtype: torch.dtype) -> Form:
+        return Form(self.layout.n, self.layout.k, None, is_packed=False)
+
+    @staticmethod
+    def drift(entries: Tensor) -> Tensor:
+        """The norm of A'A - I: exact for a few columns, and otherwise estimated."""
+        return _drift(_sketch(entries), entries.shape[-1])
+
+    @staticmethod
+    def limits(k: int) -> Limits:
+        return Limits(0.5 * k**0.5, 8 * k**0.5)
+
+    def sketch(self, parameter: Tensor) -> Tensor:
+        return _sketch(self.operand(parameter))
+
+    def sketched_drift(self, sketch: Tensor) -> Tensor:
+        return _drift(sketch, self.layout.k)
+
+    def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
+        # A copy, or the parameter would share its memory with a weight that the user assigned.
+        parameter = self.layout.to_weight(q).to(dtype, copy=not smoothly)
+        return parameter, [Change.NONE] * q.shape[:-2].numel()
+
+    def looks_initialised(self, parameter: Tensor) -> bool:
+        lengths = torch.linalg.vector_norm(self.operand(parameter), dim=-2)
+        return bool(((lengths > 1e-6) & (lengths < 1e6)).all())
+
+
+def _sketch(matrices: Tensor) -> Tensor:
+    k = matrices.shape[-1]
+    return matrices if k <= N_PROBES else matrices @ probes(k, matrices.dtype, matrices.device)
+
+
+def _drift(sketch: Tensor, k: int) -> Tensor:
+    gram = sketch.mH @ sketch
+    if k <= N_PROBES:
+        gram.diagonal(0, -2, -1).sub_(1)
+    else:
+        # Off its diagonal, the entries of Z'EZ have a mean square of |E|^2 / N_PROBES^2.
+        z = probes(k, sketch.dtype, sketch.device)
+        gram.sub_(z.mH @ z).diagonal(0, -2, -1).zero_()
+    return torch.linalg.vector_norm(gram, dim=(-2, -1))

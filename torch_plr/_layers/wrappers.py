@@ -1,0 +1,85 @@
+"""See through what training frameworks put around optimisers and models."""
+
+import sys
+from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
+
+from torch_plr._layers.register import Layer, find_layers
+from torch_plr._layers.sharding import groups_of, is_sharded, reshard, take_from_first
+
+# Where accelerate, Lightning, DeepSpeed, ZeroRedundancyOptimizer, SAM and Lookahead keep theirs.
+_INNER_NAMES = ("optimizer", "optim", "base_optimizer", "_base_optimizer", "_optimizer")
+
+
+def unwrapped(optimizer: Any) -> list[Any]:
+    """`optimizer` and all that it wraps, from the outside in."""
+    chain = [optimizer]
+    for outer in chain:
+        for name in _INNER_NAMES:
+            inner = getattr(outer, name, None)
+            if hasattr(inner, "param_groups") and not any(inner is each for each in chain):
+                chain.append(inner)
+    return chain
+
+
+def hookable(optimizer: Any) -> Optimizer | None:
+    """The outermost optimiser that runs step hooks. Many wrappers never set them up."""
+    for each in unwrapped(optimizer):
+        if isinstance(each, Optimizer):
+            try:
+                each.register_step_post_hook(lambda *_: None).remove()
+            except AttributeError:
+                continue
+            return each
+    return None
+
+
+def stored_layers(model: nn.Module) -> list[Layer]:
+    """The model's layers, showing the parameters that the optimiser steps."""
+    layers = list(find_layers(model))
+    for layer in layers:
+        reshard(layer.holder)
+        if getattr(getattr(layer.holder, "original", None), "shape", None) != (
+            layer.base.parameter_shape
+        ):
+            raise _flattened(layer)
+    return layers
+
+
+def refuse_first_fsdp(model: nn.Module) -> None:
+    for wrapper in _first_fsdp_wrappers(model):
+        if wrapper.sharding_strategy.name != "NO_SHARD":
+            for layer in find_layers(wrapper):
+                raise _flattened(layer)
+
+
+def share_bases(model: nn.Module) -> None:
+    """Give every process the first one's bases.
+
+    Processes that were seeded differently agree on the parameter but not on the buffers, and would
+    train different weights in silence.
+    """
+    replicating = [m for m in model.modules() if isinstance(m, nn.parallel.DistributedDataParallel)]
+    for wrapper in [*replicating, *_first_fsdp_wrappers(model)]:
+        for layer in find_layers(wrapper):
+            if not is_sharded(layer.parameter):
+                # The parameter too, which each process may just have drawn for itself.
+                take_from_first([layer.parameter, *layer.base.buffers()], [wrapper.process_group])
+    for layer in find_layers(model):
+        take_from_first(layer.base.buffers(), groups_of(layer.parameter))
+
+
+def _first_fsdp_wrappers(model: nn.Module) -> list[Any]:
+    fsdp = sys.modules.get("torch.distributed.fsdp")  # Slow to import, and unused if it is not.
+    kind = getattr(fsdp, "FullyShardedDataParallel", ())
+    return [module for module in model.modules() if isinstance(module, kind)]
+
+
+def _flattened(layer: Layer) -> ValueError:
+    return ValueError(
+        f"Cannot rebase {layer.name}: its parameter has been flattened or split, as "
+        "FullyShardedDataParallel (FSDP1) does. Use torch.distributed.fsdp.fully_shard or "
+        "DistributedDataParallel."
+    )
