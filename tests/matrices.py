@@ -5,6 +5,7 @@ from torch import nn
 
 from torch_plr import orthogonal
 
+BASES = ["frame", "permutation", "dense"]
 BOUND = {torch.float32: 2e-5, torch.complex64: 2e-5, torch.float64: 1e-12, torch.complex128: 1e-12}
 
 
@@ -68,8 +69,8 @@ def descend(layer, optimizer, target, steps):
 
 
 def reachable_target(layer):
-    weight = layer.weight.detach()
-    target = random_orthogonal(*weight.shape, dtype=weight.dtype).to(weight.device)
+    weight = layer.weight.detach().cpu()
+    target = random_orthogonal(*weight.shape, dtype=weight.dtype)
     if weight.shape[-1] == weight.shape[-2] and not weight.is_complex():
         target[..., 0] *= (target.det() * weight.det()).sign().unsqueeze(-1)
-    return target
+    return target.to(layer.weight.device)

@@ -181,6 +181,26 @@ def test_version_1_keeps_loading(tmp_path):
         CPCResult.load(tmp_path / "future.pt")
 
 
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("change", [torch.clone, lambda value: 0.9 * value + 0.1 * value])
+def test_model_state_of_every_version_survives_a_map(version, change):
+    fixture = torch.load(FIXTURES / f"model_v{version}.pt", weights_only=True)
+    model = LNCPCModel(3, 2, dtype=torch.float64)
+    model.load_state_dict({name: change(value) for name, value in fixture["state"].items()})
+    expected = CPCResult.load(FIXTURES / "result_v1.pt").log_likelihood
+    assert -model(fixture["x"], fixture["labels"]).item() == approx(expected)
+    model.load_state_dict({k: v[None].mean(0).bfloat16() for k, v in model.state_dict().items()})
+    assert model.groups == ("a", "b")
+
+
+def test_model_from_data_on_any_device(device):
+    model = LNCPCModel.from_data(torch.tensor(X).float().to(device), GROUPS, device=device)
+    assert model.means.device.type == device.type
+    assert model(X, GROUPS).item() == approx(
+        LNCPCModel.from_data(X, GROUPS)(X, GROUPS).item(), 1e-5
+    )
+
+
 def test_model_starts_where_the_paper_does():
     model = LNCPCModel.from_data(X, GROUPS)
     pooled = sum(np.cov(X[j == GROUPS].T, ddof=0) * (j == GROUPS).sum() for j in range(3))

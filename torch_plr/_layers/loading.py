@@ -14,7 +14,11 @@ def check_checkpoint(
     """Whether `state` holds the whole layer, whose parametrisation list has this `prefix`."""
     name = prefix.removesuffix(".")
     if prefix + "0._extra_state" in state:
-        header.require_match(Header.decode(state[prefix + "0._extra_state"]), name)
+        saved_header = Header.decode(state[prefix + "0._extra_state"])
+        header.require_match(saved_header, name)
+        shape = getattr(state.get(prefix + "original"), "shape", base.parameter_shape)
+        if shape != base.parameter_shape and saved_header.sizes != header.sizes:
+            raise header.mismatch(saved_header.describe(), name)
     saved = {key: state.get(f"{prefix}0.base.{key}") for key, _ in base.named_buffers()}
     has_base = all(buffer is not None for buffer in saved.values())
     has_parameter = prefix + "original" in state

@@ -44,4 +44,6 @@ def convert_unrounded(
     """`convert(tensor)`, except that indices stay indices and floats keep single precision."""
     converted = convert(tensor)
     dtype = tensor.dtype if tensor.dtype == torch.int64 else working_dtype(converted.dtype)
+    if not tensor.is_complex() and dtype.is_complex:
+        dtype = dtype.to_real()
     return converted if converted.dtype == dtype else tensor.to(converted.device, dtype)

@@ -4,23 +4,25 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.base import Buffers, Change, Limits, at_least_single
+from torch_plr._layers.bases.sort_keys import are_keys, key_dtype, to_keys, to_permutation
 from torch_plr._layers.bases.triangle import TriangleBase
 from torch_plr._layers.layout import Layout
 from torch_plr._map.decomposition import permute_and_sign, pivot
 from torch_plr._map.form import Form
 from torch_plr._map.packing import pack
 from torch_plr._map.precision import widen, working_dtype
+from torch_plr._torch_internals import has_values
 
 
 class PermutationBase(TriangleBase):
     name = "permutation"
-    perm: Tensor
+    perm: Tensor  # As sort keys.
     signs: Tensor
 
     @staticmethod
     def allocate(layout: Layout, like: Tensor) -> Buffers:
         return {
-            "perm": like.new_zeros(*layout.batch, layout.n, dtype=torch.int64),
+            "perm": like.new_zeros(*layout.batch, layout.n, dtype=key_dtype(layout.n, like.dtype)),
             "signs": like.new_zeros(*layout.batch, layout.k),
         }
 
@@ -28,8 +30,10 @@ class PermutationBase(TriangleBase):
         return Form(self.layout.n, self.layout.k)
 
     def finish(self, q: Tensor, parameter: Tensor) -> Tensor:
-        # Copies, as DistributedDataParallel may rewrite the buffers before the backward pass.
-        return permute_and_sign(super().finish(q, parameter), self.perm.clone(), self.signs.clone())
+        # A copy, as DistributedDataParallel may rewrite the buffer before the backward pass.
+        return permute_and_sign(
+            super().finish(q, parameter), to_permutation(self.perm), self.signs.clone()
+        )
 
     @staticmethod
     def drift(entries: Tensor) -> Tensor:
@@ -54,19 +58,37 @@ class PermutationBase(TriangleBase):
 
     def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
         perm, lower, signs = pivot(q, dtype)
-        moved = (perm != self.perm).any(-1).flatten().tolist()
-        self.perm.copy_(perm)
+        moved = (perm != to_permutation(self.perm)).any(-1).flatten().tolist()
+        self.perm.copy_(to_keys(perm, self.perm.dtype))
         self.signs.copy_(signs)
         changes = [Change.TOTAL if each else Change.SLIGHT for each in moved]
         return self.with_zero_phases(pack(lower)), changes
 
     def repair(self) -> None:
         signs = self.signs.to(working_dtype(self.signs.dtype))
+        if not signs.any():  # It is yet to be loaded.
+            return
         if ((signs.abs() - 1).abs() > 4 * torch.finfo(signs.dtype).eps).any():
             signs = signs.sgn()
+        keys = to_keys(to_permutation(self.perm), key_dtype(self.layout.n, signs.dtype))
+        if keys.dtype != self.perm.dtype or not torch.equal(keys, self.perm):
+            self.perm = keys
         self.signs = signs
 
+    def check_saved(self, buffers: Buffers) -> None:
+        keys, signs = buffers["perm"], buffers["signs"]
+        if keys is None or signs is None or not has_values(keys) or not signs.any():
+            return
+        if not _are_whole(keys, signs):
+            raise ValueError(
+                "its permutation or signs have been rounded, or blended with others, beyond "
+                'repair. Leave those buffers as they were saved, or train with base="dense", whose '
+                "checkpoints can be averaged."
+            )
+
     def looks_initialised(self, parameter: Tensor) -> bool:
-        return super().looks_initialised(parameter) and bool(
-            ((self.signs.abs() - 1).abs() < 0.1).all()
-        )
+        return super().looks_initialised(parameter) and _are_whole(self.perm, self.signs)
+
+
+def _are_whole(keys: Tensor, signs: Tensor) -> bool:
+    return are_keys(keys) and bool(((signs.abs() - 1).abs() < 0.1).all())

@@ -1,6 +1,5 @@
 """The likelihoods as modules, for a training loop of the user's own."""
 
-import json
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, Self
 
@@ -12,7 +11,6 @@ from torch_plr._layers.register import orthogonal
 from torch_plr._map.precision import widest
 from torch_plr._map.suspension import full_precision
 from torch_plr._stats.data.inputs import check_width, read_inputs
-from torch_plr._stats.data.labels import dump_labels, load_labels
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.models.choices import check_shape_parameters, choose_family, choose_structure
@@ -27,10 +25,9 @@ from torch_plr._stats.models.estimate import (
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.radial import covariance_factors
+from torch_plr._stats.models.saved_format import Header
 from torch_plr._stats.models.structures import Common, Partial, Structure
 from torch_plr._torch_internals import is_transformed
-
-FORMAT_VERSION = 1
 
 # A start this share of its range away from a bound has a finite logit and a useful gradient.
 _START_MARGIN = 0.01
@@ -90,6 +87,8 @@ class CPCModel(nn.Module):
         self._n_common = self._structure.n_common(d)
         self.groups: tuple[Hashable, ...] = tuple(range(k))
         self._names: tuple[Hashable, ...] | None = None
+
+        self.register_load_state_dict_pre_hook(CPCModel._before_loading)
 
         zeros = torch.zeros(k, d, device=device, dtype=dtype)
         self.means = nn.Parameter(zeros)
@@ -229,36 +228,21 @@ class CPCModel(nn.Module):
         )
 
     def _identity(self) -> list[Any]:
-        """All that gives the parameters their meaning."""
         k, d = self.means.shape
         bounds = [[low, high] for low, _, high in self._family.shape_parameters(d).values()]
         return [d, k, self._family.name, bounds, self._structure.name, self._n_common]
 
     def get_extra_state(self) -> Tensor:
-        """JSON in bytes, so that `weights_only=True` and safetensors both accept it."""
-        header = {
-            "version": FORMAT_VERSION,
-            "model": self._identity(),
-            "groups": dump_labels(self.groups),
-            "columns": None if self._names is None else dump_labels(self._names),
-        }
-        return torch.tensor(list(json.dumps(header).encode()), dtype=torch.uint8, device="cpu")
+        return Header(self._identity(), self.groups, self._names).encode()
 
     def set_extra_state(self, state: Tensor) -> None:
-        header = _read_header(state)
-        self.groups = load_labels(header["groups"])
-        self._names = None if header["columns"] is None else load_labels(header["columns"])
+        header = Header.decode(state)
+        header.require_match(self._identity())
+        self.groups, self._names = header.groups, header.names
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _before_loading(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
         if prefix + "_extra_state" in state:
-            saved = _read_header(state[prefix + "_extra_state"])["model"]
-            if saved != self._identity():
-                raise RuntimeError(
-                    "The state is that of another model. Its features, groups, family, bounds, "
-                    f"structure and shared components are {saved}; this model's are "
-                    f"{self._identity()}. Build the model as it was saved."
-                )
-        super()._load_from_state_dict(state, prefix, *arguments)
+            Header.decode(state[prefix + "_extra_state"]).require_match(self._identity())
 
 
 class LNCPCModel(CPCModel):
@@ -314,13 +298,3 @@ def model_at(
         model = CPCModel(moments.d, moments.k, family=family, **options)
     model._adopt(estimate, moments, _ROUNDING_MARGIN)
     return model
-
-
-def _read_header(state: Tensor) -> dict[str, Any]:
-    header = json.loads(bytes(state.tolist()))
-    if header["version"] != FORMAT_VERSION:
-        raise RuntimeError(
-            f"Expected a model saved in format version {FORMAT_VERSION}. Got version "
-            f"{header['version']}. Upgrade torch_plr to load it."
-        )
-    return header
