@@ -29,6 +29,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--precision", choices=["float32", "bfloat16", "float16"], default="float32"
     )
+    parser.add_argument("--base", choices=["frame", "dense", "permutation"], default="frame")
     parser.add_argument("--width", type=int, default=128)
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--checkpoint", type=Path, help="where to save, and to resume from")
@@ -40,11 +41,11 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     return options
 
 
-def make_model(width: int) -> nn.Module:
+def make_model(width: int, base: str) -> nn.Module:
     return nn.Sequential(
-        orthogonal(nn.Linear(N_FEATURES, width)),
+        orthogonal(nn.Linear(N_FEATURES, width), base=base),
         nn.Tanh(),
-        orthogonal(nn.Linear(width, width)),
+        orthogonal(nn.Linear(width, width), base=base),
         nn.Tanh(),
         nn.Linear(width, N_CLASSES),
     )
@@ -65,7 +66,7 @@ def save(state: dict, path: Path) -> None:
 
 def train(options: argparse.Namespace, device: torch.device, rank: int, n_ranks: int) -> nn.Module:
     torch.manual_seed(0)
-    model = make_model(options.width).to(device)
+    model = make_model(options.width, options.base).to(device)
     wrapped = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
     optimizer = torch.optim.AdamW(wrapped.parameters(), lr=1e-2)
     auto_rebase(wrapped, optimizer)

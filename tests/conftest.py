@@ -8,9 +8,27 @@ DEFAULT_DATA = Path(__file__).parents[2] / "shared" / "data" / "flury"
 DEVICES = ["cpu"] + [kind for kind in ("cuda", "xpu", "mps") if getattr(torch, kind).is_available()]
 
 
-@pytest.fixture(params=DEVICES)
-def device(request):
-    return torch.device(request.param)
+def pytest_configure(config):
+    if widest := config.getoption("--stand-in"):
+        from tests import stand_in
+
+        stand_in.Accelerator.has_float64 = widest == "float64"
+        DEVICES[:] = [stand_in.NAME]
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        metafunc.parametrize("device", [torch.device(name) for name in DEVICES], ids=DEVICES)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--stand-in"):
+        items[:] = [
+            item
+            for item in items
+            if "device" in getattr(item, "fixturenames", ())
+            and not item.get_closest_marker("real_device")
+        ]
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ from memory import peak_tensor_bytes
 from torch import nn
 from torch.profiler import ProfilerActivity, profile
 
-from tests.matrices import make_layer, packed
+from tests.matrices import BASES, make_layer, packed
 from torch_plr import auto_rebase, orthogonal, rebase
 
 # On an accelerator each of these waits for the device.
@@ -42,7 +42,7 @@ def synchronisations(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:An orthogonal .* has run far out")
 @pytest.mark.parametrize("spread", [0.01, 0.4, 1e3])
-@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("base", BASES)
 @pytest.mark.parametrize("shape", [(40, 40), (50, 20), (3, 8, 8), (300, 300)])
 def test_one_synchronisation_forward_and_none_backward(shape, base, spread, monkeypatch):
     layer = make_layer(*shape, base=base, spread=spread)
@@ -56,7 +56,7 @@ def test_one_synchronisation_forward_and_none_backward(shape, base, spread, monk
 
 
 def test_one_synchronisation_for_the_rebase_check(monkeypatch):
-    model = nn.ModuleList(make_layer(6, 4, base=base) for base in ["frame", "permutation"] * 3)
+    model = nn.ModuleList(make_layer(6, 4, base=base) for base in BASES * 3)
     optimizer = torch.optim.SGD(model.parameters())
     auto_rebase(model, optimizer)
     with synchronisations(monkeypatch) as found:
@@ -64,7 +64,7 @@ def test_one_synchronisation_for_the_rebase_check(monkeypatch):
     assert len(found) == 1
 
 
-@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("base", BASES)
 def test_large_embedding_needs_under_200_mb(base):
     embedding = nn.Embedding(30_000, 50)
 

@@ -1,12 +1,15 @@
 import copy
+import threading
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
 
-from tests.matrices import descend, deviation, make_layer, packed, reachable_target
+from tests.matrices import BASES, descend, deviation, make_layer, packed, reachable_target
 from torch_plr import auto_rebase, orthogonal
+from torch_plr._map.suspension import full_precision
 
 HALVES = [torch.bfloat16, torch.float16]
 
@@ -14,9 +17,10 @@ HALVES = [torch.bfloat16, torch.float16]
 @pytest.mark.parametrize("dtype", HALVES)
 @pytest.mark.parametrize("shape", [(32, 32), (40, 8)])
 @pytest.mark.parametrize("built_so", [False, True])
-def test_half_precision_rounds_once(built_so, shape, dtype, device):
+@pytest.mark.parametrize("base", ["frame", "dense"])
+def test_half_precision_rounds_once(built_so, shape, dtype, base, device):
     layer = make_layer(
-        *shape, dtype=dtype if built_so else torch.float32, spread=0.05, device=device
+        *shape, base=base, dtype=dtype if built_so else torch.float32, spread=0.05, device=device
     )
     layer.to(dtype)
     assert layer.weight.dtype == dtype
@@ -24,15 +28,16 @@ def test_half_precision_rounds_once(built_so, shape, dtype, device):
     assert deviation(copy.deepcopy(layer).float().weight) < 2e-5
 
 
-def test_bfloat16_trains():
-    layer = make_layer(16, 16)
+@pytest.mark.parametrize("base", ["frame", "dense"])
+def test_bfloat16_trains(base):
+    layer = make_layer(16, 16, base=base)
     target = reachable_target(layer)
     optimizer = torch.optim.Adam(layer.bfloat16().parameters(), lr=0.05)
     auto_rebase(layer, optimizer)
     assert min(descend(layer, optimizer, target, 150)) < 1e-3
 
 
-@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("base", BASES)
 @pytest.mark.parametrize("cast", [nn.Module.half, nn.Module.bfloat16, lambda m: m.type(torch.half)])
 def test_casting_does_not_degrade_the_base(cast, base):
     layer = make_layer(12, 5, base=base)
@@ -41,7 +46,7 @@ def test_casting_does_not_degrade_the_base(cast, base):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
-@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("base", BASES)
 @pytest.mark.parametrize("shape", [(12, 12), (12, 5)])
 @pytest.mark.filterwarnings("ignore:Complex modules")
 def test_widening_gives_double_accuracy(shape, base, dtype):
@@ -55,9 +60,10 @@ def test_widening_gives_double_accuracy(shape, base, dtype):
         assert_close(each.weight.to(dtype), before)
 
 
-def test_moving_before_and_after_registering(device):
-    first = orthogonal(nn.Linear(3, 5).to(device))
-    second = orthogonal(nn.Linear(3, 5)).to(device)
+@pytest.mark.parametrize("base", BASES)
+def test_moving_before_and_after_registering(base, device):
+    first = orthogonal(nn.Linear(3, 5).to(device), base=base)
+    second = orthogonal(nn.Linear(3, 5), base=base).to(device)
     second.weight = first.weight.detach().cpu().double()
     assert_close(second.weight, first.weight)
 
@@ -104,6 +110,39 @@ def test_an_inherited_matmul_precision_stays_inherited():
     finally:
         torch.backends.fp32_precision = "none"
     assert matmul.fp32_precision == "none"
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="new in torch 2.9")
+def test_precision_returns_only_when_the_last_thread_has_left():
+    cpu, matmul = torch.device("cpu"), torch.backends.mkldnn.matmul
+    is_inside, may_leave = threading.Event(), threading.Event()
+
+    def visit():
+        with full_precision(cpu):
+            is_inside.set()
+            may_leave.wait(30)
+
+    thread = threading.Thread(target=visit)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        thread.start()
+        is_inside.wait(30)
+        with full_precision(cpu):
+            may_leave.set()
+            thread.join()
+            assert matmul.fp32_precision == "ieee"
+        assert matmul.fp32_precision == "bf16"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.filterwarnings("ignore:.*XPU")
+def test_the_switch_for_intel_gpus_is_suspended(monkeypatch):
+    assert "allow_tf32" in vars(type(torch.backends.mkldnn)) or torch.__version__ < "2.7"
+    monkeypatch.setattr(torch.backends, "mkldnn", SimpleNamespace(allow_tf32=True))
+    with full_precision(torch.device("xpu")):
+        assert not torch.backends.mkldnn.allow_tf32
+    assert torch.backends.mkldnn.allow_tf32
 
 
 def test_the_check_catches_a_base_that_was_rounded_behind_our_back():

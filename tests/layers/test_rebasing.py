@@ -6,7 +6,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from tests.matrices import BOUND, descend, deviation, make_layer, packed, reachable_target
+from tests.matrices import BASES, BOUND, descend, deviation, make_layer, packed, reachable_target
 from torch_plr import auto_rebase, orthogonal, rebase
 
 
@@ -15,7 +15,7 @@ def base_of(layer):
 
 
 @pytest.mark.parametrize("dtype", BOUND)
-@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("base", BASES)
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (6, 6), (9, 4), (4, 9), (3, 5, 4)])
 def test_rebase_keeps_the_weight(shape, base, dtype):
     layer = make_layer(*shape, base=base, dtype=dtype, spread=0.7)
@@ -28,9 +28,10 @@ def test_rebase_keeps_the_weight(shape, base, dtype):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("shape", [(64, 64), (256, 16)])
-def test_procrustes_within_100_steps(shape, seed, device):
+@pytest.mark.parametrize("base", ["frame", "dense"])
+def test_procrustes_within_100_steps(shape, seed, base, device):
     torch.manual_seed(seed)
-    layer = make_layer(*shape, device=device)
+    layer = make_layer(*shape, device=device, base=base)
     optimizer = torch.optim.Adam(layer.parameters(), lr=0.05)
     auto_rebase(layer, optimizer)
     assert min(descend(layer, optimizer, reachable_target(layer), 100)) < 1e-3
@@ -47,6 +48,10 @@ def test_procrustes_within_100_steps(shape, seed, device):
         ((1, 6), torch.float32, "frame"),
         ((4, 6, 6), torch.float32, "frame"),
         ((8, 8), torch.float32, "permutation"),
+        ((1, 1), torch.complex64, "dense"),
+        ((5, 5), torch.complex64, "dense"),
+        ((4, 6, 6), torch.float32, "dense"),
+        ((20, 50), torch.float32, "dense"),
     ],
 )
 def test_every_matrix_is_reached(shape, dtype, base):
@@ -223,7 +228,7 @@ def test_handle_is_removable():
     assert packed(layer).any()
 
 
-@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("base", BASES)
 def test_far_out_layer_warns_once_and_only_without_auto_rebase(base):
     layer = make_layer(8, 8, base=base, spread=20)
     with warnings.catch_warnings(record=True) as caught:

@@ -7,6 +7,7 @@ from torch.nn.utils import parametrize
 from torch.testing import assert_close
 
 from tests.matrices import (
+    BASES,
     BOUND,
     Holder,
     deviation,
@@ -17,7 +18,6 @@ from tests.matrices import (
 )
 from torch_plr import PLROrthogonal, orthogonal
 
-BASES = ["frame", "permutation"]
 SHAPES = [(1, 1), (1, 7), (7, 1), (6, 6), (9, 4), (4, 9), (3, 5, 5), (2, 3, 2, 6)]
 
 
@@ -34,7 +34,7 @@ def test_registering_and_assigning_keep_an_orthogonal_weight(shape, base, dtype)
     assert layer.weight.is_contiguous()
 
 
-@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("base", ["frame", "permutation"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_parameter_is_the_packed_triangle(shape, base, device):
     layer = make_layer(*shape, base=base, spread=0.2, device=device)
@@ -67,19 +67,40 @@ def test_removal_leaves_a_plain_layer(base):
     assert torch.equal(layer(x), expected)
 
 
+@pytest.mark.parametrize("direct", [False, True])
+@pytest.mark.parametrize("base", BASES)
+def test_removal_straight_after_training(base, direct):
+    layer, x = nn.Linear(4, 6), torch.randn(3, 4)
+    if direct:
+        parametrize.register_parametrization(layer, "weight", PLROrthogonal(base=base))
+    else:
+        orthogonal(layer, base=base)
+    parameter, expected = packed(layer), layer(x)  # This keeps its graph alive.
+    expected.sum().backward()
+    parametrize.remove_parametrizations(layer, "weight")
+    assert layer.weight is parameter
+    assert_close(torch.export.export(layer, (x,)).module()(x), expected)
+    layer.zero_grad()
+    torch.compile(layer, backend="aot_eager")(x).sum().backward()
+    layer(x).sum().backward()
+    assert_close(layer.weight.grad, 2 * x.sum(0).expand(6, -1))
+
+
 def test_registering_after_a_backward_pass():
     layer = nn.Linear(4, 4)
     for _ in range(2):
-        layer(torch.ones(4)).sum().backward()
+        (loss := layer(torch.ones(4)).sum()).backward()
         if not parametrize.is_parametrized(layer):
             orthogonal(layer)
+    assert loss.grad_fn is not None
     assert packed(layer).grad.shape == (6,)
 
 
 @pytest.mark.parametrize("groups", [1, 2, 4])
 @pytest.mark.parametrize("kind", [nn.Conv1d, nn.Conv2d, nn.ConvTranspose2d, nn.ConvTranspose3d])
-def test_convolution_filters_are_orthonormal_within_each_group(kind, groups):
-    conv = orthogonal(kind(4, 8, 3, groups=groups))
+@pytest.mark.parametrize("base", ["frame", "dense"])
+def test_convolution_filters_are_orthonormal_within_each_group(kind, groups, base):
+    conv = orthogonal(kind(4, 8, 3, groups=groups), base=base)
     nn.init.normal_(packed(conv), std=0.1)
     for block in conv.weight.chunk(groups):
         filters = (block.transpose(0, 1) if conv.transposed else block).flatten(1)

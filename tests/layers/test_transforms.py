@@ -4,13 +4,15 @@ import io
 import pytest
 import torch
 from torch import nn
+from torch._subclasses import FakeTensorMode
 from torch.func import functional_call, grad, hessian, jacfwd, jvp, stack_module_state, vmap
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
-from tests.matrices import descend, deviation, make_layer, packed, reachable_target
+from tests.matrices import BASES, descend, deviation, make_layer, packed, reachable_target
 from torch_plr import auto_rebase, orthogonal
+from torch_plr._map import accuracy, packing, triangular
 
 KEY = "parametrizations.weight.original"
 pytestmark = pytest.mark.filterwarnings("ignore:An orthogonal .* has run far out")
@@ -25,6 +27,7 @@ class Several(nn.Module):
                 make_layer(3, 9, spread=0.1),
                 make_layer(2, 6, 4, base="permutation"),
                 make_layer(4, 4, dtype=torch.complex64, spread=0.1),
+                make_layer(2, 20, 30, base="dense", spread=0.02),
             ]
         )
 
@@ -35,6 +38,9 @@ class Several(nn.Module):
 def make_hostile(model):
     for parameter in model.parameters():
         nn.init.constant_(parameter, -1)
+        if parameter.ndim > 2 or parameter.shape == (40, 40):  # Dense, and just as ill-conditioned.
+            identity = torch.eye(*parameter.shape[-2:], device=parameter.device)
+            parameter.data.triu_(1).add_(identity)
 
 
 def gradients(model, weights):
@@ -43,6 +49,7 @@ def gradients(model, weights):
 
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
+@pytest.mark.real_device
 def test_compile(device):
     model = Several().to(device)
     compiled = torch.compile(model, fullgraph=True)
@@ -53,8 +60,10 @@ def test_compile(device):
         make_hostile(model)
 
 
-def test_compiled_training_follows_rebases_without_recompiling():
-    layer = make_layer(10, 6)
+@pytest.mark.parametrize("base", ["frame", "dense"])
+def test_compiled_training_follows_rebases_without_recompiling(base):
+    torch.compiler.reset()
+    layer = make_layer(10, 6, base=base)
     optimizer = torch.optim.Adam(layer.parameters(), lr=0.05)
     auto_rebase(layer, optimizer)
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
@@ -70,8 +79,9 @@ def test_compiled_layer_warns_when_far_out():
 
 
 @pytest.mark.parametrize("strict", [False, True])
-def test_export(strict):
-    layer, x = orthogonal(nn.Linear(40, 40, bias=False)), torch.eye(40)
+@pytest.mark.parametrize("base", BASES)
+def test_export(strict, base):
+    layer, x = orthogonal(nn.Linear(40, 40, bias=False), base=base), torch.eye(40)
     buffer = io.BytesIO()
     torch.export.save(torch.export.export(layer, (x,), strict=strict), buffer)
     exported = torch.export.load(io.BytesIO(buffer.getvalue())).module()
@@ -82,7 +92,7 @@ def test_export(strict):
     assert deviation(exported(x)) < 2e-5
 
 
-@pytest.mark.parametrize("base", ["frame", "permutation"])
+@pytest.mark.parametrize("base", BASES)
 @pytest.mark.parametrize("shape", [(5, 5), (3, 7)])
 @pytest.mark.filterwarnings("error:There is a performance drop")
 def test_func_transforms(shape, base):
@@ -95,7 +105,7 @@ def test_func_transforms(shape, base):
     def loss(value):
         return (weight(value) * target).sum()
 
-    points, tangent = point + 0.1 * torch.randn(3, len(point)), torch.randn_like(point)
+    points, tangent = point + 0.1 * torch.randn(3, *point.shape), torch.randn_like(point)
     assert_close(vmap(weight)(points), torch.stack([weight(p) for p in points]))
     eager = [torch.autograd.grad(loss(p), p)[0] for p in points.clone().requires_grad_()]
     assert_close(vmap(grad(loss))(points), torch.stack(eager))
@@ -141,6 +151,23 @@ def test_checkpointing_caching_and_copying(hostile):
     assert max(map(deviation, twin())) < 2e-5
     twin.layers[0].weight = torch.eye(40)
     assert not torch.equal(model()[0], torch.eye(40))
+
+
+@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("size", [13, 137])
+def test_fake_tensors_leave_nothing_behind(size, base):
+    real = make_layer(size, size, base=base)
+    for module in (accuracy, packing, triangular):
+        for function in vars(module).values():
+            for cell in getattr(function, "__closure__", None) or ():
+                if isinstance(cell.cell_contents, dict):
+                    cell.cell_contents.clear()
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert real.weight.shape == (size, size)
+        assert accuracy.probes(size, torch.float32, torch.device("cpu")).shape[0] == size
+        orthogonal(nn.Linear(size, size), base=base).weight.sum().backward()
+    assert type(accuracy.probes(size, torch.float32, torch.device("cpu"))) is torch.Tensor
+    assert deviation(real.weight) < 2e-5
 
 
 def test_inference_mode_then_training():

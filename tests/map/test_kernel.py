@@ -10,6 +10,7 @@ from torch_plr._map import kernel
 from torch_plr._map.differentiable import plr
 from torch_plr._map.frame import make_frame
 from torch_plr._map.packing import pack, packed_size, unpack
+from torch_plr._map.precision import has_float64
 from torch_plr._map.stable import cholesky_qr, stable_plr
 
 
@@ -97,7 +98,9 @@ def test_orthogonal_across_the_switch_between_paths(size, device, monkeypatch):
         lower = unit_lower(spread * torch.randn(size, size))
         q = compose(lower.to(device))
         assert deviation(q) < 2e-5
-        assert_close(double(q), householder_q(double(lower)), atol=1e-3, rtol=0)
+        # Without float64 to fall back on, Q is only as well determined as L is conditioned.
+        rounding = 0 if has_float64(device) else 1e-7 * float(torch.linalg.cond(double(lower)))
+        assert_close(double(q), householder_q(double(lower)), atol=1e-3 + rounding, rtol=0)
     assert len(used) == 2
 
 

@@ -12,7 +12,10 @@ matplotlib.use("agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+# tests/stacks runs the page that needs the training frameworks.
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p.stem != "training-stacks"], ids=lambda page: page.name
+)
 def test_snippets_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, output = run_snippets(page)

@@ -1,4 +1,5 @@
 import hashlib
+import shutil
 import subprocess
 import sys
 import threading
@@ -14,7 +15,9 @@ import torch
 import train
 from torch.testing import assert_close
 
+from tests.matrices import BASES
 from tests.processes import ENVIRONMENT, ROOT
+from torch_plr._map.precision import has_float64
 
 
 def test_demo(capsys):
@@ -28,8 +31,11 @@ def test_rnn_solves_the_copying_task():
 
 
 @pytest.mark.parametrize("precision", ["float32", "bfloat16", "float16"])
-def test_training_resumes_exactly(precision, tmp_path, device):
-    options = ["--width=16", f"--precision={precision}", f"--device={device}"]
+@pytest.mark.parametrize("base", BASES)
+def test_training_resumes_exactly(precision, base, tmp_path, device):
+    if precision == "float16" and not has_float64(device):
+        pytest.skip("torch's GradScaler computes in float64")
+    options = ["--width=16", f"--base={base}", f"--precision={precision}", f"--device={device}"]
     saved = [*options, f"--checkpoint={tmp_path / 'run.pt'}"]
     train.main([*saved, "--steps=15"])
     resumed, whole = (
@@ -39,6 +45,13 @@ def test_training_resumes_exactly(precision, tmp_path, device):
     assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     x, labels = (part.to(device) for part in train.make_batch(99))
     assert (whole(x).argmax(-1) == labels).float().mean() > 0.4
+
+
+def test_a_run_of_the_first_release_resumes(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "training_v1.pt", tmp_path)
+    expected = torch.load(path, weights_only=True)["weights_at_step_40"]
+    model = train.main(["--width=8", "--steps=40", f"--checkpoint={path}", "--resume"])
+    assert_close([layer.weight for layer in model[::2]], expected, atol=1e-4, rtol=0)
 
 
 def test_training_under_torchrun(tmp_path):

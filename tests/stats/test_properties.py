@@ -19,6 +19,7 @@ from tests.studies import (
     unbiased,
 )
 from torch_plr import Family, LeptokurticNormal, compare, fit, fit_covariances
+from torch_plr._map.precision import has_float64
 
 X, GROUPS = simulate()
 every_family = pytest.mark.parametrize("family", FAMILIES)
@@ -143,7 +144,7 @@ def test_float32_input_is_fitted_in_float64(device):
     single = torch.tensor(X, dtype=torch.float32)
     result = fit(single, GROUPS, device=device, n_starts=1)
     assert result.components.dtype == torch.float64
-    assert result.components.device.type == (device.type if device.type != "mps" else "cpu")
+    assert result.components.device.type == (device.type if has_float64(device) else "cpu")
     assert result.log_likelihood == approx(fit(single.double(), GROUPS).log_likelihood, abs=1e-8)
 
 

@@ -51,12 +51,11 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
     layers = [layer for layer in stored_layers(model) if layer.parameter.requires_grad]
     for layer in layers:
         layer.parametrization.ensure_values()
-    for layer, drift in _fetch_drifts(layers):
-        if not math.isfinite(drift) and not _is_finite(layer):
-            raise ValueError(
-                f"Cannot rebase {layer.name}: its parameter holds NaN or infinity. Restore a "
-                "checkpoint or assign a new weight, and lower the learning rate."
-            )
+    for layer in _diverged(_fetch_drifts(layers)):
+        raise ValueError(
+            f"Cannot rebase {layer.name}: its parameter holds NaN or infinity. Restore a "
+            "checkpoint or assign a new weight, and lower the learning rate."
+        )
     if optimizer is not None:
         warn_if_scaling(optimizer, layers)
     _rebase_layers(layers, optimizer)
@@ -145,11 +144,13 @@ class RebaseHandle:
 
     @torch.compiler.disable
     def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
+        drifts = _fetch_drifts(_trained(stored_layers(self._model), optimizer))
         # A diverged parameter already shows as a NaN weight; the base is kept out of it.
+        diverged = _diverged(drifts)
         due = [
             layer
-            for layer, drift in _fetch_drifts(_trained(stored_layers(self._model), optimizer))
-            if layer.base.limits(layer.base.layout.k).rebase < drift < math.inf
+            for layer, drift in drifts
+            if not drift <= layer.base.limits(layer.base.layout.k).rebase and layer not in diverged
         ]
         _rebase_layers(due, optimizer)
         for layer in due:
@@ -166,8 +167,12 @@ def _trained(layers: list[Layer], optimizer: Optimizer) -> list[Layer]:
 
 
 @torch.no_grad()
-def _is_finite(layer: Layer) -> bool:
-    return bool(gathered([layer.parameter])[0].isfinite().all())
+def _diverged(drifts: list[tuple[Layer, float]]) -> list[Layer]:
+    """A drift can also overflow for a finite parameter, which is then all the more due."""
+    suspects = [layer for layer, drift in drifts if not math.isfinite(drift)]
+    values = gathered([layer.parameter for layer in suspects])
+    verdicts = fetch([value.isfinite().all().view(1) for value in values])
+    return [layer for layer, (is_finite,) in zip(suspects, verdicts, strict=True) if not is_finite]
 
 
 @torch.no_grad()

@@ -41,9 +41,11 @@ def stored_layers(model: nn.Module) -> list[Layer]:
     layers = list(find_layers(model))
     for layer in layers:
         reshard(layer.holder)
-        if getattr(getattr(layer.holder, "original", None), "shape", None) != (
-            layer.base.parameter_shape
-        ):
+        # FSDP1 puts a view in the parameter's place, or else a flat piece of it.
+        parameter = (
+            None if "original" in vars(layer.holder) else getattr(layer.holder, "original", None)
+        )
+        if parameter is None or parameter.shape != layer.base.parameter_shape:
             raise _flattened(layer)
     return layers
 

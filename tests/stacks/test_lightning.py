@@ -1,0 +1,86 @@
+import lightning
+import pytest
+import torch
+from lightning.pytorch.callbacks import StochasticWeightAveraging
+from torch.testing import assert_close
+
+from tests.matrices import BASES
+from tests.stacks.task import X, Y, is_trained, loss_of, make_layer
+from torch_plr import auto_rebase
+
+
+class Model(lightning.LightningModule):
+    def __init__(self, base):
+        super().__init__()
+        self.save_hyperparameters()
+        self.layer = make_layer(base)
+
+    def training_step(self, batch):
+        return loss_of(self.layer(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        optimizer = torch.optim.Adam(self.parameters(), lr=0.1)
+        auto_rebase(self, optimizer)
+        return optimizer
+
+
+class Wrapped(Model):
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), lr=0.1)
+
+    def on_train_start(self):
+        auto_rebase(self.trainer.model, self.optimizers())
+
+
+def fit(model, epochs, checkpoint=None, **options):
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=epochs, **quiet, **options)
+    trainer.fit(model, torch.utils.data.DataLoader([(X, Y)] * 20, None), ckpt_path=checkpoint)
+    return trainer
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+@pytest.mark.parametrize("base", BASES)
+def test_trains_and_resumes(base, precision, tmp_path):
+    whole, resumed, path = Model(base), Model(base), tmp_path / "run.ckpt"
+    fit(whole, 8, precision=precision)
+    fit(first := Model(base), 1, precision=precision).save_checkpoint(path)
+    fit(resumed, 8, path, precision=precision)
+    assert is_trained(whole.layer)
+    assert torch.equal(resumed.layer.weight, whole.layer.weight)
+    assert torch.equal(Model.load_from_checkpoint(path).layer.weight, first.layer.weight)
+
+
+@pytest.mark.parametrize("base", ["frame", "dense"])
+def test_true_bfloat16(base):
+    fit(model := Model(base), 8, precision="bf16-true")
+    assert is_trained(model.layer.float())
+
+
+def test_wrapped_optimiser():
+    plain, wrapped = Model("frame"), Wrapped("frame")
+    for model in (plain, wrapped):
+        fit(model, 3)
+    assert_close(wrapped.layer.weight, plain.layer.weight)
+
+
+def test_weight_averaging_removes_noise_from_a_dense_layer():
+    class Noisy(Model):
+        def training_step(self, batch):
+            return super().training_step((X, Y + 2 * torch.randn_like(Y)))
+
+    last, averaged = Noisy("dense"), Noisy("dense")
+    fit(last, 25)
+    fit(averaged, 25, callbacks=StochasticWeightAveraging(0.1, swa_epoch_start=5, device=None))
+    assert loss_of(averaged.layer(X)) < 0.3 * loss_of(last.layer(X))
+
+
+def test_fabric():
+    fabric, layer = lightning.Fabric(accelerator="cpu", precision="bf16-mixed"), make_layer("frame")
+    model, optimizer = fabric.setup(layer, torch.optim.Adam(layer.parameters(), lr=0.1))
+    auto_rebase(model, optimizer)
+    for _ in range(160):
+        optimizer.zero_grad()
+        fabric.backward(loss_of(model(X)))
+        optimizer.step()
+    assert is_trained(layer)

@@ -1,0 +1,109 @@
+import pytest
+import safetensors.torch
+import torch
+from torch.testing import assert_close
+from transformers import (
+    BertConfig,
+    BertModel,
+    PretrainedConfig,
+    PreTrainedModel,
+    Trainer,
+    TrainerCallback,
+    TrainingArguments,
+)
+from transformers.optimization import Adafactor
+
+from tests.matrices import BASES, deviation, packed
+from tests.stacks.task import X, Y, is_trained, loss_of, make_layer
+from torch_plr import auto_rebase, orthogonal
+
+
+class Config(PretrainedConfig):
+    model_type = "one-layer"
+
+
+class Model(PreTrainedModel):
+    config_class = Config
+
+    def __init__(self, config):
+        super().__init__(config)
+        self.layer = make_layer(config.base)
+        self.post_init()
+
+    def forward(self, x, labels):
+        return {"loss": loss_of(self.layer(x), labels)}
+
+
+class Rebase(TrainerCallback):
+    def on_train_begin(self, args, state, control, model, optimizer, **kwargs):
+        auto_rebase(model, optimizer)
+
+
+def train(base, folder, checkpoint=None, **options):
+    arguments = TrainingArguments(
+        folder,
+        use_cpu=True,
+        max_steps=200,
+        save_steps=120,
+        learning_rate=0.1,
+        per_device_train_batch_size=64,
+        disable_tqdm=True,
+        report_to="none",
+        **options,
+    )
+    model, rows = (
+        Model(Config(base=base)),
+        [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)],
+    )
+    Trainer(model, arguments, train_dataset=rows, callbacks=[Rebase]).train(checkpoint)
+    return model.layer
+
+
+@pytest.mark.parametrize("bf16", [False, True])
+@pytest.mark.parametrize("base", BASES)
+def test_trains_and_resumes(base, bf16, tmp_path):
+    whole = train(base, tmp_path, bf16=bf16)
+    resumed = train(base, tmp_path / "again", str(tmp_path / "checkpoint-120"), bf16=bf16)
+    assert is_trained(whole)
+    assert torch.equal(resumed.weight, whole.weight)
+    loaded = Model.from_pretrained(tmp_path / "checkpoint-200")
+    assert torch.equal(loaded.layer.weight, whole.weight)
+    narrow = Model.from_pretrained(tmp_path / "checkpoint-200", dtype=torch.bfloat16)
+    assert_close(narrow.layer.weight.float(), whole.weight, atol=2e-2, rtol=0)
+
+
+@pytest.mark.parametrize("base", ["frame", "permutation"])
+def test_loads_a_folder_in_format_version_1(base, tmp_path):
+    model = Model(Config(base=base))
+    packed(model.layer).data.normal_(std=0.1)
+    model.save_pretrained(tmp_path)
+    state, prefix = model.state_dict(), "layer.parametrizations.weight.0."
+    state[prefix + "_extra_state"] = torch.tensor([1, BASES.index(base), 0, 16, 8, 16, 8])
+    if base == "permutation":
+        state[prefix + "base.perm"] = state[prefix + "base.perm"].argsort().argsort()
+    safetensors.torch.save_file(state, tmp_path / "model.safetensors", {"format": "pt"})
+    assert torch.equal(Model.from_pretrained(tmp_path).layer.weight, model.layer.weight)
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_new_head_on_a_pretrained_model(base, tmp_path):
+    class WithHead(BertModel):
+        def __init__(self, config):
+            super().__init__(config)
+            self.head = orthogonal(torch.nn.Linear(8, 5), base=base)
+            self.post_init()
+
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    BertModel(BertConfig(vocab_size=9, intermediate_size=8, **sizes)).save_pretrained(tmp_path)
+    head = WithHead.from_pretrained(tmp_path).head
+    head(X).sum().backward()
+    assert deviation(head.weight) < 2e-5
+    assert head.weight.count_nonzero() == 40
+    assert 0 < packed(head).grad.abs().max() < 1e4
+
+
+def test_adafactor_warns_only_if_it_scales_by_the_parameter():
+    layer = make_layer("frame")
+    auto_rebase(layer, Adafactor(layer.parameters(), scale_parameter=False))
+    with pytest.warns(RuntimeWarning, match='base="dense"'):
+        auto_rebase(layer, Adafactor(layer.parameters()))
