@@ -3,10 +3,9 @@
 import statistics
 from collections.abc import Callable, Iterable
 from functools import partial
-from pathlib import Path
 
 import torch
-from contenders import MANIFOLDS, OURS, Weight, constrain, make_adam, random_orthogonal
+from contenders import FRAME, MANIFOLDS, OURS, Weight, constrain, make_adam, random_orthogonal
 from memory import peak_tensor_bytes
 from timing import figure, make_parser, print_header, print_row, race, ratio
 
@@ -22,10 +21,19 @@ PASSES: dict[Shape, list[str]] = {
     (4096, 64): [HOUSEHOLDER],
     (256, 32, 32): [EXP, CAYLEY],
 }
-STEPS = [((1024, 1024), 1e-3), ((3072, 768), 1e-3), ((1024, 1024), 1e-2), ((3072, 768), 1e-2)]
+STEPS = [(shape, lr) for shape in [(1024, 1024), (3072, 768), (4096, 64)] for lr in (1e-3, 1e-2)]
 STEPS_A_CALL = 12  # Long enough to hold the rebases.
-DRIFT = 0.2  # |L - I| / sqrt(k), where auto_rebase acts at 0.25.
-COLUMNS = ("ms", "ratio", "products", "peak MB", "parameter MB", "buffer MB", "Adam MB", "error")
+COLUMNS = (
+    "ms",
+    "over frame",
+    "over dense",
+    "products",
+    "peak MB",
+    "parameter MB",
+    "buffer MB",
+    "Adam MB",
+    "error",
+)
 
 
 def megabytes(tensors: Iterable[torch.Tensor]) -> str:
@@ -46,7 +54,7 @@ def report(
     calls: int,
     device: str,
     rounds: int,
-) -> dict[str, float]:
+) -> None:
     a, b = (
         torch.randn(shape, device=device),
         torch.randn(*shape[:-2], *shape[-1:] * 2, device=device),
@@ -62,15 +70,14 @@ def report(
         peak = peak_tensor_bytes(partial(repeated, run), device)
         optimizer.step()
         print_row(
-            label if name == OURS else "",
+            label if name == FRAME else "",
             name,
             figure(1e3 * statistics.median(times[name]) / calls),
-            "" if name == OURS else figure(ratio(times, name, OURS)),
+            *("" if name in OURS else figure(ratio(times, name, ours)) for ours in OURS),
             figure(ratio(times, name, "product")),
             f"{peak / 1e6:.3g}",
             *describe(module, optimizer),
         )
-    return {f"{label}, {name}": ratio(times, name, OURS) for name in entrants if name != OURS}
 
 
 def forward_and_backward(module: Weight, grad: torch.Tensor) -> None:
@@ -86,64 +93,40 @@ def adam_step(module: Weight, optimizer: torch.optim.Optimizer) -> None:
     optimizer.step()
 
 
-def time_passes(device: str, rounds: int) -> dict[str, float]:
-    print_header("shape", "forward and backward", *COLUMNS)
-    ratios = {}
+def time_passes(device: str, rounds: int) -> None:
+    print_header("shape", "forward and backward, after a first Adam step", *COLUMNS)
     for shape, peers in PASSES.items():
         start, grad, entrants = random_orthogonal(shape, device), torch.randn(shape).to(device), {}
-        n, k = shape[-2:]
-        for name in [OURS, *peers]:
+        for name in [*OURS, *peers]:
             module = constrain(name, Weight(start), start)
-            (parameter,) = module.parameters()
-            noise = torch.randn_like(parameter) * DRIFT / (n - (k + 1) / 2) ** 0.5
-            parameter.data += noise if name == OURS else noise.tril(-1)
-            optimizer = torch.optim.Adam(module.parameters(), lr=0)
+            optimizer = make_adam(name, module, module.parameters(), 1e-3)
+            forward_and_backward(module, grad)
+            optimizer.step()
             entrants[name] = (partial(forward_and_backward, module, grad), module, optimizer)
-        ratios |= report(" x ".join(map(str, shape)), shape, entrants, 1, device, rounds)
-    return ratios
+        report(" x ".join(map(str, shape)), shape, entrants, 1, device, rounds)
 
 
-def time_steps(device: str, rounds: int) -> dict[str, float]:
+def time_steps(device: str, rounds: int) -> None:
     print_header("shape, learning rate", "whole Adam step", *COLUMNS)
-    ratios = {}
     for shape, lr in STEPS:
         start, entrants = random_orthogonal(shape, device), {}
         # The Cayley retraction solves an n x n system, so it is no contender for a tall matrix.
-        for name in [OURS, *list(MANIFOLDS)[: 2 if shape[0] == shape[1] else 1]]:
+        for name in [*OURS, *list(MANIFOLDS)[: 2 if shape[0] == shape[1] else 1]]:
             module = constrain(name, Weight(start), start)
             optimizer = make_adam(name, module, module.parameters(), lr)
             entrants[name] = (partial(adam_step, module, optimizer), module, optimizer)
         label = f"{' x '.join(map(str, shape))}, lr {lr:g}"
-        ratios |= report(label, shape, entrants, STEPS_A_CALL, device, rounds)
-    return ratios
-
-
-def draw(ratios: dict[str, float], path: Path) -> None:
-    from matplotlib import pyplot
-
-    _, ax = pyplot.subplots(figsize=(7.5, 0.26 * len(ratios) + 1), layout="constrained")
-    values = list(ratios.values())
-    colours = ["#0072B2" if value >= 1 else "#D55E00" for value in values]
-    bars = ax.barh(list(ratios), [value - 1 for value in values], left=1, color=colours)
-    ax.bar_label(bars, map(figure, values), padding=3, fontsize="small")
-    ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(0.3, 3 * max(values)), xlabel="Peer's time over torch_plr's")
-    ax.invert_yaxis()
-    pyplot.savefig(path, dpi=110)
+        report(label, shape, entrants, STEPS_A_CALL, device, rounds)
 
 
 def main() -> None:
     sections = {"passes": time_passes, "steps": time_steps}
     parser = make_parser(__doc__, sections)
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--plot", type=Path, help="where to save a chart of the ratios")
     options = parser.parse_args()
     torch.manual_seed(0)
-    ratios: dict[str, float] = {}
     for name in options.only:
-        ratios |= sections[name](options.device, options.rounds)
-    if options.plot:
-        draw(ratios, options.plot)
+        sections[name](options.device, options.rounds)
 
 
 if __name__ == "__main__":

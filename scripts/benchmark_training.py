@@ -137,14 +137,14 @@ def main() -> None:
                 count, seconds = run(task, name, rates[name], seed, options.device, math.inf)
                 steps[name].append(count)
                 times[name].append(seconds)
-        print_header(title, "learning rate", "steps", "seconds", "ratio")
+        print_header(title, "learning rate", "steps", "seconds", "over frame", "over dense")
         for name in CONTENDERS:
             if name not in steps:
-                print_row(name, "none", f"over {task.most_steps}", "", "")
+                print_row(name, "none", f"over {task.most_steps}", "", "", "")
                 continue
             count, seconds = statistics.median(steps[name]), statistics.median(times[name])
-            relative = figure(ratio(times, name, OURS)) if name != OURS and OURS in times else ""
-            print_row(name, f"{rates[name]:g}", count, figure(seconds), relative)
+            relative = [figure(ratio(times, name, ours)) if ours in times else "" for ours in OURS]
+            print_row(name, f"{rates[name]:g}", count, figure(seconds), *relative)
 
 
 if __name__ == "__main__":

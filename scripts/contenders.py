@@ -11,9 +11,10 @@ from torch.nn.utils import parametrizations
 
 import torch_plr
 
-OURS = "torch_plr"
+FRAME, DENSE = OURS = "torch_plr frame", "torch_plr dense"
 PARAMETRISATIONS = {
-    OURS: torch_plr.orthogonal,
+    FRAME: torch_plr.orthogonal,
+    DENSE: partial(torch_plr.orthogonal, base="dense"),
     "torch matrix_exp": partial(parametrizations.orthogonal, orthogonal_map="matrix_exp"),
     "torch Cayley": partial(parametrizations.orthogonal, orthogonal_map="cayley"),
     "torch Householder": partial(parametrizations.orthogonal, orthogonal_map="householder"),
@@ -47,10 +48,16 @@ def constrain(name: str, module: nn.Module, start: torch.Tensor) -> nn.Module:
     return module
 
 
+def constrain_all(name: str, model: nn.Module) -> nn.Module:
+    for layer in [module for module in model.modules() if isinstance(module, nn.Linear)]:
+        constrain(name, layer, random_orthogonal(layer.weight.shape, layer.weight.device))
+    return model
+
+
 def make_adam(name: str, model: nn.Module, parameters: Any, lr: float) -> torch.optim.Optimizer:
     if name in MANIFOLDS:
         return geoopt.optim.RiemannianAdam(parameters, lr=lr)
     optimizer = torch.optim.Adam(parameters, lr=lr)
-    if name == OURS:
+    if name in OURS:
         torch_plr.auto_rebase(model, optimizer)
     return optimizer

@@ -1,6 +1,7 @@
 """Orthogonal weights and common principal components, by the PLR decomposition."""
 
 from torch_plr._layers.averaging import AveragedModel
+from torch_plr._layers.fusing import fuse
 from torch_plr._layers.parametrization import PLROrthogonal
 from torch_plr._layers.rebasing import auto_rebase, rebase
 from torch_plr._layers.register import orthogonal
@@ -28,6 +29,7 @@ __all__ = [
     "fit",
     "fit_covariances",
     "flury_hierarchy",
+    "fuse",
     "likelihood_ratio_test",
     "mardia_test",
     "orthogonal",

@@ -26,6 +26,7 @@ _is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
 _dispatch_mode = _find("_C._get_dispatch_mode")
 _FAKE = _find("_C._TorchDispatchModeKey.FAKE")
 _FakeTensor = _find("_subclasses.FakeTensor")
+_saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 
 
 def is_transformed() -> bool:
@@ -50,9 +51,25 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or is_fake or is_faking())
 
 
+def are_saved_tensors_hooked() -> bool:
+    """Whether something, such as activation checkpointing, takes over what autograd saves."""
+    if _saved_tensor_hooks is not None:
+        return _saved_tensor_hooks(True) is not None
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("Hooks are on."):
+            return False
+    except RuntimeError:
+        return True
+
+
+def version_of(tensor: Tensor) -> int | None:
+    """A count that most writes to the tensor raise, if torch still shows it."""
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", None)
+
+
 def is_managed_by_fsdp(module: nn.Module) -> bool:
     """Whether FSDP may be showing a gathered copy in place of the module's parameter."""
-    return getattr(module, "_is_fsdp_managed_module", False)
+    return vars(module).get("_is_fsdp_managed_module", False)
 
 
 def is_inside_ddp() -> bool:

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from tests.matrices import deviation
 from tests.processes import on_two_ranks
-from torch_plr import auto_rebase, orthogonal, rebase
+from torch_plr import auto_rebase, fuse, orthogonal, rebase
 
 
 def make_model(seed):
@@ -49,6 +49,15 @@ def train_with_ddp(rank):
     quiet = nn.parallel.DistributedDataParallel(make_model(rank), broadcast_buffers=False)
     outputs.append(train(nn.Sequential(torch.compile(quiet, backend="eager")), rows))
 
+    fuse(fused := make_model(rank))
+    fused = nn.parallel.DistributedDataParallel(fused, broadcast_buffers=False)
+    outputs.append(train(fused, rows))
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profiler:
+        fused(torch.ones(1, 6).double()).sum().backward()
+    assert {event.name for event in profiler.events() if "gloo:" in event.name} == {
+        "gloo:all_reduce"
+    }
+
     with torch.device("meta"):
         empty = make_model(rank)
     empty = nn.parallel.DistributedDataParallel(empty.to_empty(device="cpu"))
@@ -87,6 +96,7 @@ def train_with_fsdp(rank):
     found["restored"] = restored(torch.ones(1, 6)).detach()
 
     offloaded = shard(make_model(0), offload_policy=CPUOffloadPolicy(pin_memory=False))
+    fuse(offloaded)
     found["validated"] = train(offloaded, rows, validates=True)
 
     torch.manual_seed(rank)
@@ -122,7 +132,7 @@ def refuse_first_fsdp(rank):
 
 def test_ddp_matches_one_process(tmp_path):
     expected = train(make_model(0), slice(None))
-    assert_close(on_two_ranks(train_with_ddp, tmp_path), [[expected] * 2] * 2)
+    assert_close(on_two_ranks(train_with_ddp, tmp_path), [[expected] * 3] * 2)
 
 
 needs_sharding = pytest.mark.skipif(

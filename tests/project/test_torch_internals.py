@@ -55,6 +55,20 @@ def test_recurrent_weights_are_found():
     assert any(weight is rnn.weight_hh_l0 for weight in internals.cached_weights(rnn))
 
 
+@pytest.mark.parametrize("is_gone", [False, True])
+def test_hooks_on_saved_tensors_are_noticed(is_gone, monkeypatch):
+    assert internals._saved_tensor_hooks is not None
+    if is_gone:
+        monkeypatch.setattr(internals, "_saved_tensor_hooks", None)
+    with torch.autograd.graph.save_on_cpu():
+        assert internals.are_saved_tensors_hooked()
+    assert not internals.are_saved_tensors_hooked()
+
+
+def test_versions_are_found():
+    assert internals.version_of(torch.ones(1).add_(1)) == 1
+
+
 def test_conversions_are_noticed():
     class Watching(internals.Converting):
         def convert(self, change):

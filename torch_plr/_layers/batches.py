@@ -15,6 +15,8 @@ from torch_plr._map.suspension import full_precision
 
 # A stack this large leaves no overhead to save, and a larger one only takes memory.
 _MOST_ENTRIES = 2**22
+# In a stack, where calls cost little, the check by probes is the quicker one at smaller sizes.
+_EXACT_IN_A_STACK = 64
 
 
 def group_by_kind(layers: Iterable[Layer]) -> list[list[Layer]]:
@@ -58,9 +60,11 @@ class Batch:
 
     def __init__(self, layers: Sequence[Layer], parameters: Sequence[Tensor] | None = None) -> None:
         self.layers, self.count = layers, len(layers)
-        bases = [layer.base for layer in layers]
-        self.base: Base = bases[0].mapped(lambda name: stack([getattr(b, name) for b in bases]))
-        self.parameter = stack(parameters or [layer.parameter for layer in layers]).detach()
+        self.base: Base = layers[0].base.mapped(
+            lambda name: stack([getattr(layer.base, name) for layer in layers])
+        )
+        self.parameters = parameters or [layer.parameter for layer in layers]
+        self.parameter = stack(self.parameters).detach()
 
     def tensors(self) -> list[Tensor]:
         return [self.parameter, *self.base.buffers()]
@@ -90,13 +94,15 @@ def run_kernel(
         with full_precision(operand.device):
             factors = kernel.attempt(operand, batch.base.form(operand.dtype))
             attempts.append(factors if for_gradients else kernel.Factors(factors.weight))
-            measures.append(largest_of_each(deviations(factors.weight), batch.count))
+            options = {"exact_up_to": _EXACT_IN_A_STACK} if batch.count > 1 else {}
+            measures.append(largest_of_each(deviations(factors.weight, **options), batch.count))
             if watches_drift and any(layer.upkeep.watches_drift for layer in batch.layers):
                 watched.append((batch, largest_of_each(batch.base.drift(operand), batch.count)))
     values = fetch(measures + [drifts for _, drifts in watched])
     for (batch, _), drifts in zip(watched, values[len(batches) :], strict=True):
         for layer, drift in zip(batch.layers, drifts, strict=True):
-            layer.upkeep.report_drift(batch.base, drift)
+            if layer.parameter.requires_grad:
+                layer.upkeep.report_drift(batch.base, drift)
     for index, (batch, operand) in enumerate(zip(batches, operands, strict=True)):
         form, allowed = batch.base.form(operand.dtype), tolerance(operand.dtype) / strictness
         with full_precision(operand.device):

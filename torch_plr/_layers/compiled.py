@@ -28,7 +28,12 @@ def compiled_plr(operand: Tensor, form: Form, watched: str) -> Tensor:
     return _forward(operand, form.n, form.k, form.is_packed, watched, columns, anchor, core)[0]
 
 
-@torch.library.custom_op("torch_plr::forward", mutates_args=())
+# The forward operator reads a value, which a CUDA graph cannot capture. The tag is from torch 2.8.
+_UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
+_TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
+
+
+@torch.library.custom_op("torch_plr::forward", mutates_args=(), **_TAGS)
 def _forward(
     operand: Tensor,
     n: int,

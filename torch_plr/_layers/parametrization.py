@@ -16,6 +16,7 @@ from torch_plr._layers.compiled import compiled_plr
 from torch_plr._layers.initialisation import draw_weight, initialise_if_empty
 from torch_plr._layers.layout import Convolution, Layout
 from torch_plr._layers.loading import check_checkpoint
+from torch_plr._layers.passes import supplied_weight
 from torch_plr._layers.saved_format import DTYPES, Header
 from torch_plr._layers.sharding import is_sharded, read_whole, reshard
 from torch_plr._layers.upkeep import Upkeep
@@ -71,7 +72,7 @@ class PLROrthogonal(Attachable, Converting):
         self._base_name = base
         self._convolution: Convolution | None = None
         self._holders: list[parametrize.ParametrizationList] = []  # Not a child, hence the list.
-        self._is_bound = self._may_be_empty = self._has_met_header = False
+        self._is_bound = self.may_be_empty = self._has_met_header = False
         self._like = torch.empty(0, device="cpu")
         self.register_load_state_dict_post_hook(PLROrthogonal._after_loading)
 
@@ -86,12 +87,14 @@ class PLROrthogonal(Attachable, Converting):
         return f"base={self._base_name!r}"
 
     def forward(self, packed: Tensor) -> Tensor:
+        is_compiling = torch.compiler.is_compiling()
+        if not is_compiling and (weight := supplied_weight(self, packed)) is not None:
+            return weight
         if not self._is_bound or packed.shape != (base := self.base).parameter_shape:
             raise ValueError(f"Got a parameter of shape {tuple(packed.shape)}. {_REGISTERED_TWICE}")
-        is_compiling = torch.compiler.is_compiling()
-        if is_compiling or self._may_be_empty:
+        if is_compiling or self.may_be_empty:
             _ensure_values(self)
-        if is_sharded(packed) and not is_compiling:  # A read from outside the model's own pass.
+        if not is_compiling and is_sharded(packed):  # A read from outside the model's own pass.
             packed = read_whole(packed)
         operand = base.operand(packed)
         form = base.form(operand.dtype)
@@ -118,7 +121,7 @@ class PLROrthogonal(Attachable, Converting):
         like = self._stored_parameter()
         check_whole(like)
         parameter = assign(self.base, weight, like.dtype, like.device)
-        self._may_be_empty = parameter.is_meta
+        self.may_be_empty = parameter.is_meta
         return parameter
 
     def reset_parameters(self) -> None:
@@ -126,12 +129,12 @@ class PLROrthogonal(Attachable, Converting):
         parameter = self._stored_parameter()
         if parameter is not self._like and has_values(parameter):
             draw_weight(self.base, parameter)
-            self._may_be_empty = self.upkeep.is_at_base = False
+            self.may_be_empty = self.upkeep.is_at_base = False
 
     def ensure_values(self) -> None:
         """Initialise a layer that was built on the meta device, unless it has been filled since."""
         parameter = self._parameter()
-        if not self._may_be_empty or parameter is self._like or is_transformed():
+        if not self.may_be_empty or parameter is self._like or is_transformed():
             return
         if all(has_values(each) for each in (parameter, *self.buffers())):
             with torch.inference_mode(parameter.is_inference()), torch.no_grad():
@@ -139,7 +142,7 @@ class PLROrthogonal(Attachable, Converting):
                     self.base.repair()
                 else:
                     initialise_if_empty(self.base, parameter, self._holders[0])
-            self._may_be_empty = False
+            self.may_be_empty = False
 
     def attach(self, holder: parametrize.ParametrizationList) -> None:
         if not self._is_bound:
@@ -176,7 +179,7 @@ class PLROrthogonal(Attachable, Converting):
                 )
             self._like = new
             if old.is_meta or new.is_meta:
-                self._may_be_empty, self._has_met_header = True, False
+                self.may_be_empty, self._has_met_header = True, False
         super().convert(change)
 
     def _header(self) -> Header:
@@ -196,7 +199,7 @@ class PLROrthogonal(Attachable, Converting):
             state.setdefault(prefix + "0._extra_state", self.get_extra_state())
 
     def _after_loading(self, _: Any) -> None:
-        if self._may_be_empty:
+        if self.may_be_empty:
             if self._has_met_header:
                 self.ensure_values()
         elif all(has_values(buffer) for buffer in self.buffers()):

@@ -31,10 +31,10 @@ def orthogonality_error(q: Tensor) -> Tensor:
     return deviations(q).max()
 
 
-def deviations(q: Tensor) -> Tensor:
+def deviations(q: Tensor, exact_up_to: int = _EXACT_UP_TO) -> Tensor:
     """What `orthogonality_error` is the largest of, with the leading dimensions of `q`."""
     k = q.shape[-1]
-    if k <= _EXACT_UP_TO:
+    if k <= exact_up_to:
         return (q.mH @ q).sub_(small_identity(k, q.dtype, q.device)).abs()
     z = probes(k, q.dtype, q.device)
     return torch.linalg.vector_norm((q @ z).mH @ q - z.mH, dim=-2)

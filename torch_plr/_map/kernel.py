@@ -27,6 +27,8 @@ from torch_plr._map.stable import cholesky_qr, stable_factors
 from torch_plr._map.suspension import full_precision
 from torch_plr._map.triangular import Part, add_product, inverse_cholesky, product
 
+_MOST_ROWS_FOR_PLAIN_GRAM = 64
+
 
 class Factors(NamedTuple):
     """Q and R^-1 are left out where R = I, or is about to be."""
@@ -57,10 +59,25 @@ def attempt(operand: Tensor, form: Form) -> Factors:
     """One pass of Cholesky QR, not yet checked. The caller sets `full_precision`."""
     part: Part = "lower" if form.is_packed else "full"
     matrix = quick_unpack(operand, form.n, form.k) if form.is_packed else operand
-    r_inverse = inverse_cholesky(product(matrix.mH, "full", matrix, part, "upper"))
+    if form.is_packed and form.n > _MOST_ROWS_FOR_PLAIN_GRAM:
+        r_inverse = inverse_cholesky(_gram_near_identity(matrix))
+    else:
+        r_inverse = inverse_cholesky(product(matrix.mH, "full", matrix, part, "upper"))
     q = product(matrix, part, r_inverse, "upper")
     del matrix
     return Factors(q if form.frame is None else form.frame.apply(q), q, r_inverse)
+
+
+def _gram_near_identity(lower: Tensor) -> Tensor:
+    """The upper part of L'L, as N'N + L' for N = L - I.
+
+    Adam's first step gives all entries of N one size. Added one by one to the 1 of the diagonal,
+    their squares would all round the same way.
+    """
+    diagonal = lower.diagonal(0, -2, -1).zero_()
+    gram = product(lower.mH, "full", lower, "lower", "upper")
+    diagonal.fill_(1)
+    return gram.add_(lower[..., : lower.shape[-1], :].mH)
 
 
 def mend(

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_CHUNK_ENTRIES = 2**18
+# On a CPU a chunk should stay in the cache. Elsewhere each call costs a launch, so a chunk is as
+# large as leaves its few float64 temporaries well under a gigabyte.
+_ENTRIES_ON_A_CPU, _ENTRIES_ELSEWHERE = 2**18, 2**24
 
 
-def chunks(n_rows: int, n_columns: int) -> Iterator[slice]:
-    """Runs of rows that stay in the processor's cache."""
-    step = max(1024, _CHUNK_ENTRIES // n_columns)
+def chunks(n_rows: int, n_columns: int, device: torch.device) -> Iterator[slice]:
+    """Runs of rows, of the size that suits the device."""
+    entries = _ENTRIES_ON_A_CPU if device.type == "cpu" else _ENTRIES_ELSEWHERE
+    step = max(1024, entries // n_columns)
     return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
@@ -57,7 +60,7 @@ class Measurements:
             for column in range(self.n_columns):
                 rows[:, column] = torch.from_numpy(self._column(column)[order])
         else:
-            for chunk in chunks(*rows.shape):
+            for chunk in chunks(self.n_rows, self.n_columns, self.device):
                 rows[chunk] = self._rows(order[chunk])
         self._check_finite(rows, order)
         return rows
@@ -89,7 +92,7 @@ class Measurements:
         if rows.sum().isfinite():
             return
         faults = []
-        for chunk in chunks(*rows.shape):
+        for chunk in chunks(self.n_rows, self.n_columns, rows.device):
             bad = (~rows[chunk].isfinite()).cpu().numpy()
             if bad.any():
                 within = np.flatnonzero(bad.any(1))

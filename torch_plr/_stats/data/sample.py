@@ -55,7 +55,7 @@ class Sample:
         """This process's rows of a group less `centre`, as float64 chunks of shape (d, rows)."""
         block = self._blocks.get(self._labels[group])
         if block is not None:
-            for chunk in chunks(block.shape[1], block.shape[0]):
+            for chunk in chunks(block.shape[1], block.shape[0], block.device):
                 yield block[:, chunk] - centre.unsqueeze(-1)
 
     def excess_kurtosis(self, shrinkage: float = 0.0) -> Tensor:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_plr._layers.bases.choices import BaseName
+from torch_plr._layers.fusing import computed_together
 from torch_plr._layers.register import orthogonal
 from torch_plr._map.precision import widest
 from torch_plr._map.suspension import full_precision
-from torch_plr._stats.data.inputs import check_width, read_inputs
+from torch_plr._stats.data.batch import grouped_rows, products_by_group
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.models.choices import check_shape_parameters, choose_family, choose_structure
@@ -27,7 +28,6 @@ from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.radial import covariance_factors
 from torch_plr._stats.models.saved_format import Header
 from torch_plr._stats.models.structures import Common, Partial, Structure
-from torch_plr._torch_internals import is_transformed
 
 # A start this share of its range away from a bound has a finite logit and a useful gradient.
 _START_MARGIN = 0.01
@@ -133,17 +133,14 @@ class CPCModel(nn.Module):
     def forward(self, x: Any, groups: Any) -> Tensor:
         """The negative log-likelihood of the rows: summed, with all constants."""
         k, d = self.means.shape
-        rows, index = (x, groups) if self._is_ready(x, groups) else self._read(x, groups)
+        rows, index, counts = grouped_rows(x, groups, self.groups, self._names, d)
         rows, index = rows.to(self.means), index.to(self.means.device)
         with full_precision(rows.device):
             centred, components = rows - self.means.index_select(0, index), self.components
             if components.ndim == 2:
                 scores = centred @ components
             else:
-                scores = torch.empty_like(centred)
-                for group in range(k):
-                    members = index == group
-                    scores[members] = centred[members] @ components[group]
+                scores = products_by_group(centred, components, index, counts)
         logs = self._structure.tie(self.log_eigenvalues, k)[index]
         y = (scores.square() * (-logs).exp()).sum(-1)
         return logs.sum() / 2 - self._family._log_density(y, d, self._shapes()[index]).sum()
@@ -152,7 +149,9 @@ class CPCModel(nn.Module):
     def components(self) -> Tensor:
         if self._n_common == self.means.shape[1]:
             return self.axes
-        return join_components(self.axes, self.rotations) if self._n_common else self.rotations
+        if self._n_common == 0:
+            return self.rotations
+        return computed_together(self, lambda: join_components(self.axes, self.rotations))
 
     @property
     def eigenvalues(self) -> Tensor:
@@ -172,27 +171,6 @@ class CPCModel(nn.Module):
     @property
     def beta(self) -> Tensor | None:
         return self._family._beta(self._shapes(), self.means.shape[1])
-
-    def _is_ready(self, x: Any, groups: Any) -> bool:
-        """Whether these are valid rows and group indices, which need not leave the device."""
-        k, d = self.means.shape
-        if not (isinstance(x, Tensor) and isinstance(groups, Tensor) and groups.ndim == 1):
-            return False
-        if not (x.is_floating_point() and x.shape == (len(groups), d)):
-            return False
-        if groups.dtype != torch.int64 or self.groups != tuple(range(k)):
-            return False
-        if torch.compiler.is_compiling() or is_transformed():  # Values cannot be read there.
-            return True
-        return bool(x.isfinite().all() & ((groups >= 0) & (groups < k)).all().to(x.device))
-
-    def _read(self, x: Any, groups: Any) -> tuple[Tensor, Tensor]:
-        measurements, labels = read_inputs(x, groups, self._names)
-        check_width(measurements.n_columns, self.means.shape[1])
-        checked = measurements.copy()
-        # A tensor is used as it is, so that gradients reach the network that made it.
-        rows = x if isinstance(x, Tensor) else checked
-        return rows, torch.from_numpy(labels.indices(self.groups))
 
     def _shapes(self) -> Tensor:
         lower, _, upper = self._family._bounds(self.means.shape[1], self.means)

@@ -103,13 +103,13 @@ def _apply(fitted: Fitted, x: Any, groups: Any, function: _PerGroup) -> Tensor:
     result = means.new_empty(len(rows), *function(0, means).shape[1:])
     for group, mean in enumerate(means):
         members = (index == group).nonzero().flatten()
-        for chunk in chunks(len(members), rows.shape[1]):
+        for chunk in chunks(len(members), rows.shape[1], rows.device):
             result[members[chunk]] = function(group, rows[members[chunk]] - mean)
     return result
 
 
 def _pieces(rows: Tensor) -> list[Tensor]:
-    return [rows[chunk] for chunk in chunks(*rows.shape)] or [rows]
+    return [rows[chunk] for chunk in chunks(len(rows), rows.shape[1], rows.device)] or [rows]
 
 
 def read_rows(

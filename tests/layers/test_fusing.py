@@ -1,0 +1,360 @@
+"""A fused model is compared with its own unfused copy, whatever the model does."""
+
+import copy
+import gc
+import io
+import weakref
+from contextlib import nullcontext
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.utils import parametrize
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+from tests.matrices import BASES, deviation, packed
+from torch_plr import auto_rebase, fuse, orthogonal
+from torch_plr._map import kernel
+
+every_base = pytest.mark.parametrize("base", BASES)
+
+
+class Network(nn.Module):
+    """Its forward pass is whatever function it is given."""
+
+    def __init__(self, base, dtype=torch.float64, device="cpu"):
+        super().__init__()
+        shapes = [(6, 6)] * 4 + [(6, 9), (9, 6)] * 2
+        self.layers = nn.ModuleList(
+            orthogonal(nn.Linear(*shape, dtype=dtype).to(device), base=base) for shape in shapes
+        )
+        with torch.no_grad():
+            for parameter in self.parameters():
+                parameter.add_(0.05 * torch.randn_like(parameter))
+
+    def forward(self, x, run=None):
+        return (run or through_all)(self.layers, x)
+
+
+def through_all(layers, x):
+    for layer in layers:
+        x = layer(x)
+        x = 2 * x / (1 + x.abs())
+    return x
+
+
+def pair(base, dtype=torch.float64, device="cpu"):
+    plain = Network(base, dtype, device)
+    fused = Network(base, dtype, device)
+    fused.load_state_dict(plain.state_dict())
+    fuse(fused)
+    return plain, fused, torch.randn(5, 6, dtype=dtype).to(device)
+
+
+def gradients(model):
+    return [None if p.grad is None else p.grad.cpu() for p in model.parameters()]
+
+
+@pytest.fixture
+def attempts(monkeypatch):
+    calls, attempt = [], kernel.attempt
+    monkeypatch.setattr(kernel, "attempt", lambda *a: calls.append(a[0].shape) or attempt(*a))
+    return calls
+
+
+@every_base
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.bfloat16])
+def test_one_call_a_shape_gives_the_same(base, dtype, device, attempts):
+    plain, fused, x = pair(base, dtype, device)
+    outputs = []
+    for model, n_calls in ((plain, 8), (fused, 3)):
+        attempts.clear()
+        outputs.append(model(x))
+        assert len(attempts) == n_calls
+        outputs[-1].abs().sum().backward()
+    assert_close(outputs[1].cpu(), outputs[0].cpu())
+    assert_close(gradients(fused), gradients(plain))
+    assert list(fused.state_dict()) == list(plain.state_dict())
+
+
+def unused(model, x):
+    model(x, lambda layers, x: layers[2](layers[0](x))).sum().backward()
+
+
+def computed_but_dropped(model, x):
+    model(x, lambda layers, x: (layers[1](x), layers[0](x))[1]).sum().backward()
+
+
+def frozen_between_passes(model, x):
+    for index in (1, 4, 0):
+        model.layers[index].requires_grad_(False)
+        model(x).sum().backward()
+
+
+def called_alone(model, x):
+    (model(x).sum() + model.layers[1](x).square().sum()).backward()
+
+
+def several_passes(model, x):
+    (model(x) * model(2 * x)).sum().backward()
+
+
+def separate_backward_passes(model, x):
+    for head in model(x, lambda layers, x: [layers[0](x), layers[1](x)]):
+        head.sum().backward()
+
+
+def retained(model, x):
+    loss = model(x).sum()
+    loss.backward(retain_graph=True)
+    loss.backward()
+
+
+def checkpointed_inside(reentrant):
+    def run(layers, x):
+        x = checkpoint(through_all, layers[1:3], layers[0](x), use_reentrant=reentrant)
+        return through_all(layers[2:], x)
+
+    return lambda model, x: model(x, run).sum().backward()
+
+
+def checkpointed_whole(reentrant):
+    return lambda model, x: (
+        checkpoint(model, x.clone().requires_grad_(), use_reentrant=reentrant).sum().backward()
+    )
+
+
+def partly_without_gradients(model, x):
+    def run(layers, x):
+        with torch.no_grad():
+            target = through_all(layers, x)
+        return through_all(layers, 2 * x) * target
+
+    model(x, run).sum().backward()
+
+
+def interrupted(kind):
+    def stop(layers, x):
+        layers[0](x)
+        raise kind
+
+    def act(model, x):
+        with pytest.raises(kind):
+            model(x, stop)
+        packed(model.layers[0]).data.mul_(0.5)
+        (model.layers[0](x).sum() + model(x).sum()).backward()
+
+    return act
+
+
+def updated_in_the_middle(model, x):
+    def run(layers, x):
+        x = layers[0](x)
+        with torch.no_grad():
+            packed(layers[1]).add_(0.01)
+        return layers[1](x)
+
+    model(x, run).sum().backward()
+
+
+def momentum_encoder(model, x):
+    def run(layers, x):
+        x = layers[0](x)
+        packed(layers[1]).data.lerp_(packed(layers[0]).data, 0.1)
+        return layers[1](x)
+
+    model.layers[1].requires_grad_(False)
+    for _ in range(2):
+        model(x, run).sum().backward()
+
+
+def writing_to_a_weight(model, x):
+    def run(layers, x):
+        layers[0].weight.data.zero_()
+        return through_all(layers, x)
+
+    model(x, run).sum().backward()
+
+
+def second_order(model, x):
+    slopes = torch.autograd.grad(model(x).sum(), list(model.parameters()), create_graph=True)
+    sum(slope.square().sum() for slope in slopes).backward()
+
+
+def cached(model, x):
+    with parametrize.cached():
+        (model(x) + model(-x)).sum().backward()
+
+
+def functional(model, x):
+    values = {name: 0.9 * p for name, p in model.named_parameters()}
+    loss = lambda values: torch.func.functional_call(model, values, x).sum()  # noqa: E731
+    (loss(values) + sum(g.sum() for g in torch.func.grad(loss)(values).values())).backward()
+
+
+def cast(model, x):
+    model.float()(x.float()).sum().backward()
+    model.layers[0].double()
+    model(x, lambda layers, x: layers[1](layers[0](x).float())).sum().backward()
+
+
+def one_removed(model, x):
+    model(x)
+    parametrize.remove_parametrizations(model.layers[1], "weight")
+    model(x).sum().backward()
+
+
+def trained(model, x):
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+    auto_rebase(model, optimizer)
+    for _ in range(15):
+        optimizer.zero_grad()
+        (model(x) - x).square().sum().backward()
+        optimizer.step()
+
+
+ACTS = {
+    act.__name__: act
+    for act in (
+        *(unused, computed_but_dropped, frozen_between_passes, called_alone, several_passes),
+        *(separate_backward_passes, retained, partly_without_gradients, updated_in_the_middle),
+        *(momentum_encoder, writing_to_a_weight, second_order, cached, functional, cast),
+        *(one_removed, trained),
+    )
+}
+for each in (False, True):
+    ACTS[f"checkpointed_inside_{each}"] = checkpointed_inside(each)
+    ACTS[f"checkpointed_whole_{each}"] = checkpointed_whole(each)
+for each in (ValueError, KeyboardInterrupt):
+    ACTS[each.__name__] = interrupted(each)
+
+
+@every_base
+@pytest.mark.parametrize("name", ACTS)
+def test_gradients_are_the_same(name, base):
+    plain, fused, x = pair(base)
+    for model in (plain, fused):
+        ACTS[name](model, x)
+    assert any(grad is not None for grad in gradients(plain))
+    tolerances = {"atol": 1e-4, "rtol": 1e-4} if name == "cast" else {}
+    assert_close(gradients(fused), gradients(plain), **tolerances)
+
+
+def test_compiled():
+    plain, fused, x = pair("frame")
+    for model in (plain, torch.compile(fused, backend="aot_eager", fullgraph=True)):
+        model(x).sum().backward()
+    assert_close(gradients(fused), gradients(plain))
+
+
+def test_a_step_between_forward_and_backward_is_an_error():
+    _, fused, x = pair("frame")
+    loss = fused(x).sum()
+    with torch.no_grad():
+        packed(fused.layers[0]).add_(1)
+    with pytest.raises(RuntimeError, match="modified by an inplace"):
+        loss.backward()
+
+
+@every_base
+@pytest.mark.filterwarnings("ignore:An orthogonal .* has run far out")
+@pytest.mark.parametrize("value", [float("nan"), float("inf"), 30.0, 1e20])
+def test_a_bad_layer_affects_no_other(base, value):
+    plain, fused, x = pair(base, torch.float32)
+    weights = []
+    for model in (plain, fused):
+        packed(model.layers[1]).data.mul_(value)
+        weights.append(model(x, lambda layers, _: [layer.weight for layer in layers[:4]]))
+        sum((weight * weight.flip(0)).sum() for weight in weights[-1]).backward()
+    for index in (0, 2, 3):
+        assert_close(weights[1][index], weights[0][index])
+        assert_close(packed(fused.layers[index]).grad, packed(plain.layers[index]).grad)
+    assert weights[1][1].isnan().any() == weights[0][1].isnan().any()
+    assert weights[1][1].isnan().any() or deviation(weights[1][1]) < 2e-5
+
+
+def fused_step(model):
+    for parameter in model.parameters():
+        parameter.grad = torch.ones_like(parameter)
+    torch.optim.Adam(model.parameters(), lr=0.01, fused=True).step()
+
+
+WRITES = {
+    "data": lambda model: packed(model.layers[1]).data.mul_(0.5).add_(0.01),
+    "numpy": lambda model: packed(model.layers[1]).detach().numpy().__iadd__(0.01),
+    "fused optimiser": fused_step,
+    "assignment": lambda model: setattr(model.layers[2], "weight", torch.eye(6).double()),
+    "buffers": lambda model: [b.data.neg_() for b in model.buffers() if b.is_floating_point()],
+}
+
+
+@every_base
+@pytest.mark.parametrize("write", WRITES)
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, nullcontext])
+def test_weights_are_reused_but_never_stale(base, write, mode, attempts):
+    plain, fused, x = pair(base)
+    fused.requires_grad_(mode is not nullcontext)
+    with mode():
+        fused(x)
+        attempts.clear()
+        fused(x)
+    assert not attempts
+    for model in (plain, fused):
+        WRITES[write](model)
+    with mode():
+        assert_close(fused(x), plain(x))
+
+
+def test_weights_from_inference_mode_can_be_trained_through():
+    plain, fused, x = pair("dense")
+    with torch.inference_mode():
+        fused.requires_grad_(False)(x)
+    slopes = [torch.autograd.grad(m(x.requires_grad_()).sum(), x) for m in (plain, fused)]
+    assert_close(*slopes)
+
+
+def test_copies_are_independent_and_removal_is_complete(attempts):
+    model, x = Network("frame"), torch.randn(5, 6).double()
+    with fuse(model):
+        twin = copy.deepcopy(model)
+        packed(twin.layers[0]).data.zero_()
+        assert not torch.allclose(twin(x), model(x))
+        torch.save(model.state_dict(), io.BytesIO())
+    for each in (model, twin):
+        attempts.clear()
+        each(x)
+        assert len(attempts) == 8
+
+
+def test_nothing_outlives_a_pass():
+    _, fused, x = pair("dense")
+    gc.disable()
+    try:
+        output = weakref.ref(fused(x))
+        assert output() is None
+    finally:
+        gc.enable()
+
+
+def test_large_matrices_train_alone(attempts):
+    model = nn.Sequential(*(orthogonal(nn.Linear(300, 300), base="dense") for _ in range(2)))
+    attempts.clear()
+    with fuse(model):
+        model(torch.randn(1, 300))
+    assert attempts == [(300, 300)] * 2
+
+
+def test_drift_is_still_reported():
+    _, fused, x = pair("frame")
+    packed(fused.layers[2]).data.mul_(100)
+    with pytest.warns(RuntimeWarning, match="auto_rebase") as caught:
+        fused(x)
+    assert len(caught) == 1
+
+
+def test_misuse_is_explained():
+    with pytest.raises(ValueError, match=r"torch_plr\.orthogonal"):
+        fuse(nn.Linear(2, 2))
+    with pytest.raises(TypeError, match="Module"):
+        fuse([orthogonal(nn.Linear(2, 2))])
