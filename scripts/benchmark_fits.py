@@ -13,7 +13,8 @@ import pymanopt
 import torch
 from memory import peak_tensor_bytes
 from scipy import linalg, optimize, special
-from timing import figure, make_parser, print_header, print_row, race, ratio, seconds
+from sklearn.datasets import load_wine
+from timing import figure, make_parser, now, print_header, print_row, race, ratio, seconds
 
 import torch_plr
 
@@ -160,6 +161,50 @@ def microtus(options: Namespace) -> None:
         print_row(name, figure(1e3 * statistics.median(times)))
 
 
+def skull_like() -> tuple[list[np.ndarray], list[int]]:
+    """35 variables in 5 groups of 66, with a size factor and much noise in common."""
+    random, d = np.random.default_rng(0), 35
+    axes = np.linalg.qr(np.c_[np.ones(d), random.normal(size=(d, d - 1))])[0]
+    spreads = np.arange(1, d + 1) ** -0.7 * np.exp(0.2 * random.normal(size=(5, 1, d)))
+    blocks = random.normal(size=(5, 66, d)) * spreads @ axes.T
+    return [np.cov(block.T) for block in blocks], [66] * 5
+
+
+def batches(options: Namespace) -> None:
+    fit = partial(torch_plr.fit, device=options.device)
+    wine, ten = load_wine(return_X_y=True), simulate(10, 10, 100, beta_share=0)
+    normal = partial(fit, *wine, family="normal")
+    null, alternative = normal(), normal(structure="unrelated")
+    test = partial(torch_plr.likelihood_ratio_test, null, alternative, resamples=999)
+    many = partial(fit, *ten, family="normal")
+    pairs = {
+        "a test with 999 resamples of normal CPC on wine; one fit": (test, normal),
+        "999 bootstrap resamples of the same; one fit": (null.bootstrap, normal),
+        "leptokurtic CPC on wine, n_starts=8; the default": (
+            partial(fit, *wine, n_starts=8),
+            partial(fit, *wine),
+        ),
+        "normal CPC, d = 10, 10 groups, default starts; one start": (
+            many,
+            partial(many, n_starts=1),
+        ),
+    }
+    print_header("work; yardstick", "ms", "ms of the yardstick", "multiple")
+    for name, (work, yardstick) in pairs.items():
+        times = race({"work": work, "yardstick": yardstick}, options.device, 5)
+        medians = (figure(1e3 * statistics.median(each)) for each in times.values())
+        print_row(name, *medians, figure(ratio(times, "work", "yardstick")))
+
+
+def hierarchy(options: Namespace) -> None:
+    """To compare with another version, run this with that version first on PYTHONPATH."""
+    run = partial(torch_plr.flury_hierarchy, *skull_like(), device=options.device)
+    print_header("flury_hierarchy, d = 35, 5 groups of 66", "seconds", "sum of chi-squares")
+    for _ in range(2):
+        start, table = now(options.device), run()
+        print_row("", figure(now(options.device) - start), f"{sum(table.chi_square.values()):.1f}")
+
+
 def growth(options: Namespace) -> None:
     by_rows = [(n, 50) for n in (10_000, 100_000, 1_000_000)]
     by_columns = [(60_000, d) for d in (10, 30, 100, 200)]
@@ -185,7 +230,9 @@ def growth(options: Namespace) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (normal_cpc, leptokurtic_cpc, microtus, growth)}
+    sections = {
+        f.__name__: f for f in (normal_cpc, leptokurtic_cpc, microtus, batches, hierarchy, growth)
+    }
     parser = make_parser(__doc__, sections)
     parser.add_argument("--data", type=Path, help="a folder with microtus.rda; else downloaded")
     parser.add_argument("--plot", type=Path, help="where to save a chart of the growth")

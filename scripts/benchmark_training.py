@@ -125,11 +125,13 @@ def main() -> None:
     parser = make_parser(__doc__, TASKS)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--rounds", type=int, default=3, help="timings of each seed")
+    parser.add_argument("--peers", nargs="+", choices=CONTENDERS, default=CONTENDERS)
     options = parser.parse_args()
+    contenders = list(dict.fromkeys([*OURS, *options.peers]))
     seeds = range(options.seeds)
     for title in options.only:
         task = TASKS[title]
-        rates = {name: best_rate(task, name, seeds, options.device) for name in CONTENDERS}
+        rates = {name: best_rate(task, name, seeds, options.device) for name in contenders}
         steps: Times = {name: [] for name, lr in rates.items() if lr}
         times: Times = {name: [] for name in steps}
         for seed in [*seeds] * options.rounds:
@@ -138,7 +140,7 @@ def main() -> None:
                 steps[name].append(count)
                 times[name].append(seconds)
         print_header(title, "learning rate", "steps", "seconds", "over frame", "over dense")
-        for name in CONTENDERS:
+        for name in contenders:
             if name not in steps:
                 print_row(name, "none", f"over {task.most_steps}", "", "", "")
                 continue

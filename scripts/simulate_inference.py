@@ -1,6 +1,7 @@
 """Measure by simulation the coverage of 95% intervals and the size of the tests at 5%."""
 
 import argparse
+import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -57,6 +58,7 @@ def fit_model(data: tuple[Tensor, Tensor], family: str, structure: str) -> CPCRe
 def replicate(seed: int, rows: int) -> dict[tuple[str, str], float]:
     torch.set_num_threads(1)
     torch.manual_seed(seed)
+    warnings.simplefilter("ignore", UserWarning)
     shares = {}
     for family, structure in MODELS:
         eigenvalues = PROPORTIONAL if structure == "proportional" else EIGENVALUES
@@ -89,9 +91,10 @@ def replicate(seed: int, rows: int) -> dict[tuple[str, str], float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=200, help="in each of the two groups")
-    parser.add_argument("--replicates", type=int, default=2000)
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+    with ProcessPoolExecutor(options.workers, mp_context=get_context("spawn")) as pool:
         runs = list(pool.map(partial(replicate, rows=options.rows), range(options.replicates)))
     rates: dict[str, dict[str, str]] = defaultdict(dict)
     for label, column in runs[0]:

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
@@ -29,6 +30,17 @@ def pytest_collection_modifyitems(config, items):
             if "device" in getattr(item, "fixturenames", ())
             and not item.get_closest_marker("real_device")
         ]
+
+
+@pytest.fixture(scope="session")
+def mclust():
+    """The bank notes and thyroid data of the R package mclust, which cannot be shipped here."""
+    folder = Path(os.environ.get("MCLUST_DATA", DEFAULT_DATA.with_name("mclust")))
+    if not (folder / "banknote.csv").is_file():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop("The mclust data are missing; set MCLUST_DATA to the folder that holds them.")
+    frames = {name: pd.read_csv(folder / f"{name}.csv") for name in ("banknote", "thyroid")}
+    return {name: (frame.iloc[:, 1:], frame.iloc[:, 0]) for name, frame in frames.items()}
 
 
 @pytest.fixture(scope="session")

@@ -76,3 +76,30 @@ def test_misuse_is_named():
     with pytest.raises(ValueError, match="several groups"):
         plot.qq(result, X, None)
     assert not pyplot.get_fignums()
+
+
+def test_many_groups_and_columns_leave_the_data_uncovered():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(1200, 30)) * np.geomspace(9, 1, 30)
+    groups = [f"population {i % 20}" for i in range(1200)]
+    result = fit(x, groups, family="normal", n_starts=1)
+    figure = plot.pairs(result, x, groups)
+    drawn = [(figure.legends[0], ax) for ax in figure.axes]
+    for ax in (plot.eigenvalues(result), plot.qq(result, x, groups), plot.loadings(result)):
+        drawn.append((ax.get_legend(), ax))
+    assert len(figure.axes) == 6
+    for legend, ax in drawn:
+        ax.figure.canvas.draw()
+        box = legend.get_window_extent()
+        assert not box.overlaps(ax.get_window_extent())
+        assert ax.figure.bbox.contains(*box.p0) and ax.figure.bbox.contains(*box.p1)
+
+
+def test_plots_of_a_fit_in_a_subspace():
+    x = np.c_[X, X.sum(1)]
+    result = fit(x, GROUPS, rank="auto", n_starts=1)
+    assert len(plot.pairs(result, x, GROUPS).axes) == 6
+    assert len(plot.loadings(result).get_xticks()) == 4
+    assert len(plot.eigenvalues(result).get_xticks()) == 3
+    expected = plot.qq(fit(X, GROUPS, n_starts=1), X, GROUPS).lines[0].get_xydata()
+    assert plot.qq(result, x, GROUPS).lines[0].get_xydata() == approx(expected, rel=0.1)

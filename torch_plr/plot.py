@@ -6,6 +6,7 @@ readers.
 """
 
 import math
+import textwrap
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -26,6 +27,9 @@ _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#
 _MARKERS = "o^sDvPX*"
 _AXIS_DASHES = ("-", "--", ":")
 _MOST_POINTS = 2000
+# Beyond these, a legend moves out of the way, and a pair plot picks its variables.
+_FEW_GROUPS, _MOST_VARIABLES, _VARIABLES_PICKED = 6, 12, 4
+_LEGEND_ROWS, _LONGEST_AXIS_LABEL = 20, 22
 _LITERAL = {"parse_math": False, "usetex": False}
 
 
@@ -41,22 +45,24 @@ def pairs(
     """Scatter each pair of variables, with each group's fitted ellipse and the common axes.
 
     An ellipse is the shadow of the ellipsoid that holds the share `level` of the group, and the
-    lines are the shadows of its first three shared axes. A group shows at most 2,000 of its rows.
-    `columns` selects variables by name. Returns the figure.
+    lines are the shadows of its first three shared axes, or of the first if there are many groups.
+    A group shows at most 2,000 of its rows. `columns` selects variables by name; of more than 12,
+    the default is one for each of the four leading components. Returns the figure.
     """
-    shown = _positions(result.columns, result.columns if columns is None else columns, "columns")
-    if not 2 <= len(shown) <= 12:
+    shown = _picked(result) if columns is None else _positions(result.columns, columns, "columns")
+    is_crowded = len(result.groups) > _FEW_GROUPS
+    if not 2 <= len(shown) <= _MOST_VARIABLES:
         raise ValueError(f"A pair plot needs 2 to 12 variables. Got {len(shown)}. Pass columns=.")
     if not 0 < level < 1:
         raise ValueError(f"Expected a level between 0 and 1. Got {level}.")
-    rows, index = (part.cpu().numpy() for part in read_rows(result._fitted, x, groups, True))
+    rows, index = (part.cpu().numpy() for part in read_rows(result.fitted, x, groups, True))
     size = len(shown) - 1
     if figure is None:
         side = max(5.5, 2.6 * size)
-        figure = _pyplot.figure(figsize=(side, side), layout="constrained")
+        figure = _pyplot.figure(figsize=(side + 1.5 * is_crowded, side), layout="constrained")
     grid = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
-    estimate = result._fitted.estimate
-    n_axes = min(result.n_common, len(_AXIS_DASHES))
+    estimate = result.fitted.shown
+    n_axes = min(result.n_common, 1 if is_crowded else len(_AXIS_DASHES))
     radii = [_distance_quantiles(result, g, [level]).item() for g in range(len(result.groups))]
     semiaxes = (estimate.components * result.eigenvalues.sqrt().unsqueeze(-2)).cpu().numpy()
     means = estimate.means.cpu().numpy()
@@ -69,14 +75,17 @@ def pairs(
         for group, radius in enumerate(radii):
             members = np.flatnonzero(index == group)
             points = rows[members[_thinned(len(members))]][:, pair]
-            ax.plot(
-                *points.T, **_style(group), markersize=3 + 3 / size, alpha=0.55, markeredgewidth=0
-            )
+            faint = {"markersize": 3 + 3 / size, "alpha": 0.25 if is_crowded else 0.55}
+            ax.plot(*points.T, **_style(group), **faint, markeredgewidth=0)
+            if is_crowded:  # Colours repeat, so the marker at its centre names each ellipse.
+                ax.plot(
+                    *means[group, pair], **_style(group), markeredgecolor="white", ms=8, zorder=3
+                )
             _draw_ellipse(ax, means[group, pair], radius * semiaxes[group, pair], group, n_axes)
         if i == size - 1:
-            ax.set_xlabel(str(result.columns[pair[0]]), **_LITERAL)
+            ax.set_xlabel(_wrapped(result.columns[pair[0]]), **_LITERAL)
         if j == 0:
-            ax.set_ylabel(str(result.columns[pair[1]]), **_LITERAL)
+            ax.set_ylabel(_wrapped(result.columns[pair[1]]), **_LITERAL)
 
     axes_keys = [_pyplot.Line2D([], [], color="0.15", ls=_AXIS_DASHES[h]) for h in range(n_axes)]
     _legend(figure if size > 1 else grid[0, 0], result, axes_keys, component_names(n_axes))
@@ -85,8 +94,8 @@ def pairs(
 
 def eigenvalues(result: CPCResult, *, ax: Any = None) -> Any:
     """Each group's eigenvalues on a log scale, with standard errors. Returns the axes."""
-    errors, ax = _errors(result), _axes(ax)
     k, d = result.eigenvalues.shape
+    errors, ax = _errors(result), _axes(ax, 0.3 * d + 2.5 * (k > _FEW_GROUPS))
     for group in range(k):
         spread = None if errors is None else errors.eigenvalues[group]
         _draw_estimates(ax, result.eigenvalues[group], spread, group, k)
@@ -109,22 +118,23 @@ def loadings(
     need the `group` whose own are meant.
     """
     d = len(result.columns)
-    available = d if group is not None or len(result.groups) == 1 else result.n_common
+    available = result.rank if group is not None or len(result.groups) == 1 else result.n_common
     chosen = list(range(min(4, available)) if components is None else components)
     if not chosen or not all(0 <= index < available for index in chosen):
         raise ValueError(
-            f"This fit has {d} components, of which {result.n_common} are shared. Got {chosen}. "
-            "Pass indices from 0, and group= for components that are not shared."
+            f"This fit has {result.rank} components, of which {result.n_common} are shared. "
+            f"Got {chosen}. Pass indices from 0, and group= for components that are not shared."
         )
     (which,) = [0] if group is None else _positions(result.groups, [group], "group")
-    errors, ax = _errors(result), _axes(ax)
-    matrices = result._fitted.estimate.group_components()
+    errors, ax = _errors(result), _axes(ax, 0.35 * d)
+    matrices = result.fitted.shown.group_components()
     for series, index in enumerate(chosen):
         spread = None if errors is None else errors.components.expand_as(matrices)[which, :, index]
         _draw_estimates(ax, matrices[which, :, index], spread, series, len(chosen))
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     names = [str(column) for column in result.columns]
-    ax.set_xticks(range(d), names, rotation=30, ha="right", rotation_mode="anchor", **_LITERAL)
+    angle = 30 if d <= _MOST_VARIABLES else 60
+    ax.set_xticks(range(d), names, rotation=angle, ha="right", rotation_mode="anchor", **_LITERAL)
     ax.set_ylabel(_with_bars("Loading", errors))
     keys = [_pyplot.Line2D([], [], **_style(series)) for series in range(len(chosen))]
     labels = [component_names(d)[index] for index in chosen]
@@ -137,23 +147,39 @@ def qq(result: CPCResult, x: Any, groups: Any, *, ax: Any = None) -> Any:
 
     Points above the line at the right mean tails heavier than the family allows.
     """
-    rows, index = read_rows(result._fitted, x, groups, True)
-    ax = _axes(ax)
+    rows, index = read_rows(result.fitted, x, groups, True)
+    ax = _axes(ax, 8 * (len(result.groups) > _FEW_GROUPS))
     for group, label in enumerate(result.groups):
         members = rows[index == group]
         observed = result.mahalanobis(members, [label] * len(members)).sort().values.cpu().numpy()
         ranks = _thinned(len(observed))
         expected = _distance_quantiles(result, group, (ranks + 0.5) / max(1, len(observed)))
         ax.plot(expected, observed[ranks], **_style(group), markersize=4, alpha=0.7)
-    ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8, zorder=0)
+    ax.axline((result.rank**0.5,) * 2, slope=1, color="0.4", linewidth=0.8, zorder=0)
     ax.set_xlabel(f"Quantile of the fitted {result.family} family", **_LITERAL)
     ax.set_ylabel("Mahalanobis distance")
     _legend(ax, result)
     return ax
 
 
-def _axes(ax: Any) -> Any:
-    return _pyplot.subplots(layout="constrained")[1] if ax is None else ax
+def _axes(ax: Any, inches: float) -> Any:
+    width, height = _pyplot.rcParams["figure.figsize"]
+    size = (min(max(width, inches), 24), height * (1.25 if inches > width else 1))
+    return _pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def _picked(result: CPCResult) -> list[int]:
+    if len(result.columns) <= _MOST_VARIABLES:
+        return list(range(len(result.columns)))
+    weights, picked = result.fitted.shown.group_components().abs().mean(0), list[int]()
+    for index in range(_VARIABLES_PICKED):
+        picked.append(int(weights[:, index % result.rank].argmax()))
+        weights[picked[-1]] = -1
+    return sorted(picked)
+
+
+def _wrapped(name: Hashable) -> str:
+    return textwrap.fill(str(name), _LONGEST_AXIS_LABEL, break_long_words=False)
 
 
 def _style(series: int) -> dict[str, Any]:
@@ -167,9 +193,23 @@ def _legend(
     keys = [_pyplot.Line2D([], [], **_style(group)) for group in range(len(result.groups))]
     names = [*map(str, result.groups), *more_names]
     # The names are set afterwards: matplotlib would hide "_a" and typeset "$a$".
-    legend = parent.legend([*keys, *more_keys], ["name"] * len(names))
+    place: dict[str, Any] = {}
+    if len(result.groups) > _FEW_GROUPS:
+        place = {
+            "fontsize": "small",
+            "ncols": math.ceil(len(keys) / _LEGEND_ROWS),
+            "frameon": False,
+        }
+        is_axes = hasattr(parent, "plot")
+        place |= {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_axes else _beside(parent)
+    legend = parent.legend([*keys, *more_keys], ["name"] * len(names), **place)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **_LITERAL)
+
+
+def _beside(figure: Any) -> dict[str, str]:
+    is_laid_out = figure.figure.get_constrained_layout()
+    return {"loc": "outside right upper" if is_laid_out else "upper right"}
 
 
 def _positions(known: Sequence[Hashable], wanted: Sequence[Hashable], argument: str) -> list[int]:
@@ -187,13 +227,13 @@ def _thinned(n: int) -> np.ndarray:
 
 
 def _distance_quantiles(result: CPCResult, group: int, probabilities: Any) -> np.ndarray:
-    shape, d = result._fitted.estimate.shapes[group], len(result.columns)
-    y = quantiles(result._fitted.family, shape, d, shape.new_tensor(probabilities))
+    shape, d = result.fitted.shown.shapes[group], result.rank
+    y = quantiles(result.fitted.family, shape, d, shape.new_tensor(probabilities))
     return y.sqrt().cpu().numpy()
 
 
 def _errors(result: CPCResult) -> Any:
-    return None if result._why_no_errors() else result.standard_errors()
+    return None if result.lazy_errors.why_not() else result.standard_errors()
 
 
 def _with_bars(name: str, errors: Any) -> str:
@@ -203,9 +243,15 @@ def _with_bars(name: str, errors: Any) -> str:
 def _draw_estimates(
     ax: Any, values: torch.Tensor, errors: torch.Tensor | None, series: int, n_series: int
 ) -> None:
-    places = np.arange(len(values)) + 0.5 * ((series + 0.5) / n_series - 0.5)
+    is_crowded = n_series * len(values) > 60
+    width = 0.75 if is_crowded else 0.5
+    places = np.arange(len(values)) + width * ((series + 0.5) / n_series - 0.5)
+    if is_crowded and series == 0:
+        for place in range(1, len(values), 2):
+            ax.axvspan(place - 0.5, place + 0.5, color="0.95", linewidth=0, zorder=-1)
+    sizes = {"markersize": 3, "elinewidth": 0.6} if is_crowded else {"markersize": 5, "capsize": 3}
     bars = None if errors is None else errors.nan_to_num(math.nan, math.nan).cpu().numpy()
-    ax.errorbar(places, values.cpu().numpy(), bars, **_style(series), markersize=5, capsize=3)
+    ax.errorbar(places, values.cpu().numpy(), bars, **_style(series), **sizes)
     if errors is not None:
         for place in places[errors.isinf().cpu().numpy()]:
             ax.axvline(place, color=_style(series)["color"], linewidth=1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from torch_plr._stats.analyses.fits import fit
 from torch_plr._stats.data.measurements import is_frame
+from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.extras import require
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.results.prediction import read_priors
@@ -34,7 +35,7 @@ class CommonPrincipalComponents(
     discriminant analysis; CPC lies between them.
 
     Args:
-        family, structure, common, beta_bound, shrinkage, n_starts: as for `torch_plr.fit`.
+        family, structure, common, beta_bound, shrinkage, rank, n_starts: as for `torch_plr.fit`.
         n_components: how many leading shared components `transform` keeps; by default all.
         priors: the classes' probabilities, in the order of `classes_`; by default their shares.
 
@@ -58,6 +59,7 @@ class CommonPrincipalComponents(
         common: int | Sequence[int] | None = None,
         beta_bound: Literal["paper", "unimodal"] = "paper",
         shrinkage: float = 0.0,
+        rank: Rank = None,
         n_starts: int | None = None,
         n_components: int | None = None,
         priors: Sequence[float] | None = None,
@@ -67,6 +69,7 @@ class CommonPrincipalComponents(
         self.common = common
         self.beta_bound = beta_bound
         self.shrinkage = shrinkage
+        self.rank = rank
         self.n_starts = n_starts
         self.n_components = n_components
         self.priors = priors
@@ -105,7 +108,7 @@ class CommonPrincipalComponents(
         # A frame goes in as it is, so that errors and the result carry its column names.
         named = hasattr(self, "feature_names_in_") and is_frame(X)
         self.result_ = fit(X if named else rows, y, **options)
-        read_priors(self.result_._fitted, priors)
+        read_priors(self.result_.fitted, priors)
 
         n_common = self.result_.n_common
         if n_components is not None and n_components not in range(1, n_common + 1):
@@ -113,7 +116,7 @@ class CommonPrincipalComponents(
                 f"Expected n_components from 1 to the {n_common} shared ones. Got {n_components!r}."
             )
         self._n_features_out = n_common if n_components is None else int(n_components)
-        components = self.result_._fitted.estimate.group_components()[0]
+        components = self.result_.fitted.shown.group_components()[0]
         self.components_ = components.mT[: self._n_features_out].numpy().copy()
 
     def _read(self, X: Any) -> np.ndarray:

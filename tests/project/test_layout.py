@@ -7,14 +7,22 @@ LAYERS = [
     "_map",
     "_layers",
     "_stats.extras",
+    "_stats.advice",
+    "_stats.seeding",
     "_stats.data",
     "_stats.models",
     "_stats.fitting",
+    "_stats.resampling",
     "_stats.results",
     "_stats.analyses",
     "plot",
     "sklearn",
 ]
+
+
+# Meant for others despite their underscores: by named tuples, notebooks and torch.distributions.
+PROTOCOLS = {"_replace", "_asdict", "_fields", "_repr_html_"}
+PROTOCOLS |= {"_get_checked_instance", "_validate_args", "_validate_sample"}
 
 
 def height(module):
@@ -50,11 +58,8 @@ def private_names(tree):
 
 
 def test_no_file_uses_anothers_private_names():
-    paths = [
-        *(ROOT / "torch_plr" / "_layers").rglob("*.py"),
-        *(ROOT / "torch_plr" / "_map").rglob("*.py"),
-    ]
+    paths = list((ROOT / "torch_plr").rglob("*.py"))
     assert paths
     for path in paths:
         defined, used = private_names(ast.parse(path.read_text("utf-8")))
-        assert path.name == "_torch_internals.py" or not used - defined, path
+        assert path.name == "_torch_internals.py" or not used - defined - PROTOCOLS, path

@@ -232,7 +232,7 @@ def test_kinds_of_covariance_input():
         ([[1, np.nan], [np.nan, 1]], [9, 9], "group 'b' cannot be read.*NaN"),
         (np.eye(3), [9, 9], r"'b' has shape \(3, 3\)"),
         (np.eye(2), [9], "2 covariance matrices but 1 sizes"),
-        (np.eye(2), [9, 8.5], "size of group 'b'"),
+        (np.eye(2), [9, 1.5], "size of group 'b'"),
         (np.eye(2), [9, 2], "'b' has too few rows"),
     ],
 )

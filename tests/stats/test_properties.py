@@ -216,8 +216,8 @@ def test_more_starts_find_the_higher_maximum_and_say_so():
     matrices, sizes = [1000 * ellipse(0, 40), ellipse(44, 100)], [50, 50]
     single, several = fit_covariances(matrices, sizes, n_starts=1), fit_covariances(matrices, sizes)
     assert several.log_likelihood > single.log_likelihood + 10
-    assert single.starts_agree
-    assert not several.starts_agree
+    assert single.starts_agree is None
+    assert several.starts_agree is False
     assert "The starts disagree" in str(several)
     state = torch.get_rng_state()
     first, second = (fit_covariances(matrices, sizes, n_starts=7) for _ in range(2))

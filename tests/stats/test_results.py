@@ -132,7 +132,7 @@ def test_tables_print_convert_and_pickle():
 def reloaded(result, **options):
     buffer = io.BytesIO()
     result.save(buffer)
-    assert torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)["version"] == 1
+    assert torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)["version"] == 2
     return CPCResult.load(io.BytesIO(buffer.getvalue()), **options)
 
 
@@ -175,10 +175,18 @@ def test_version_1_keeps_loading(tmp_path):
 
     with pytest.raises(ValueError, match="not a saved fit"):
         CPCResult.load(FIXTURES / "model_v1.pt")
-    future = torch.load(FIXTURES / "result_v1.pt", weights_only=True) | {"version": 2}
+    future = torch.load(FIXTURES / "result_v1.pt", weights_only=True) | {"version": 3}
     torch.save(future, tmp_path / "future.pt")
     with pytest.raises(ValueError, match="Upgrade"):
         CPCResult.load(tmp_path / "future.pt")
+
+
+def test_version_2_keeps_loading():
+    saved = CPCResult.load(FIXTURES / "result_v2.pt")
+    fixture = torch.load(FIXTURES / "model_v1.pt", weights_only=True)
+    x = torch.cat([fixture["x"], fixture["x"].sum(1, keepdim=True)], 1)
+    assert (saved.rank, saved.components.shape, saved.starts_agree) == (3, (4, 3), True)
+    assert saved.log_density(x, fixture["labels"]).sum().item() == approx(saved.log_likelihood)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -5,9 +5,13 @@ from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.analyses.driver import fit_models
-from torch_plr._stats.analyses.likelihood_ratio import table_of_tests
+from torch_plr._stats.advice import warn
+from torch_plr._stats.analyses.driver import fit_models, progress_bar
+from torch_plr._stats.analyses.likelihood_ratio import Tests
+from torch_plr._stats.analyses.resampled import Resampling
 from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.slips import correlation_caveat
+from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.fitting.settings import Settings
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Normal
@@ -27,7 +31,7 @@ _NESTED_PAIRS = [
 class Comparison(Report):
     """Has `n_parameters`, `log_likelihood`, `aic`, `bic` and `fits` by model, and `tests`."""
 
-    def __init__(self, fits: dict[str, CPCResult]) -> None:
+    def __init__(self, fits: dict[str, CPCResult], tests: Tests) -> None:
         columns = {
             name: [getattr(result, name) for result in fits.values()]
             for name in ("n_parameters", "log_likelihood", "aic", "bic")
@@ -36,9 +40,9 @@ class Comparison(Report):
         notes = [f"Smaller is better: AIC chooses {aic}, and BIC {bic}."]
         super().__init__("Models", ["model"], list(fits), columns, notes)
         self.fits = fits
-        self.tests = table_of_tests("Likelihood-ratio tests", fits, _NESTED_PAIRS)
+        self.tests = tests.table("Likelihood-ratio tests", _NESTED_PAIRS)
 
-    def _appendices(self) -> Sequence[Table]:
+    def appendices(self) -> Sequence[Table]:
         return [self.tests]
 
 
@@ -48,19 +52,22 @@ def compare(
     *,
     beta_bound: Literal["paper", "unimodal"] = "paper",
     shrinkage: float = 0.0,
+    rank: Rank = None,
     n_starts: int | None = None,
+    resamples: int | None = None,
+    seed: int | None = 0,
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Comparison:
     """Fit N-CPC, LN-CPC, N-PC and LN-PC, and test the five nested pairs.
 
     N is normal and LN leptokurtic-normal; PC stands for unrelated covariances. The arguments are
-    those of `fit`.
+    those of `fit` and `likelihood_ratio_test`.
 
     Returns:
         A table whose attributes `n_parameters`, `log_likelihood`, `aic`, `bic` and `fits` are
-        dicts by model. Its `tests` has `statistic`, `df`, `p_value` and `chi_bar_p_value`, by
-        ``(null, alternative)``.
+        dicts by model. Its `tests` has `statistic`, `df`, `p_value`, `chi_bar_p_value` and, with
+        resamples, `resampled_p_value`, by ``(null, alternative)``.
 
     Example:
         >>> import torch
@@ -78,6 +85,13 @@ def compare(
         "N-PC": (Normal(), Unrelated()),
         "LN-PC": (leptokurtic, Unrelated()),
     }
-    sample = Sample(x, groups, shrinkage=shrinkage, device=device)
+    resampling = Resampling(resamples, seed).checked()
+    sample = Sample(x, groups, shrinkage=shrinkage, device=device, rank=rank)
+    if sample.moments.k > 1 and (caveat := correlation_caveat(sample.moments)):
+        warn(caveat)
     results = fit_models(sample, list(models.values()), settings, progress=progress)
-    return Comparison(dict(zip(models, results, strict=True)))
+    fits = dict(zip(models, results, strict=True))
+    with progress_bar(progress and resamples is not None, " resamples") as advance:
+        return Comparison(
+            fits, Tests(fits, _NESTED_PAIRS, resampling._replace(on_resamples=advance))
+        )

@@ -9,6 +9,7 @@ from torch_plr._stats.analyses.driver import fit_models
 from torch_plr._stats.data.matrices import read_matrices
 from torch_plr._stats.data.ranks import Ranks
 from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.fitting.settings import MAX_EVALUATIONS, TOLERANCE, Settings
 from torch_plr._stats.models.choices import choose_family, choose_structure
 from torch_plr._stats.models.family import Family, Normal
@@ -24,6 +25,7 @@ def fit(
     common: int | Sequence[int] | None = None,
     beta_bound: Literal["paper", "unimodal"] = "paper",
     shrinkage: float = 0.0,
+    rank: Rank = None,
     n_starts: int | None = None,
     start: CPCResult | None = None,
     tolerance: float = TOLERANCE,
@@ -40,7 +42,8 @@ def fit(
 
     Args:
         x: a tensor, array or data frame of shape (rows, variables).
-        groups: a hashable label for each row, the name of a column of `x`, or None for one group.
+        groups: a hashable label for each row, the name of a column of `x` or a list of such
+            names, or None for one group.
         family: ``"normal"``, ``"leptokurtic"``, ``"student-t"``, or an instance of `Family`.
         structure: ``"equal"``, ``"proportional"``, ``"cpc"``, ``"partial"`` or ``"unrelated"``.
         common: for ``"partial"``, the components of the CPC fit that stay shared: a count of
@@ -49,9 +52,12 @@ def fit(
             or 4d(d+2)/(d+4), up to which the density is ``"unimodal"``.
         shrinkage: the share, below 1, by which each group is pulled towards a sphere of its own
             mean variance. It allows singular groups, and withholds tests and standard errors.
+        rank: for data that are singular by design, the dimension of the subspace that all groups
+            share, or ``"auto"`` to find it. Loadings are on the original variables.
         n_starts: how many of these starts to try: the pooled eigenvectors, each group's, then
             seeded random ones. By default small problems try all but the random ones. Unless it is
-            1, nested models are fitted too, so that the result does not end below them.
+            1, nested models are fitted too, so that the result does not end below them, and a
+            leptokurtic fit with a large beta searches across its many maxima.
         start: an earlier result, of any family and structure, to start from instead.
         tolerance: the largest gradient at convergence, in units of standard errors. Up to 100
             times as much is accepted where rounding stops all progress.
@@ -71,13 +77,13 @@ def fit(
         (torch.Size([3, 3]), torch.Size([2, 3]))
     """
 
-    def read_options() -> tuple[str, str, Settings]:
+    def read_options() -> tuple[str, str, Rank, Settings]:
         settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
-        return choose_family(family, beta_bound).name, beta_bound, settings
+        return choose_family(family, beta_bound).name, beta_bound, rank, settings
 
     ranks = Ranks(process_group)
-    _, _, settings = ranks.agree(read_options)
-    sample = Sample(x, groups, shrinkage=shrinkage, device=device, ranks=ranks)
+    *_, settings = ranks.agree(read_options)
+    sample = Sample(x, groups, shrinkage=shrinkage, device=device, ranks=ranks, rank=rank)
     pattern = ranks.agree(lambda: choose_structure(structure, common, sample.moments.d))
     model = (choose_family(family, beta_bound), pattern)
     return fit_models(sample, [model], settings, start, progress)[0]
@@ -90,6 +96,7 @@ def fit_covariances(
     structure: str = "cpc",
     common: int | Sequence[int] | None = None,
     shrinkage: float = 0.0,
+    rank: Rank = None,
     n_starts: int | None = None,
     start: CPCResult | None = None,
     tolerance: float = TOLERANCE,
@@ -104,8 +111,10 @@ def fit_covariances(
     its `chi_square` and `df` test the structure against unrelated matrices.
 
     Args:
-        covariances: a (k, d, d) tensor or array, or a sequence or dict of matrices or data frames.
-        sizes: the number of rows N of each group, as a sequence or a dict.
+        covariances: a (k, d, d) or (d, d, k) tensor or array, a sequence or dict of matrices, data
+            frames or triangles, or the frame from ``groupby(...).cov()``.
+        sizes: the number of rows N of each group, which may be a fractional effective number.
+            Labelled sizes, as in a dict or from ``value_counts()``, are paired by label.
 
     The other arguments are those of `fit`.
 
@@ -117,6 +126,6 @@ def fit_covariances(
         ([[3.0, 1.0], [6.0, 4.0]], 0.0, 1)
     """
     settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
-    moments = read_matrices(covariances, sizes, shrinkage, device)
+    moments = read_matrices(covariances, sizes, shrinkage, device, rank)
     model = (Normal(), choose_structure(structure, common, moments.d))
     return fit_models(moments, [model], settings, start, progress)[0]

@@ -4,15 +4,16 @@ import math
 from typing import Any
 
 from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.results.table import Table
 
 
-def mardia_test(x: Any, groups: Any = None) -> Table:
+def mardia_test(x: Any, groups: Any = None, *, rank: Rank = None) -> Table:
     """Test in each group whether the kurtosis is that of a normal distribution.
 
     The excess kurtosis is the mean of the squared Mahalanobis distances squared, less d(d + 2),
     with the covariance divided by n. Over its large-sample standard deviation, sqrt(8d(d + 2) / n),
-    it is z. The p-value is two-sided. `x` and `groups` are as for `fit`.
+    it is z. The p-value is two-sided. The arguments are those of `fit`.
 
     Returns:
         A table whose attributes `n`, `excess_kurtosis`, `z` and `p_value` are dicts by group.
@@ -22,7 +23,7 @@ def mardia_test(x: Any, groups: Any = None) -> Table:
         >>> mardia_test([[-1.0], [1.0]] * 12).excess_kurtosis
         {0: -2.0}
     """
-    sample = Sample(x, groups)
+    sample = Sample(x, groups, rank=rank)
     moments, excess = sample.moments, sample.excess_kurtosis()
     z = (excess * (moments.weights / (8 * moments.d * (moments.d + 2))).sqrt()).tolist()
     columns: dict[str, Any] = {

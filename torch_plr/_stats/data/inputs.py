@@ -1,31 +1,39 @@
 """Pair the measurements with their labels, as every function that takes `(x, groups)` does."""
 
 from collections.abc import Hashable, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from torch_plr._stats.data.labels import Labels, read_labels
+from torch_plr._stats.data.labels import Labels, crossed, read_labels
 from torch_plr._stats.data.measurements import Measurements, is_frame, library_of
+from torch_plr._stats.data.pairing import keys_of, pairing
 
 
 def read_inputs(
-    x: Any, groups: Any, columns: Sequence[Hashable] | None = None
+    x: Any, groups: Any, columns: Sequence[Hashable] | None = None, may_be_missing: bool = False
 ) -> tuple[Measurements, Labels]:
-    """`groups` holds labels, names a column of the frame `x`, or is None for one group, 0."""
-    if is_frame(x) and isinstance(groups, str):
-        if groups not in x.columns:
-            raise ValueError(f"x has no column {groups!r}. Name one of {list(x.columns)}.")
+    """`groups` holds labels, names columns of the frame `x`, or is None.
+
+    None is one group, 0, unless labels `may_be_missing`: then they all are.
+    """
+    if names := _grouping_columns(x, groups):
         if columns is None:
-            columns = [name for name in x.columns if name != groups]
-        groups = x[groups]
+            columns = [name for name in x.columns if name not in names]
+        groups = [x[name] for name in names]
     measurements = Measurements(x, columns)
+    n_rows = measurements.n_rows
     if groups is None:
-        groups = np.zeros(measurements.n_rows, dtype=np.int64)
-    labels = read_labels(groups, measurements.n_rows)
-    if library_of(x) == library_of(groups) == "pandas" and hasattr(groups, "index"):
-        _check_alignment(x.index, groups.index)
-    return measurements, labels
+        codes = np.full(n_rows, -1 if may_be_missing else 0, dtype=np.int64)
+        return measurements, Labels([0] if n_rows and not may_be_missing else [], codes, [])
+    if is_frame(groups):
+        groups = [groups[name] for name in groups.columns]
+    are_columns = isinstance(groups, list) and groups and all(map(library_of, groups))
+    if not (are_columns and all(hasattr(part, "dtype") for part in groups)):
+        groups = [groups]
+    parts = [read_labels(_aligned(part, x), n_rows, may_be_missing) for part in groups]
+    return measurements, parts[0] if len(parts) == 1 else crossed(parts)
 
 
 def check_width(n_columns: int, expected: int) -> None:
@@ -36,9 +44,47 @@ def check_width(n_columns: int, expected: int) -> None:
         )
 
 
-def _check_alignment(rows: Any, labels: Any) -> None:
-    if not rows.equals(labels) and rows.isin(labels).all() and labels.isin(rows).all():
-        raise ValueError(
-            "x and groups have the same index in different orders, so rows would get the wrong "
-            "labels. Pass groups.loc[x.index], or groups.to_numpy() to pair them by position."
-        )
+def _grouping_columns(x: Any, groups: Any) -> list[Hashable]:
+    if not is_frame(x) or groups is None:
+        return []
+    present = list(x.columns)
+    if isinstance(groups, str | Integral) or (isinstance(groups, tuple) and groups in present):
+        names: list[Any] = [groups]
+    elif isinstance(groups, list | tuple) and len(groups) != len(x):
+        names = list(groups)
+        if not all(isinstance(name, str | Integral | tuple) for name in names):
+            return []
+        if len(set(names)) < len(names) or not any(name in present for name in names):
+            return []  # These are labels, of the wrong number.
+    else:
+        return []
+    for name in names:
+        if name not in present:
+            raise ValueError(f"x has no column {name!r}. Name one of {present}.")
+    return names
+
+
+def _aligned(groups: Any, x: Any) -> Any:
+    """The labels in the order of the rows, if both have an index."""
+    if not (library_of(x) == library_of(groups) == "pandas" and hasattr(groups, "iloc")):
+        return groups
+    if x.index.equals(groups.index):
+        return groups
+    rows, keys = keys_of(x.index), keys_of(groups.index)
+    is_numbered = isinstance(rows, range) or isinstance(keys, range)
+    if len(rows) == len(keys) and (is_numbered or not groups.index.is_unique):
+        # A default index may be a label, or may only have been reset: nothing tells which.
+        if x.index.isin(groups.index).all() and groups.index.isin(x.index).all():
+            raise ValueError(
+                "x and groups have the same index in different orders, so rows would get the "
+                "wrong labels. Pass groups.loc[x.index], or groups.to_numpy() to pair them by "
+                "position."
+            )
+        return groups
+    if isinstance(rows, range) or len(keys) < len(rows):
+        return groups
+    # Numbers that have been shifted overlap by chance, and do not show that the order is wrong.
+    if len(rows) == len(keys) and not x.index.isin(groups.index).all():
+        rows = range(len(rows)) if x.index.dtype.kind in "iu" else rows
+    order = pairing(list(keys), rows, "rows of groups")
+    return groups if order is None else groups.iloc[order]

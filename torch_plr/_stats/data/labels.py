@@ -12,14 +12,17 @@ from torch_plr._stats.data.measurements import library_of
 
 
 class Labels(NamedTuple):
-    """Row i has the label `distinct[codes[i]]`. `levels` is a categorical's declared order."""
+    """Row i has the label `distinct[codes[i]]`, or none if its code is -1.
+
+    `levels` is a categorical's declared order.
+    """
 
     distinct: list[Hashable]
     codes: np.ndarray
     levels: list[Hashable]
 
     def indices(self, groups: Sequence[Hashable]) -> np.ndarray:
-        """Each row's position in `groups`."""
+        """Each row's position in `groups`, or -1."""
         position = {group: index for index, group in enumerate(groups)}
         table = []
         for label in self.distinct:
@@ -29,10 +32,10 @@ class Labels(NamedTuple):
                     f"Unknown group {label!r}. Use the labels of the fit: {list(groups)}."
                 )
             table.append(position[key])
-        return np.array(table, dtype=np.int64)[self.codes]
+        return np.array([*table, -1], dtype=np.int64)[self.codes]
 
 
-def read_labels(groups: Any, n_rows: int) -> Labels:
+def read_labels(groups: Any, n_rows: int, may_be_missing: bool = False) -> Labels:
     levels = _declared_levels(groups)
     values = _as_sequence(groups)
     if len(values) != n_rows:
@@ -53,13 +56,31 @@ def read_labels(groups: Any, n_rows: int) -> Labels:
             ) from error
         distinct = [_plain(label) for label in seen]
     missing = [index for index, label in enumerate(distinct) if _is_missing(label)]
-    if missing:
+    if missing and may_be_missing:
+        is_known = ~np.isin(np.arange(len(distinct)), missing)
+        codes = np.where(is_known, is_known.cumsum() - 1, -1)[codes]
+        distinct = [label for label, known in zip(distinct, is_known, strict=True) if known]
+    elif missing:
         row = int(np.isin(codes, missing).argmax())
         column = f" in {groups.name!r}" if getattr(groups, "name", None) else ""
         raise ValueError(
             f"Row {row} (counting from 0) has a missing group label{column}. Drop such rows or "
             "give them a label."
         )
+    return Labels(distinct, codes, levels)
+
+
+def crossed(parts: Sequence[Labels]) -> Labels:
+    """Tuples of one label from each part."""
+    table = np.stack([part.codes for part in parts], 1)
+    is_known, codes = (table >= 0).all(1), np.full(len(table), -1)
+    found, inverse = np.unique(table[is_known], axis=0, return_inverse=True)
+    codes[is_known] = inverse.ravel()
+    distinct: list[Any] = [
+        tuple(part.distinct[code] for part, code in zip(parts, row, strict=True)) for row in found
+    ]
+    orders = [in_order(part.distinct, part.levels) for part in parts]
+    levels = sorted(distinct, key=lambda label: list(map(tuple.index, orders, label)))
     return Labels(distinct, codes, levels)
 
 
@@ -109,6 +130,8 @@ def _as_sequence(groups: Any) -> np.ndarray | list[Any]:
 
 
 def _plain(label: Any) -> Hashable:
+    if type(label) is tuple:
+        return tuple(map(_plain, label))
     return label.item() if isinstance(label, np.generic) and label.dtype.kind in "biufUS" else label
 
 

@@ -50,7 +50,12 @@ class Measurements:
     def name(self, column: int) -> Hashable:
         return column if self.names is None else self.names[column]
 
-    def copy(self, order: np.ndarray | None = None, device: torch.device | None = None) -> Tensor:
+    def copy(
+        self,
+        order: np.ndarray | None = None,
+        device: torch.device | None = None,
+        may_be_missing: bool = False,
+    ) -> Tensor:
         """The rows in `order`, checked to be finite. Single precision is not widened yet."""
         order = np.arange(self.n_rows) if order is None else order
         dtype = torch.float32 if self._is_single_precision() else torch.float64
@@ -62,7 +67,8 @@ class Measurements:
         else:
             for chunk in chunks(self.n_rows, self.n_columns, self.device):
                 rows[chunk] = self._rows(order[chunk])
-        self._check_finite(rows, order)
+        if not may_be_missing:
+            self._check_finite(rows, order)
         return rows
 
     def _is_single_precision(self) -> bool:
@@ -115,7 +121,16 @@ def _check_names(present: list[Hashable], wanted: tuple[Hashable, ...]) -> None:
             )
 
 
+def refuse_sparse(x: Any) -> None:
+    if hasattr(x, "toarray"):
+        raise ValueError(
+            f"Expected dense numbers. Got a sparse {type(x).__name__}. Pass its toarray(): "
+            "centring would fill it in anyway."
+        )
+
+
 def _as_array(x: Any) -> Any:
+    refuse_sparse(x)
     if isinstance(x, Tensor):
         array: Any = x.detach().to_dense()
         real = not x.is_complex()

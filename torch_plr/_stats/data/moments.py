@@ -2,21 +2,33 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 
+class Subspace(NamedTuple):
+    """An orthonormal `basis` in columns, and the part of each group's mean that lies outside it."""
+
+    basis: Tensor
+    offsets: Tensor
+
+
 @dataclass(frozen=True)
 class Moments:
-    """`weights` is N for rows, and N - 1 for unbiased matrices, which come without `means`."""
+    """`weights` is N for rows, and N - 1 for unbiased matrices, which come without `means`.
+
+    With a `subspace`, means and covariances are in its coordinates, and `d` is its dimension.
+    """
 
     groups: tuple[Hashable, ...]
     names: tuple[Hashable, ...] | None
-    sizes: tuple[int, ...]
+    sizes: tuple[float, ...]
     weights: Tensor
     means: Tensor | None
     covariances: Tensor
+    subspace: Subspace | None = None
 
     @property
     def k(self) -> int:
@@ -27,8 +39,23 @@ class Moments:
         return self.covariances.shape[-1]
 
     @property
+    def n_columns(self) -> int:
+        return self.d if self.subspace is None else len(self.subspace.basis)
+
+    @property
     def columns(self) -> tuple[Hashable, ...]:
-        return tuple(range(self.d)) if self.names is None else self.names
+        return tuple(range(self.n_columns)) if self.names is None else self.names
+
+    def on_columns(self, vectors: Tensor) -> Tensor:
+        """Column vectors, in the original variables."""
+        return vectors if self.subspace is None else self.subspace.basis @ vectors
+
+    def placed(self, means: Tensor) -> Tensor:
+        """The groups' means, in the original variables."""
+        return means if self.subspace is None else self.on_columns(means.mT).mT + self.subspace[1]
+
+    def whole_covariances(self) -> Tensor:
+        return self.on_columns(self.on_columns(self.covariances).mT)
 
     def centres(self) -> Tensor:
         return self.covariances.new_zeros(self.k, self.d) if self.means is None else self.means
@@ -57,16 +84,22 @@ class Moments:
         """Up to the rounding that another order of the rows brings."""
         if (set(self.groups), self.d) != (set(other.groups), other.d):
             return False
+        if self.n_columns != other.n_columns:
+            return False
         order = [other.groups.index(group) for group in self.groups]
         weights, centres, covariances = (
             values[order].to(self.weights.device)
-            for values in (other.weights, other.centres(), other.covariances)
+            for values in (other.weights, other.placed(other.centres()), other.whole_covariances())
         )
-        slack = 1e-9 * self.covariances.diagonal(0, -2, -1).sqrt()
+        own = self.whole_covariances()
+        spreads = own.diagonal(0, -2, -1).abs().sqrt()
+        if self.subspace is not None:  # A projection spreads rounding over all the variables.
+            spreads = spreads.amax(-1, keepdim=True).expand_as(spreads)
+        gaps = (self.placed(self.centres()) - centres).abs()
         return bool(
             torch.equal(self.weights, weights)
-            and ((self.centres() - centres).abs() <= slack + 1e-14 * centres.abs()).all()
-            and ((self.covariances - covariances).abs() <= 1e9 * outer(slack)).all()
+            and (gaps <= 1e-9 * spreads + 1e-14 * centres.abs()).all()
+            and ((own - covariances).abs() <= 1e-9 * outer(spreads)).all()
         )
 
 

@@ -1,6 +1,7 @@
 """Rows sorted by group, with their moments. Each process holds its own rows only."""
 
 from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from torch_plr._stats.data.measurements import chunks
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.ranks import Ranks
 from torch_plr._stats.data.singularity import check_regular
+from torch_plr._stats.data.slips import warn_of_row_numbers, warn_of_twin_labels
+from torch_plr._stats.data.subspace import Rank, restricted
 
 
 def fitting_device(requested: Any, default: torch.device) -> torch.device:
@@ -33,6 +36,7 @@ class Sample:
         shrinkage: float = 0.0,
         device: Any = None,
         ranks: Ranks | None = None,
+        rank: Rank = None,
     ) -> None:
         self.ranks = ranks or Ranks()
         self._blocks: dict[Hashable, Tensor] = {}
@@ -48,15 +52,27 @@ class Sample:
             raise ValueError("Expected x to have rows. Got none. Check how they were selected.")
         self._labels = labels
         sizes = tuple(sum(held.get(label, 0) for held in counts) for label in labels)
+        warn_of_twin_labels(labels)
         self.moments = self._moments(sizes, *layouts[0])
+        if rank is not None:  # All take the first one's basis, which rounding could turn.
+            restrict = partial(restricted, self.moments, rank, max(epsilons))
+            self.moments = self.ranks.gather(restrict)[0]
+        if (subspace := self.moments.subspace) is not None:
+            for label, block in self._blocks.items():
+                self._blocks[label] = subspace.basis.mT @ block.double()
         self.ranks.gather(lambda: check_regular(self.moments, max(epsilons), shrinkage))
 
     def centred(self, group: int, centre: Tensor) -> Iterator[Tensor]:
-        """This process's rows of a group less `centre`, as float64 chunks of shape (d, rows)."""
+        """This process's rows of a group less `centre`, as float64 chunks (..., d, rows)."""
         block = self._blocks.get(self._labels[group])
         if block is not None:
-            for chunk in chunks(block.shape[1], block.shape[0], block.device):
+            for chunk in chunks(block.shape[1], centre.numel(), block.device):
                 yield block[:, chunk] - centre.unsqueeze(-1)
+
+    def deviations(self) -> list[Tensor]:
+        """Each group's rows less their mean, as (d, rows). For a sample on one process."""
+        means = enumerate(self.moments.centres())
+        return [torch.cat(list(self.centred(group, mean)), -1) for group, mean in means]
 
     def excess_kurtosis(self, shrinkage: float = 0.0) -> Tensor:
         """Mardia's: the mean squared value of the squared distances, less d(d + 2). Collective."""
@@ -79,6 +95,7 @@ class Sample:
         rows = measurements.copy(np.argsort(labels.codes, kind="stable"), self.ranks.device)
         counts = np.bincount(labels.codes).tolist()
         if counts:
+            warn_of_row_numbers(measurements, rows, counts)
             self._blocks = dict(zip(labels.distinct, rows.T.split(counts, 1), strict=True))
         return (
             (measurements.n_columns, measurements.names),

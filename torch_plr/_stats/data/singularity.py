@@ -6,10 +6,13 @@ from torch import Tensor
 from torch_plr._stats.data.moments import Moments, outer
 
 _SHRINK = "or regularise the fit with shrinkage, as in fit(..., shrinkage=0.1)"
+_RANK = (
+    'If the data are singular by design, as after size correction or Procrustes, pass rank="auto".'
+)
 
 
 def check_regular(moments: Moments, input_eps: float, shrinkage: float) -> None:
-    _check_range(moments)
+    check_range(moments)
     if shrinkage:
         if not (moments.shrinkage_targets() > 0).all():
             raise ValueError("Every column is constant in every group. Pass data that vary.")
@@ -19,9 +22,11 @@ def check_regular(moments: Moments, input_eps: float, shrinkage: float) -> None:
     variances = moments.covariances.diagonal(0, -2, -1)
     rounding = (input_eps / 2) ** 2 * (moments.centres().square() + variances)
     for group, column in (variances <= rounding).nonzero()[:1].tolist():
+        _refuse_in_subspace(moments, group)
         raise ValueError(
             f"Column {moments.columns[column]!r} is constant in group {moments.groups[group]!r}, "
-            f"so the covariance matrix is not positive definite. Drop the column, {_SHRINK}."
+            f"so the covariance matrix is not positive definite. Drop the column, {_SHRINK}. "
+            + _RANK
         )
     correlations = correlation(moments.covariances)
     own_rounding = 20 * moments.d * torch.finfo(variances.dtype).eps
@@ -29,13 +34,27 @@ def check_regular(moments: Moments, input_eps: float, shrinkage: float) -> None:
     failures = torch.linalg.cholesky_ex(correlations).info.tolist()
     for group, failure in enumerate(failures):
         if failure:
+            _refuse_in_subspace(moments, group)
             null = torch.linalg.eigh(correlations[group, :failure, :failure]).eigenvectors[:, 0]
             involved = (null.abs() > 1e-3 * null.abs().max()).nonzero().flatten().tolist()
             raise ValueError(
                 f"Columns {[moments.columns[column] for column in involved]} are collinear in "
                 f"group {moments.groups[group]!r}, so its covariance matrix is singular and not "
-                f"positive definite. Drop one of them, look for a huge outlier, {_SHRINK}."
+                f"positive definite. Drop one of them, look for a huge outlier, {_SHRINK}. " + _RANK
             )
+    if moments.subspace is not None:
+        # The projection leaves rounding where there is no variance, which correlations magnify.
+        values = torch.linalg.eigvalsh(moments.covariances)
+        for (group,) in (values[:, 0] <= own_rounding * values[:, -1]).nonzero()[:1].tolist():
+            _refuse_in_subspace(moments, group)
+
+
+def _refuse_in_subspace(moments: Moments, group: int) -> None:
+    if moments.subspace is not None:
+        raise ValueError(
+            f"Group {moments.groups[group]!r} is singular even in the subspace of rank "
+            f"{moments.d}, so the groups do not share one of that rank. Lower the rank, {_SHRINK}."
+        )
 
 
 def correlation(covariances: Tensor) -> Tensor:
@@ -44,10 +63,11 @@ def correlation(covariances: Tensor) -> Tensor:
     return covariances / outer(torch.where(spreads > 0, spreads, 1))
 
 
-def _check_range(moments: Moments) -> None:
+def check_range(moments: Moments) -> None:
     variances = moments.covariances.diagonal(0, -2, -1)
     extreme = ~(variances < 1e140) | ((variances > 0) & (variances < 1e-140))
     for group, column in extreme.nonzero()[:1].tolist():
+        _refuse_in_subspace(moments, group)
         raise ValueError(
             f"The variance of column {moments.columns[column]!r} in group "
             f"{moments.groups[group]!r} is too large or small to compute with. Change its unit."
@@ -59,5 +79,6 @@ def _check_sizes(moments: Moments) -> None:
         if size <= moments.d:
             raise ValueError(
                 f"Group {group!r} has too few rows: {size}, where {moments.d} columns need at "
-                f"least {moments.d + 1}. Drop or merge the group, use fewer columns, {_SHRINK}."
+                f"least {moments.d + 1}. Drop or merge the group, use fewer columns or a lower "
+                f"rank=, {_SHRINK}."
             )

@@ -13,13 +13,11 @@ from torch_plr._map import kernel
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import pack
+from torch_plr._stats.fitting.rotations import LEAST_INFORMATION
 from torch_plr._stats.models.estimate import Estimate, join_components, split_components
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.radial import information
 from torch_plr._stats.models.structures import Structure
-
-# Tied eigenvalues carry no information on the rotation between them.
-_LEAST_ROTATION_INFORMATION = 1.0
 
 Pullback = Callable[[Estimate], Tensor]
 
@@ -52,9 +50,9 @@ class Chart:
         self._forms = [Form(base.shape[-2], base.shape[-1], Frame(base)) for base in self._bases]
         parts = self._rotation_scales(n_common, weights * unit.rotation)
         if not rotations_only:
-            self._lower, _, self._upper = family._bounds(d, weights)
+            self._lower, _, self._upper = family.shape_bounds(d, weights)
             # Mean coordinates lie along the components, in standard deviations.
-            self._mean_axes = origin.components * (0.5 * origin.log_eigenvalues).exp().unsqueeze(-2)
+            self._mean_axes = origin.roots()
             by_eigenvalue = (weights * unit.log_eigenvalue).unsqueeze(-1).expand(-1, d)
             by_shape = weights.unsqueeze(-1) * unit.shape
             parts += [
@@ -157,4 +155,4 @@ class Chart:
 
 
 def _scales_from(pairs: Tensor) -> Tensor:
-    return pack(pairs).clamp_min(_LEAST_ROTATION_INFORMATION).rsqrt()
+    return pack(pairs).clamp_min(LEAST_INFORMATION).rsqrt()

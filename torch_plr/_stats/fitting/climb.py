@@ -43,11 +43,12 @@ class Climb:
     structure: Structure
     weights: Tensor
     settings: Settings
-    on_evaluation: Callable[[], None]
+    on_evaluations: Callable[[int], object]
     objective: Objective
     n_evaluations: int = 0
 
-    def run(self, start: Estimate) -> Summit:
+    def run(self, start: Estimate, origin: Estimate | None = None) -> Summit:
+        """`origin` is where the search began, if `start` has been brought near since."""
         point = self.evaluate(start)
         if not math.isfinite(point.loss):
             return Summit(start, math.inf, "the likelihood is not finite at the starting values")
@@ -74,7 +75,8 @@ class Climb:
             if self.is_spent or is_stalled or not math.isfinite(steepness):
                 break
             point = _Round(self, chart, point, slope, reach).run(length, caution=0.1**idle)
-        return Summit(point.estimate, point.loss, self._diagnosis(point, start, steepness))
+        trouble = self._diagnosis(point, start if origin is None else origin, steepness)
+        return Summit(point.estimate, point.loss, trouble)
 
     @property
     def is_spent(self) -> bool:
@@ -82,7 +84,7 @@ class Climb:
 
     def evaluate(self, estimate: Estimate) -> Evaluation:
         self.n_evaluations += 1
-        self.on_evaluation()
+        self.on_evaluations(1)
         return self.objective(estimate)
 
     def rounding(self, point: Evaluation) -> float:

@@ -1,13 +1,12 @@
 """The negative log-likelihood and its gradient, from covariance matrices or from rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family, normal_log_density
 from torch_plr._stats.models.structures import Structure
@@ -81,62 +80,99 @@ class ProfiledObjective:
         return Evaluation(estimate._replace(log_eigenvalues=logs), loss.item(), gradient)
 
 
-class RowObjective:
-    """Any family, from `row_sums`.
+class Terms(NamedTuple):
+    """A loss, and what its gradient is made of. All may have a leading batch dimension.
+
+    `counts` is each group's weight. The slopes leave out the log-determinants: `by_centre` is that
+    in the whitened mean, and `by_whitener` that in A, for z = A'(x - mean).
+    """
+
+    loss: Tensor
+    counts: Tensor
+    by_centre: Tensor
+    by_whitener: Tensor
+    by_shape: Tensor
+
+
+class Likelihood(Protocol):
+    def __call__(
+        self, means: Tensor, whiteners: Tensor, log_dets: Tensor, shapes: Tensor
+    ) -> Terms: ...
+
+
+class GroupLikelihood:
+    """Rows with known groups and any family, from `row_sums`.
 
     Shrinkage hands that share of each group's weight to normal pseudo-data with a spherical
     covariance. For normal groups this would be the same as shrinking their matrices.
     """
 
-    is_profiled = False
-
-    def __init__(self, moments: Moments, row_sums: RowSums, shrinkage: float) -> None:
+    def __init__(self, moments: Moments, row_sums: RowSums, shrinkage: float = 0.0) -> None:
         self._moments, self._row_sums, self._shrinkage = moments, row_sums, shrinkage
 
+    def __call__(self, means: Tensor, whiteners: Tensor, log_dets: Tensor, shapes: Tensor) -> Terms:
+        weights, d = self._moments.weights, self._moments.d
+        sums = self._row_sums(means, whiteners, shapes)
+        if share := self._shrinkage:
+            sums = (1 - share) * sums
+        value, pull, products, by_shape = sums.split([1, d, d * d, shapes.shape[-1]], -1)
+        value, by_whitener = value.squeeze(-1), -2 * products.unflatten(-1, (d, d))
+        if share:
+            targets = self._moments.shrinkage_targets()
+            y = targets * whiteners.square().sum((-2, -1))
+            value = value + share * weights * normal_log_density(y, d)
+            by_whitener += (share * weights * targets)[:, None, None] * whiteners
+        loss = (weights * log_dets / 2 - value).sum(-1)
+        return Terms(loss, weights, 2 * pull, by_whitener, -by_shape)
+
+
+class RowObjective:
+    is_profiled = False
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood = likelihood
+
     def __call__(self, estimate: Estimate) -> Evaluation:
-        weights, d, logs = self._moments.weights, self._moments.d, estimate.log_eigenvalues
+        logs = estimate.log_eigenvalues
         scales = (-0.5 * logs).exp().unsqueeze(-2)
         whiteners = estimate.components * scales
-        sums = self._row_sums(estimate.means, whiteners, estimate.shapes)
-        value, pull, by_whitener, by_shape = sums.split([1, d, d * d, estimate.shapes.shape[1]], -1)
-        by_whitener = -2 * by_whitener.unflatten(-1, (d, d))
-        by_components = by_whitener * scales
-
-        loss = weights @ logs.sum(-1) / 2 - value.sum()
+        terms = self._likelihood(estimate.means, whiteners, logs.sum(-1), estimate.shapes)
+        by_components = terms.by_whitener * scales
         gradient = Estimate(
-            2 * (whiteners @ pull.unsqueeze(-1)).squeeze(-1),
+            (whiteners @ terms.by_centre.unsqueeze(-1)).squeeze(-1),
             by_components.sum(0) if estimate.components.ndim == 2 else by_components,
-            (weights.unsqueeze(-1) - (by_whitener * whiteners).sum(-2)) / 2,
-            -by_shape,
+            (terms.counts.unsqueeze(-1) - (terms.by_whitener * whiteners).sum(-2)) / 2,
+            terms.by_shape,
         )
-        if share := self._shrinkage:
-            targets = self._moments.shrinkage_targets().unsqueeze(-1)
-            penalty, by_log = _normal_terms(targets, logs, weights)
-            loss = (1 - share) * loss + share * penalty
-            gradient = Estimate(*((1 - share) * part for part in gradient))
-            gradient.log_eigenvalues.add_(by_log, alpha=share)
-        return Evaluation(estimate, loss.item(), gradient)
+        return Evaluation(estimate, terms.loss.item(), gradient)
+
+
+class GroupedRows(Protocol):
+    def centred(self, group: int, centre: Tensor) -> Iterable[Tensor]: ...
 
 
 def row_sums(
-    sample: Sample, family: Family, means: Tensor, whiteners: Tensor, shapes: Tensor
+    sample: GroupedRows, family: Family, means: Tensor, whiteners: Tensor, shapes: Tensor
 ) -> Tensor:
     """Sums over this process's rows, one line a group, in two products a chunk.
 
     With c = x - mean, z = A'c and y = z'z, a line holds log g(y), (log g)'(y) z, (log g)'(y) c z'
-    and the slopes in the shape parameters.
+    and the slopes in the shape parameters. The arguments may have a leading batch dimension.
     """
-    k, d = means.shape
-    totals = means.new_zeros(k, 1 + d + d * d + shapes.shape[1])
-    for group, (mean, whitener, shape, total) in enumerate(
-        zip(means, whiteners.mT, shapes, totals, strict=True)
-    ):
-        for centred in sample.centred(group, mean):
+    k, d = means.shape[-2:]
+    totals = means.new_zeros(*means.shape[:-1], 1 + d + d * d + shapes.shape[-1])
+    for group in range(k):
+        whitener, shape = whiteners.select(-3, group).mT, shapes.narrow(-2, group, 1)
+        for centred in sample.centred(group, means.select(-2, group)):
             z = whitener @ centred
-            value, slope, by_shape = family._derivatives((z * z).sum(0), d, shape)
-            z *= slope
-            terms = [value.sum(0, keepdim=True), z.sum(1), (centred @ z.mT).flatten()]
-            total += torch.cat(terms + [each.sum(0, keepdim=True) for each in by_shape])
+            y = (z * z).sum(-2)
+            value, slope, by_shape = family.log_density_slopes(
+                y, d, shape if y.ndim > 1 else shape[0]
+            )
+            z *= slope.unsqueeze(-2)
+            terms = [value.sum(-1, keepdim=True), z.sum(-1), (centred @ z.mT).flatten(-2)]
+            terms += [each.sum(-1, keepdim=True) for each in by_shape]
+            totals.select(-2, group).add_(torch.cat(terms, -1))
     return totals
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
 from itertools import chain, count, islice
 from typing import Any, NamedTuple
 
@@ -10,20 +9,17 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.fitting.climb import Climb, Summit
-from torch_plr._stats.fitting.objectives import (
-    NormalObjective,
-    Objective,
-    ProfiledObjective,
-    RowObjective,
-    RowSums,
-)
+from torch_plr._stats.fitting.climb import Summit
+from torch_plr._stats.fitting.climber import SAME_LOSS, Climber, Rough, lowest
+from torch_plr._stats.fitting.objectives import RowSums
+from torch_plr._stats.fitting.rotations import normal_loss
 from torch_plr._stats.fitting.settings import Settings
 from torch_plr._stats.models.estimate import (
     Estimate,
     eigenvectors,
     estimate_along,
     in_standard_form,
+    spectra_along,
 )
 from torch_plr._stats.models.family import Family, Normal
 from torch_plr._stats.models.structures import Common, Partial, Structure
@@ -33,18 +29,19 @@ _SMALL_WORK = 3e7
 _WORK_A_ROW, _WORK_A_GROUP = 50, 100_000  # Overheads, counted as multiplications.
 _MOST_GROUP_STARTS = 20
 _MOST_COLUMNS_FOR_PARTIAL_CHAIN = 10
-# Summits this close are the same one. The first is kept, so that rounding does not choose.
-_SAME_LOSS = 1e-7
 
 NORMAL = Normal()
 
 
 class Outcome(NamedTuple):
+    """`n_distinct_starts` counts the starts that began at different points."""
+
     estimate: Estimate
     log_likelihood: float
     trouble: str | None
     n_evaluations: int
     start_log_likelihoods: tuple[float, ...]
+    n_distinct_starts: int
 
 
 class Rows(NamedTuple):
@@ -62,49 +59,80 @@ class Search:
         moments: Moments,
         rows: Rows | None,
         settings: Settings,
-        on_evaluation: Callable[[], object] = lambda: None,
+        on_evaluations: Callable[[int], object] = lambda _: None,
         always_nest: bool = False,
     ) -> None:
-        self._data, self._moments = moments, moments.shrunk(settings.shrinkage)
-        self._rows, self._settings, self._on_evaluation = rows, settings, on_evaluation
+        self.climber = Climber(moments, rows and rows.sums, settings, on_evaluations)
+        self._moments, self._rows, self._settings = self.climber.moments, rows, settings
         self._always_nest = always_nest
-        self._n_evaluations = 0
-        self._summits: dict[tuple[bool, Structure], list[Summit]] = {}
+        self._found: dict[tuple[bool, Structure], list[Rough]] = {}
 
     def run(
         self, family: Family, structure: Structure, start: tuple[Estimate, Structure] | None = None
     ) -> Outcome:
         """With `start`, that takes the place of the first start and of the nested models."""
-        before = self._n_evaluations
-        if start is None:
-            summits = self._summits_of(family, structure)
+        before, climber, n_starts = (
+            self.climber.n_evaluations,
+            self.climber,
+            self._settings.n_starts,
+        )
+        if start is not None:
+            more = islice(self._starts(family, structure), (n_starts or 1) - 1)
+            starts = list(chain([self._warm_start(*start, family, structure)], more))
+            if len(starts) == 1:
+                summit = climber.climb(family, structure, starts[0])
+                return self.outcome(family, structure, summit, [], before)
+            roughs = self._approach(family, structure, starts)
         else:
-            more = islice(self._starts(family, structure), (self._settings.n_starts or 1) - 1)
-            starts = chain([self._warm_start(*start, family, structure)], more)
-            summits = [self._climb(family, structure, each) for each in starts]
-        best = _best(summits)
-        loss = best.loss
+            roughs = self._roughs_of(family, structure)
+        summit = climber.finish(family, structure, roughs)
+        return self.outcome(family, structure, summit, roughs, before)
+
+    def outcome(
+        self, family: Family, structure: Structure, summit: Summit, roughs: list[Rough], before: int
+    ) -> Outcome:
+        """`summit` is the best of the `roughs`, finished. `before` is the count at the outset."""
+        climber, best = self.climber, lowest(roughs) if roughs else None
+        loss, others = summit.loss, [rough.loss for rough in roughs]
         if self._settings.shrinkage:
-            loss = self._unpenalised(family)(best.estimate).loss
+            loss = climber.unpenalised_loss(family, summit.estimate)
+            others = [climber.unpenalised_loss(family, rough.estimate()) for rough in roughs]
+        ends = [loss if rough is best else end for rough, end in zip(roughs, others, strict=True)]
         return Outcome(
-            in_standard_form(best.estimate, structure, self._moments),
+            in_standard_form(summit.estimate, structure, self._moments),
             -loss,
-            best.trouble,
-            self._n_evaluations - before,
-            tuple(-summit.loss for summit in summits),
+            summit.trouble,
+            climber.n_evaluations - before,
+            tuple(-end for end in ends or [loss]),
+            max(1, len({f"{rough.start_loss:.10g}" for rough in roughs})),
         )
 
-    def _summits_of(self, family: Family, structure: Structure) -> list[Summit]:
+    def _roughs_of(self, family: Family, structure: Structure) -> list[Rough]:
         key = (isinstance(family, Normal), structure)
-        if key not in self._summits:
+        if key not in self._found:
             starts = islice(self._starts(family, structure), self._n_starts(family, structure))
-            summits = [self._climb(family, structure, start) for start in starts]
-            for nested in self._nested_summits(family, structure):
-                if nested.loss < _best(summits).loss - _SAME_LOSS:
-                    start = self._convert(nested.estimate, family, structure)
-                    summits.append(self._climb(family, structure, start))
-            self._summits[key] = summits
-        return self._summits[key]
+            roughs = self._approach(family, structure, list(starts))
+            for nested in self._nested_roughs(family, structure):
+                if nested.loss < lowest(roughs).loss - SAME_LOSS:
+                    start = self._convert(nested.estimate(), family, structure)
+                    roughs += self._approach(family, structure, [start])
+            if self._settings.n_starts != 1:
+                is_thorough = self._is_small(family)
+                roughs += self.climber.hop(family, structure, lowest(roughs), is_thorough)
+            self._found[key] = roughs
+        return self._found[key]
+
+    def _approach(
+        self, family: Family, structure: Structure, starts: list[Estimate]
+    ) -> list[Rough]:
+        moments, climber = self._moments, self.climber
+        is_unique = structure.ties_shape or structure.n_common(moments.d) == 0
+        if not (isinstance(family, Normal) and is_unique):
+            return climber.approach(family, structure, starts)
+        axes = climber.tied_axes(structure) if structure.ties_shape else climber.pooled_axes
+        exact = climber.normal_along(axes, structure)
+        loss = float(normal_loss(exact.log_eigenvalues.sum(-1), moments.weights, moments.d))
+        return [Rough(loss, loss, 0, lambda: exact, exact)] * len(starts)
 
     def _n_starts(self, family: Family, structure: Structure) -> int:
         if self._settings.n_starts is not None:
@@ -115,7 +143,7 @@ class Search:
 
     def _is_small(self, family: Family) -> bool:
         k, d = self._moments.k, self._moments.d
-        work = k * d**3
+        work: float = k * d**3
         if not isinstance(family, Normal):
             work += sum(self._moments.sizes) * (d * d + _WORK_A_ROW) + k * _WORK_A_GROUP
         return (1 + min(k, _MOST_GROUP_STARTS)) * work <= _SMALL_WORK
@@ -125,18 +153,21 @@ class Search:
         moments, shapes = self._moments, self._start_shapes(family)
         if isinstance(structure, Partial):
             # Any other start could end up sharing other components than those asked for.
-            cpc = _best(self._summits_of(family, Common())).estimate
+            cpc = lowest(self._roughs_of(family, Common())).estimate()
             yield self._warm_start(cpc, Common(), family, structure)
             return
-        if self._settings.n_starts is None and not self._is_small(family) and shapes.numel():
-            normal = _best(self._summits_of(NORMAL, structure)).estimate
+        if not self._is_small(family) and not isinstance(family, Normal):
+            normal = lowest(self._roughs_of(NORMAL, structure)).estimate()
             yield normal._replace(shapes=shapes)
-        yield estimate_along(self._pooled_axes, structure, moments, shapes)
+        yield estimate_along(self.climber.pooled_axes, structure, moments, shapes)
         if structure.has_local_maxima:
-            for group in moments.weights.argsort(descending=True, stable=True).tolist():
-                axes = eigenvectors(moments.covariances[group])
-                yield estimate_along(axes, structure, moments, shapes)
-        lower, _, upper = family._bounds(moments.d, shapes)
+            order = moments.weights.argsort(descending=True, stable=True)
+            for groups in order.split(_MOST_GROUP_STARTS if self._is_small(NORMAL) else 1):
+                bases = eigenvectors(moments.covariances[groups])
+                logs = spectra_along(bases, structure, moments.covariances, moments.weights)[1]
+                for axes, each in zip(bases, logs, strict=True):
+                    yield Estimate(moments.centres(), axes, each, shapes)
+        lower, _, upper = family.shape_bounds(moments.d, shapes)
         for seed in count():
             draw: dict[str, Any] = {
                 "generator": torch.Generator().manual_seed(seed),
@@ -144,7 +175,7 @@ class Search:
             }
             turn = torch.linalg.qr(torch.randn(moments.d, moments.d, **draw).to(shapes)).Q
             shapes = torch.lerp(lower, upper, 0.9 * torch.rand(shapes.shape, **draw).to(shapes))
-            yield estimate_along(self._pooled_axes @ turn, structure, moments, shapes)
+            yield estimate_along(self.climber.pooled_axes @ turn, structure, moments, shapes)
 
     def _warm_start(
         self, estimate: Estimate, origin: Structure, family: Family, structure: Structure
@@ -157,24 +188,24 @@ class Search:
                 and origin.n_common(d) < d
                 and structure.contains(origin, d)
             ):
-                wanted = Partial(tuple(sorted(origin.common).index(i) for i in structure.common))
+                wanted = structure.within(origin)
             else:
                 cpc = self._convert(estimate, family, Common())
                 estimate = in_standard_form(cpc, Common(), self._moments)
             estimate = estimate.reordered(wanted.order(d))
         return self._convert(estimate, family, structure)
 
-    def _nested_summits(self, family: Family, structure: Structure) -> Iterator[Summit]:
+    def _nested_roughs(self, family: Family, structure: Structure) -> Iterator[Rough]:
         """The maxima of the next smaller models, below which this one must not end."""
         if self._settings.n_starts == 1 and not self._always_nest:
             return
         is_normal, d = isinstance(family, Normal), self._moments.d
-        if family._contains_normal and not is_normal:
-            yield _best(self._summits_of(NORMAL, structure))
+        if family.contains_normal and not is_normal:
+            yield lowest(self._roughs_of(NORMAL, structure))
         smaller = structure.nested(d)
         if smaller is None or (is_normal and structure.n_common(d) == 0):  # That one is exact.
             return
-        is_known = (is_normal, smaller) in self._summits
+        is_known = (is_normal, smaller) in self._found
         if isinstance(smaller, Partial) and d > _MOST_COLUMNS_FOR_PARTIAL_CHAIN and not is_known:
             if isinstance(structure, Partial):
                 return
@@ -182,7 +213,7 @@ class Search:
         if isinstance(structure, Partial) and smaller == Common():  # It was the start.
             return
         if is_normal or self._always_nest or self._is_small(family):
-            yield _best(self._summits_of(family, smaller))
+            yield lowest(self._roughs_of(family, smaller))
 
     def _convert(self, estimate: Estimate, family: Family, structure: Structure) -> Estimate:
         """The same model if `structure` holds it, and otherwise one close to it."""
@@ -205,37 +236,3 @@ class Search:
         if isinstance(family, Normal) or self._rows is None:
             return self._moments.weights.new_zeros(self._moments.k, 0)
         return self._rows.start_shapes
-
-    def _climb(self, family: Family, structure: Structure, start: Estimate) -> Summit:
-        weights, axes = self._moments.weights, self._pooled_axes
-        climb = partial(Climb, family, structure, weights, self._settings, self._count)
-        if not isinstance(family, Normal) and self._rows is not None:
-            shrinkage = self._settings.shrinkage
-            return climb(RowObjective(self._data, self._rows.sums, shrinkage)).run(start)
-        objective = ProfiledObjective(self._along_pooled_axes, weights, structure)
-        summit = climb(objective).run(start.turned(axes.mT))
-        return summit._replace(estimate=summit.estimate.turned(axes))
-
-    def _unpenalised(self, family: Family) -> Objective:
-        if isinstance(family, Normal) or self._rows is None:
-            return NormalObjective(self._data, self._pooled_axes)
-        return RowObjective(self._data, self._rows.sums, 0.0)
-
-    @cached_property
-    def _pooled_axes(self) -> Tensor:
-        return eigenvectors(self._moments.pool(self._moments.covariances))
-
-    @cached_property
-    def _along_pooled_axes(self) -> Tensor:
-        """The covariances in a basis where a small variance is no difference of large numbers."""
-        return self._moments.covariances_along(self._pooled_axes)
-
-    def _count(self) -> None:
-        self._n_evaluations += 1
-        self._on_evaluation()
-
-
-def _best(summits: list[Summit]) -> Summit:
-    lowest = min(summit.loss for summit in summits)
-    highest = [summit for summit in summits if summit.loss <= lowest + _SAME_LOSS]
-    return next((summit for summit in highest if summit.trouble is None), highest[0])

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, constraints
-from torch.distributions.multivariate_normal import _batch_mahalanobis
 
 from torch_plr._stats.models.family import draw_directions
 from torch_plr._stats.models.leptokurtic import Leptokurtic, draw_distances, largest_beta
@@ -58,6 +57,8 @@ class LeptokurticNormal(Distribution):
         normal = MultivariateNormal(loc, covariance_matrix, None, scale_tril, validate_args)
         beta = torch.as_tensor(beta, dtype=loc.dtype, device=loc.device)
         batch_shape = torch.broadcast_shapes(normal.batch_shape, beta.shape)
+        # Not broadcast, so that many means with one matrix take one solve.
+        self._factor = torch.linalg.cholesky(matrix) if scale_tril is None else scale_tril
         self._normal = normal.expand(batch_shape)
         self.loc = self._normal.loc
         self.beta = beta.expand(batch_shape)
@@ -71,7 +72,7 @@ class LeptokurticNormal(Distribution):
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "LeptokurticNormal":
         new = self._get_checked_instance(LeptokurticNormal, _instance)
         shape = torch.Size(batch_shape)
-        new._normal = self._normal.expand(shape)
+        new._normal, new._factor = self._normal.expand(shape), self._factor
         new.loc, new.beta = new._normal.loc, self.beta.expand(shape)
         Distribution.__init__(new, shape, self.event_shape, validate_args=False)
         new._validate_args = self._validate_args
@@ -105,8 +106,10 @@ class LeptokurticNormal(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
-        factor = self._normal._unbroadcasted_scale_tril
-        y = _batch_mahalanobis(factor, value - self.loc)
+        factor = self._factor
+        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+        whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+        y = torch.einsum("...ij,...j->...i", whitener, value - self.loc).square().sum(-1)
         radial = Leptokurtic().log_density(y, self.event_shape[0], self.beta)
         return radial - factor.diagonal(0, -2, -1).log().sum(-1)
 
@@ -114,5 +117,4 @@ class LeptokurticNormal(Distribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         d = self.event_shape[0]
         y = draw_distances(self.beta.expand((*sample_shape, *self.batch_shape)), d)
-        factor = self._normal._unbroadcasted_scale_tril
-        return self.loc + torch.einsum("...ij,...j->...i", factor, draw_directions(y, d))
+        return self.loc + torch.einsum("...ij,...j->...i", self._factor, draw_directions(y, d))

@@ -1,5 +1,6 @@
 """Values for all the parameters of a model."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ class Estimate(NamedTuple):
     """Also the shape of a gradient.
 
     `components` is (d, d) if all are shared, and otherwise (k, d, d) with the shared ones first.
+    A batch of estimates has one more leading dimension, and always holds each group's components.
     """
 
     means: Tensor
@@ -21,14 +23,27 @@ class Estimate(NamedTuple):
     shapes: Tensor
 
     def group_components(self) -> Tensor:
-        return self.components.expand(len(self.means), -1, -1)
+        return self.components.expand(*self.means.shape[:-1], -1, -1)
 
     def whiteners(self) -> Tensor:
         return self.components * (-0.5 * self.log_eigenvalues).exp().unsqueeze(-2)
 
+    def roots(self) -> Tensor:
+        return self.components * (0.5 * self.log_eigenvalues).exp().unsqueeze(-2)
+
     def scale_matrices(self) -> Tensor:
-        roots = self.components * (0.5 * self.log_eigenvalues).exp().unsqueeze(-2)
+        roots = self.roots()
         return roots @ roots.mT
+
+    def member(self, index: int, structure: Structure) -> "Estimate":
+        """One of a batch."""
+        one, d = Estimate(*(part[index] for part in self)), self.log_eigenvalues.shape[-1]
+        return one._replace(components=one.components[0]) if structure.n_common(d) == d else one
+
+    def on_columns(self, moments: Moments) -> "Estimate":
+        """In the original variables, where `components` may be tall."""
+        means, components = moments.placed(self.means), moments.on_columns(self.components)
+        return self._replace(means=means, components=components)
 
     def turned(self, rotation: Tensor) -> "Estimate":
         return self._replace(components=rotation @ self.components)
@@ -40,6 +55,11 @@ class Estimate(NamedTuple):
         )
 
 
+def as_batch(estimates: Sequence[Estimate]) -> Estimate:
+    whole = (each._replace(components=each.group_components()) for each in estimates)
+    return Estimate(*map(torch.stack, zip(*whole, strict=True)))
+
+
 def eigenvectors(matrices: Tensor) -> Tensor:
     """By decreasing eigenvalue."""
     return torch.linalg.eigh(matrices).eigenvectors.flip(-1)
@@ -49,14 +69,24 @@ def estimate_along(
     axes: Tensor, structure: Structure, moments: Moments, shapes: Tensor
 ) -> Estimate:
     """The normal maximum among estimates whose shared components are the leading `axes`."""
-    n_common, components = structure.n_common(moments.d), axes
-    if n_common < moments.d:
-        shared, rest = axes[:, :n_common], axes[:, n_common:]
-        own = rest @ eigenvectors(moments.covariances_along(rest))
-        components = torch.cat([shared.expand(moments.k, -1, -1), own], -1)
-    variances = (components * (moments.covariances @ components)).sum(-2)
-    eigenvalues = structure.best_eigenvalues(variances, moments.weights)
-    return Estimate(moments.centres(), components, eigenvalues.log(), shapes)
+    components, logs = spectra_along(axes, structure, moments.covariances, moments.weights)
+    is_shared = structure.n_common(moments.d) == moments.d
+    return Estimate(moments.centres(), axes if is_shared else components, logs, shapes)
+
+
+def spectra_along(
+    axes: Tensor, structure: Structure, covariances: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each group's components and log-eigenvalues for `estimate_along`, also in a batch."""
+    k, d = covariances.shape[-3:-1]
+    n_common = structure.n_common(d)
+    components = axes.unsqueeze(-3).expand(*axes.shape[:-2], k, d, d)
+    if n_common < d:
+        shared, rest = components[..., :n_common], components[..., n_common:]
+        own = rest @ eigenvectors(rest.mT @ (covariances @ rest))
+        components = torch.cat([shared, own], -1)
+    variances = (components * (covariances @ components)).sum(-2)
+    return components, structure.best_eigenvalues(variances, weights).log()
 
 
 def split_components(estimate: Estimate, n_common: int, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,7 +119,8 @@ def in_standard_form(estimate: Estimate, structure: Structure, moments: Moments)
     components = estimate.group_components().take_along_dim(order.unsqueeze(-2), -1)
     if n_common == moments.d:
         components = components[0]
-    largest = components.take_along_dim(components.abs().argmax(-2, keepdim=True), -2)
+    loadings = moments.on_columns(components)
+    largest = loadings.take_along_dim(loadings.abs().argmax(-2, keepdim=True), -2)
     return estimate._replace(
         components=components * largest.sign(), log_eigenvalues=logs.take_along_dim(order, -1)
     )

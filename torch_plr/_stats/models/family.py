@@ -1,7 +1,7 @@
 """`Family`: an elliptical distribution, given by its radial log-density."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,12 +15,36 @@ class Derivatives(NamedTuple):
     by_shape: list[Tensor]
 
 
+class Information(NamedTuple):
+    """Fisher information from one row of each group, at unit eigenvalues."""
+
+    mean: Tensor
+    rotation: Tensor
+    log_eigenvalue: Tensor
+    shape: Tensor
+
+
+# The names under which earlier subclasses override these methods, and call those of `Family`.
+_EARLIER_NAMES = {
+    "shape_bounds": "_bounds",
+    "stacked_log_density": "_log_density",
+    "log_density_slopes": "_derivatives",
+    "starting_shapes": "_start",
+    "named_shape_errors": "_reported_errors",
+    "named_shapes": "_reported",
+    "beta_of_shapes": "_beta",
+    "exact_covariance_factors": "_covariance_factors",
+    "exact_distance_draws": "_draw_distances",
+    "contains_normal": "_contains_normal",
+}
+
+
 class Family:
     """Subclass this and write `log_density` to fit your own elliptical distribution.
 
     A group with mean m and scale matrix S has the density ``det(S)^(-1/2) g(y)``, where
     ``y = (x - m)' S^-1 (x - m)``. Gradients, standard errors, covariances, quantiles and sampling
-    are all derived from log g.
+    are all derived from log g. The other methods may be overridden with closed forms.
 
     Example:
         >>> import math, torch
@@ -34,7 +58,15 @@ class Family:
     """
 
     # Whether shape parameters of zero, their lower bound, give the normal distribution.
-    _contains_normal = False
+    contains_normal = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, earlier in _EARLIER_NAMES.items():
+            if getattr(cls, earlier) is not getattr(Family, name) and name not in vars(cls):
+                owner = next(kind for kind in cls.__mro__ if earlier in vars(kind))
+                if owner is cls or not issubclass(owner, Family):
+                    setattr(cls, name, vars(owner)[earlier])
 
     @property
     def name(self) -> str:
@@ -55,16 +87,17 @@ class Family:
         """
         raise NotImplementedError(f"{self.name} must define log_density(self, y, d, *shape).")
 
-    def _bounds(self, d: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def shape_bounds(self, d: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Lower bounds, starting values and upper bounds."""
         table = like.new_tensor(list(self.shape_parameters(d).values())).reshape(-1, 3)
         return table[:, 0], table[:, 1], table[:, 2]
 
-    def _log_density(self, y: Tensor, d: int, shapes: Tensor) -> Tensor:
+    def stacked_log_density(self, y: Tensor, d: int, shapes: Tensor) -> Tensor:
         """With the shape parameters along the last dimension of one tensor."""
         return self.log_density(y, d, *(shape.expand_as(y) for shape in shapes.unbind(-1)))
 
-    def _derivatives(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
+    def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
+        """The leading dimensions of `shapes` broadcast against `y`."""
         with torch.inference_mode(False), torch.enable_grad():
             # A row that sits on the mean must not give 0 * infinity for a density with a cusp.
             inputs = [y.clamp_min(1e-200), *(s.expand_as(y).clone() for s in shapes.unbind(-1))]
@@ -75,30 +108,41 @@ class Family:
             )
         return Derivatives(value.detach(), by_distance, by_shape)
 
-    def _start(self, excess_kurtosis: Tensor, d: int) -> Tensor:
+    def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
         """Starting shapes, one row a group."""
-        return self._bounds(d, excess_kurtosis)[1].repeat(len(excess_kurtosis), 1)
+        return self.shape_bounds(d, excess_kurtosis)[1].repeat(len(excess_kurtosis), 1)
 
-    def _reported(self, shapes: Tensor, d: int) -> dict[str, Tensor]:
+    def named_shapes(self, shapes: Tensor, d: int) -> dict[str, Tensor]:
         return dict(zip(self.shape_parameters(d), shapes.unbind(-1), strict=True))
 
-    def _reported_errors(self, shapes: Tensor, errors: Tensor, d: int) -> dict[str, Tensor]:
-        return self._reported(errors, d)
+    def named_shape_errors(self, shapes: Tensor, errors: Tensor, d: int) -> dict[str, Tensor]:
+        return self.named_shapes(errors, d)
 
-    def _beta(self, shapes: Tensor, d: int) -> Tensor | None:
-        return self._reported(shapes, d).get("beta")
+    def beta_of_shapes(self, shapes: Tensor, d: int) -> Tensor | None:
+        return self.named_shapes(shapes, d).get("beta")
 
-    def _covariance_factors(self, shapes: Tensor, d: int) -> Tensor | None:
+    def exact_covariance_factors(self, shapes: Tensor, d: int) -> Tensor | None:
         """Covariance over scale matrix for each group, if it is known in closed form."""
         return None
 
-    def _draw_distances(self, n: int, d: int, shape: Tensor) -> Tensor | None:
+    def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor | None:
         """`n` draws of y, if there is an exact method."""
         return None
 
+    def exact_information(self, shapes: Tensor, d: int) -> Information | None:
+        return None
+
+    def smooth_shape_limits(self, d: int) -> list[float] | None:
+        """Upper limits beyond which the density has a trough that traps rows, if it can."""
+        return None
+
+
+for _name, _earlier in _EARLIER_NAMES.items():
+    setattr(Family, _earlier, getattr(Family, _name))
+
 
 class Normal(Family):
-    _contains_normal = True
+    contains_normal = True
 
     @property
     def name(self) -> str:
@@ -107,13 +151,20 @@ class Normal(Family):
     def log_density(self, y: Tensor, d: int, *shape: Tensor) -> Tensor:
         return normal_log_density(y, d)
 
-    def _beta(self, shapes: Tensor, d: int) -> Tensor:
+    def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
+        return Derivatives(normal_log_density(y, d), y.new_full((), -0.5).expand_as(y), [])
+
+    def exact_information(self, shapes: Tensor, d: int) -> Information:
+        one = shapes.new_ones(len(shapes))
+        return Information(one, one, one / 2, shapes)
+
+    def beta_of_shapes(self, shapes: Tensor, d: int) -> Tensor:
         return shapes.new_zeros(len(shapes))
 
-    def _covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
+    def exact_covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
         return shapes.new_ones(len(shapes))
 
-    def _draw_distances(self, n: int, d: int, shape: Tensor) -> Tensor:
+    def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor:
         return draw_chi_square(shape.new_full((n,), d))
 
 

@@ -21,7 +21,7 @@ def largest_beta(d: int, bound: str) -> float:
 
 
 class Leptokurtic(Family):
-    _contains_normal = True
+    contains_normal = True
 
     def __init__(self, bound: str = "paper") -> None:
         self.bound = bound
@@ -40,7 +40,7 @@ class Leptokurtic(Family):
         offset = y.clamp_max(torch.finfo(y.dtype).max ** 0.4) - (d + 2)
         return normal_log_density(y, d) + (beta * _polynomial(offset, d)).clamp_min(-1).log1p()
 
-    def _derivatives(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
+    def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
         beta, offset = shapes[..., 0], y - (d + 2)
         polynomial = _polynomial(offset, d)
         q = (beta * polynomial).add_(1)
@@ -48,14 +48,17 @@ class Leptokurtic(Family):
         by_beta = polynomial.div_(q)
         return Derivatives(q.log_().add_(normal_log_density(y, d)), by_distance, [by_beta])
 
-    def _start(self, excess_kurtosis: Tensor, d: int) -> Tensor:
+    def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
         # The paper's start, kept off beta = 4d, where the density has a ring of zeros.
         return excess_kurtosis.clamp(0, 0.9 * largest_beta(d, self.bound)).unsqueeze(-1)
 
-    def _covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
+    def smooth_shape_limits(self, d: int) -> list[float] | None:
+        return [largest_beta(d, "unimodal")] if self.bound == "paper" and d > 1 else None
+
+    def exact_covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
         return shapes.new_ones(len(shapes))
 
-    def _draw_distances(self, n: int, d: int, shape: Tensor) -> Tensor:
+    def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor:
         return draw_distances(shape.expand(n), d)
 
 

@@ -50,6 +50,7 @@ class CPCModel(nn.Module):
             from `from_data` or loads a state.
         family, structure, common, beta_bound: as for `fit`.
         base: as for `PLROrthogonal`.
+        rank: the dimension of a fixed subspace, `basis`, which `from_data` or a state supplies.
         device, dtype: as for any module.
 
     Example:
@@ -63,6 +64,7 @@ class CPCModel(nn.Module):
 
     axes: Tensor
     rotations: Tensor
+    basis: Tensor | None
 
     def __init__(
         self,
@@ -74,6 +76,7 @@ class CPCModel(nn.Module):
         common: int | Sequence[int] | None = None,
         beta_bound: Literal["paper", "unimodal"] = "paper",
         base: BaseName = "frame",
+        rank: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -81,6 +84,11 @@ class CPCModel(nn.Module):
         d, k = n_features, n_groups
         if d < 1 or k < 1:
             raise ValueError(f"Expected n_features and n_groups of at least 1. Got {d} and {k}.")
+        if rank is not None and rank not in range(1, d + 1):
+            raise ValueError(f"Expected a rank from 1 to {d}. Got {rank!r}.")
+        self.rank = d = int(rank or d)
+        basis = torch.eye(n_features, d, device=device, dtype=dtype) if d < n_features else None
+        self.register_buffer("basis", basis)
         self._family = choose_family(family, beta_bound)
         check_shape_parameters(self._family, d)
         self._structure = choose_structure(structure, common, d)
@@ -91,9 +99,9 @@ class CPCModel(nn.Module):
         self.register_load_state_dict_pre_hook(CPCModel._before_loading)
 
         zeros = torch.zeros(k, d, device=device, dtype=dtype)
-        self.means = nn.Parameter(zeros)
+        self.means = nn.Parameter(zeros.new_zeros(k, n_features))
         self.log_eigenvalues = nn.Parameter(self._structure.untie(zeros).clone())
-        starts = self._family._bounds(d, zeros)[1].repeat(k, 1)
+        starts = self._family.shape_bounds(d, zeros)[1].repeat(k, 1)
         self.shape_logits = nn.Parameter(self._logits(starts, _START_MARGIN))
         identity = torch.eye(d, device=device, dtype=dtype)
         blocks = {}
@@ -115,25 +123,25 @@ class CPCModel(nn.Module):
         sample excess kurtosis moved just inside its bounds. `options` go to the constructor; the
         dtype is float64 unless they say otherwise or the device has none.
         """
-        sample = Sample(x, groups, device=options.get("device"))
+        sample = Sample(x, groups, device=options.get("device"), rank=options.pop("rank", None))
         moments = sample.moments
         options["device"] = options.get("device") or moments.weights.device
         options["dtype"] = options.get("dtype") or widest(
             torch.float32, torch.device(options["device"])
         )
-        model = cls(moments.d, moments.k, **options)
+        model = cls(moments.n_columns, moments.k, **options | _rank_of(moments))
         axes = eigenvectors(moments.pool(moments.covariances))
         if isinstance(model._structure, Partial):
             axes = axes[:, model._structure.order(moments.d)]
-        shapes = model._family._start(sample.excess_kurtosis(), moments.d)
+        shapes = model._family.starting_shapes(sample.excess_kurtosis(), moments.d)
         start = estimate_along(axes, model._structure, moments, shapes)
-        model._adopt(in_standard_form(start, model._structure, moments), moments, _START_MARGIN)
+        model.adopt(in_standard_form(start, model._structure, moments), moments, _START_MARGIN)
         return model
 
     def forward(self, x: Any, groups: Any) -> Tensor:
         """The negative log-likelihood of the rows: summed, with all constants."""
-        k, d = self.means.shape
-        rows, index, counts = grouped_rows(x, groups, self.groups, self._names, d)
+        k, d = len(self.means), self.rank
+        rows, index, counts = grouped_rows(x, groups, self.groups, self._names, self.means.shape[1])
         rows, index = rows.to(self.means), index.to(self.means.device)
         with full_precision(rows.device):
             centred, components = rows - self.means.index_select(0, index), self.components
@@ -143,11 +151,15 @@ class CPCModel(nn.Module):
                 scores = products_by_group(centred, components, index, counts)
         logs = self._structure.tie(self.log_eigenvalues, k)[index]
         y = (scores.square() * (-logs).exp()).sum(-1)
-        return logs.sum() / 2 - self._family._log_density(y, d, self._shapes()[index]).sum()
+        return logs.sum() / 2 - self._family.stacked_log_density(y, d, self._shapes()[index]).sum()
 
     @property
     def components(self) -> Tensor:
-        if self._n_common == self.means.shape[1]:
+        components = self._own_components()
+        return components if self.basis is None else self.basis @ components
+
+    def _own_components(self) -> Tensor:
+        if self._n_common == self.rank:
             return self.axes
         if self._n_common == 0:
             return self.rotations
@@ -160,31 +172,33 @@ class CPCModel(nn.Module):
     @property
     def covariances(self) -> Tensor:
         components = self.components
-        factors = covariance_factors(self._family, self._shapes(), self.means.shape[1])
+        factors = covariance_factors(self._family, self._shapes(), self.rank)
         scale_matrices = components * self.eigenvalues.unsqueeze(-2) @ components.mT
         return factors[:, None, None] * scale_matrices
 
     @property
     def shape_parameters(self) -> dict[str, Tensor]:
-        return self._family._reported(self._shapes(), self.means.shape[1])
+        return self._family.named_shapes(self._shapes(), self.rank)
 
     @property
     def beta(self) -> Tensor | None:
-        return self._family._beta(self._shapes(), self.means.shape[1])
+        return self._family.beta_of_shapes(self._shapes(), self.rank)
 
     def _shapes(self) -> Tensor:
-        lower, _, upper = self._family._bounds(self.means.shape[1], self.means)
+        lower, _, upper = self._family.shape_bounds(self.rank, self.means)
         return lower + (upper - lower) * self.shape_logits.sigmoid()
 
     def _logits(self, shapes: Tensor, margin: float) -> Tensor:
-        lower, _, upper = self._family._bounds(self.means.shape[1], shapes)
+        lower, _, upper = self._family.shape_bounds(self.rank, shapes)
         shares = (shapes - lower) / (upper - lower)
         return shares.clamp_min(margin).log() - (1 - shares).clamp_min(margin).log()
 
     @torch.no_grad()
-    def _adopt(self, estimate: Estimate, moments: Moments, margin: float) -> None:
+    def adopt(self, estimate: Estimate, moments: Moments, margin: float) -> None:
         self.groups, self._names = moments.groups, moments.names
-        self.means.copy_(estimate.means)
+        self.means.copy_(moments.placed(estimate.means))
+        if self.basis is not None and moments.subspace is not None:
+            self.basis.copy_(moments.subspace.basis)
         self.log_eigenvalues.copy_(self._structure.untie(estimate.log_eigenvalues))
         self.shape_logits.copy_(self._logits(estimate.shapes, margin))
         if self._n_common == moments.d:
@@ -195,20 +209,21 @@ class CPCModel(nn.Module):
             self.axes, self.rotations = split_components(estimate, self._n_common, moments.weights)
 
     def extra_repr(self) -> str:
-        k, d = self.means.shape
+        k, d = len(self.means), self.rank
         bounds = "".join(
             f", {name} in [{lower:g}, {upper:g}]"
             for name, (lower, _, upper) in self._family.shape_parameters(d).items()
         )
         return (
-            f"{d} features, {k} groups, {self._family.name}{bounds}, {self._structure.name} with "
-            f"{self._n_common} shared components"
+            f"{self.means.shape[1]} features, {k} groups, {self._family.name}{bounds}, "
+            f"{self._structure.name} with {self._n_common} shared components"
         )
 
     def _identity(self) -> list[Any]:
-        k, d = self.means.shape
+        k, d = len(self.means), self.rank
         bounds = [[low, high] for low, _, high in self._family.shape_parameters(d).values()]
-        return [d, k, self._family.name, bounds, self._structure.name, self._n_common]
+        identity = [self.means.shape[1], k, self._family.name, bounds, self._structure.name]
+        return [*identity, self._n_common, *([] if self.basis is None else [{"rank": d}])]
 
     def get_extra_state(self) -> Tensor:
         return Header(self._identity(), self.groups, self._names).encode()
@@ -255,24 +270,29 @@ class LNCPCModel(CPCModel):
         *,
         beta_bound: Literal["paper", "unimodal"] = "paper",
         base: BaseName = "frame",
+        rank: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(
-            n_features, n_groups, beta_bound=beta_bound, base=base, device=device, dtype=dtype
-        )
+        options: dict[str, Any] = {"base": base, "rank": rank, "device": device, "dtype": dtype}
+        super().__init__(n_features, n_groups, beta_bound=beta_bound, **options)
+
+
+def _rank_of(moments: Moments) -> dict[str, Any]:
+    return {} if moments.subspace is None else {"rank": moments.d}
 
 
 def model_at(
     estimate: Estimate, moments: Moments, family: Family, structure: Structure
 ) -> CPCModel:
     options: dict[str, Any] = {"device": estimate.means.device, "dtype": estimate.means.dtype}
+    options |= _rank_of(moments)
     model: CPCModel
     if isinstance(family, Leptokurtic) and structure == Common():
         options["beta_bound"] = family.bound
-        model = LNCPCModel(moments.d, moments.k, **options)
+        model = LNCPCModel(moments.n_columns, moments.k, **options)
     else:
         options |= {"structure": structure.name, "common": getattr(structure, "common", None)}
-        model = CPCModel(moments.d, moments.k, family=family, **options)
-    model._adopt(estimate, moments, _ROUNDING_MARGIN)
+        model = CPCModel(moments.n_columns, moments.k, family=family, **options)
+    model.adopt(estimate, moments, _ROUNDING_MARGIN)
     return model

@@ -1,25 +1,15 @@
 """What follows from a radial density by integrating over the squared distance y."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_plr._map.constants import constant
-from torch_plr._stats.models.family import Family, Normal
+from torch_plr._stats.models.family import Family, Information
 
 _LOG_RANGE = 120.0  # Enough for tails well beyond the Cauchy's.
 _FINE, _COARSE = 8001, 129
-
-
-class Information(NamedTuple):
-    """Fisher information from one row of each group, at unit eigenvalues."""
-
-    mean: Tensor
-    rotation: Tensor
-    log_eigenvalue: Tensor
-    shape: Tensor
 
 
 @constant
@@ -36,7 +26,7 @@ def _grid(d: int, size: int, device: torch.device) -> Tensor:
 
 def _masses(family: Family, shapes: Tensor, d: int) -> tuple[Tensor, Tensor]:
     y, log_volume = _grid(d, _FINE, shapes.device)
-    log_density = family._log_density(y.expand(len(shapes), -1), d, shapes.unsqueeze(1))
+    log_density = family.stacked_log_density(y.expand(len(shapes), -1), d, shapes.unsqueeze(1))
     return y, (log_density + log_volume).exp().nan_to_num(0, posinf=0)
 
 
@@ -52,7 +42,7 @@ def check_normalised(family: Family, shapes: Tensor, d: int) -> None:
 
 def covariance_factors(family: Family, shapes: Tensor, d: int) -> Tensor:
     """E[y] / d for each group: covariance over scale matrix. Infinite for very heavy tails."""
-    known = family._covariance_factors(shapes, d)
+    known = family.exact_covariance_factors(shapes, d)
     if known is not None:
         return known
     y, masses = _masses(family, shapes.double(), d)
@@ -71,18 +61,19 @@ def quantiles(family: Family, shape: Tensor, d: int, probabilities: Tensor) -> T
 
 
 def draw_distances(family: Family, shape: Tensor, d: int, n: int) -> Tensor:
-    exact = family._draw_distances(n, d, shape)
+    exact = family.exact_distance_draws(n, d, shape)
     if exact is not None:
         return exact
     return quantiles(family, shape, d, torch.rand(n, dtype=shape.dtype, device=shape.device))
 
 
 def information(family: Family, shapes: Tensor, d: int) -> Information:
-    if isinstance(family, Normal):
-        one = shapes.new_ones(len(shapes))
-        return Information(one, one, one / 2, shapes)
+    if (exact := family.exact_information(shapes, d)) is not None:
+        return exact
     y, log_volume = _grid(d, _COARSE, shapes.device)
-    value, slope, by_shape = family._derivatives(y.expand(len(shapes), -1), d, shapes.unsqueeze(1))
+    value, slope, by_shape = family.log_density_slopes(
+        y.expand(len(shapes), -1), d, shapes.unsqueeze(1)
+    )
     integrands = torch.stack([slope * y.sqrt(), slope * y, *by_shape]).square()
     means = (integrands * (value + log_volume).exp()).nan_to_num(0, posinf=0).sum(-1)
     rotation = 4 * means[1] / (d * (d + 2))

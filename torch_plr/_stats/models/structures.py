@@ -14,6 +14,9 @@ class Structure:
     name: ClassVar[str]
     # Whether the normal likelihood can have several maxima, so that more starts are worth trying.
     has_local_maxima: ClassVar[bool] = False
+    # Whether the groups' matrices are multiples of one another, and whether they are equal.
+    ties_shape: ClassVar[bool] = False
+    ties_scale: ClassVar[bool] = False
 
     def n_common(self, d: int) -> int:
         """How many components, the leading ones, all groups share."""
@@ -40,7 +43,10 @@ class Structure:
         return values
 
     def best_eigenvalues(self, variances: Tensor, weights: Tensor) -> Tensor:
-        """The normal maximum, given each group's variances along its components."""
+        """The normal maximum, given each group's variances along its components.
+
+        Both may have leading dimensions.
+        """
         return variances
 
     def n_parameters(self, k: int, d: int) -> int:
@@ -54,6 +60,7 @@ class Structure:
 
 class Equal(Structure):
     name = "equal"
+    ties_shape = ties_scale = True
 
     def tie(self, free: Tensor, k: int) -> Tensor:
         return free.expand(k, -1)
@@ -65,13 +72,14 @@ class Equal(Structure):
         return values.sum(0)
 
     def best_eigenvalues(self, variances: Tensor, weights: Tensor) -> Tensor:
-        return (weights @ variances / weights.sum()).expand_as(variances)
+        return _pooled(variances, weights).expand_as(variances)
 
 
 class Proportional(Structure):
     """The free parameters are the first group's log-eigenvalues, then the others' log-ratios."""
 
     name = "proportional"
+    ties_shape = True
 
     def nested(self, d: int) -> Structure:
         return Equal()
@@ -88,13 +96,17 @@ class Proportional(Structure):
 
     def best_eigenvalues(self, variances: Tensor, weights: Tensor) -> Tensor:
         # Alternate between the two factors; the problem is convex in their logarithms.
-        ratios = variances.log().mean(1).exp()
+        ratios = variances.log().mean(-1, keepdim=True).exp()
         for _ in range(2000):
-            shared = (weights / ratios) @ variances / weights.sum()
-            ratios, previous = (variances / shared).mean(1), ratios
-            if not (ratios / previous - 1).abs().max() > 1e-13:
+            shared = _pooled(variances / ratios, weights)
+            ratios, previous = (variances / shared).mean(-1, keepdim=True), ratios
+            if not ((ratios / previous - 1).abs() > 1e-13).any():
                 break
-        return ratios.unsqueeze(-1) * shared
+        return ratios * shared
+
+
+def _pooled(values: Tensor, weights: Tensor) -> Tensor:
+    return (weights / weights.sum(-1, keepdim=True)).unsqueeze(-2) @ values
 
 
 class Common(Structure):
@@ -119,6 +131,10 @@ class Partial(Structure):
     def order(self, d: int) -> list[int]:
         """The CPC fit's components, the shared ones first."""
         return [*self.common, *(index for index in range(d) if index not in self.common)]
+
+    def within(self, other: "Partial") -> "Partial":
+        """The same components, numbered among those that `other` shares."""
+        return Partial(tuple(sorted(other.common).index(index) for index in self.common))
 
     def nested(self, d: int) -> Structure:
         count = len(self.common) + 1

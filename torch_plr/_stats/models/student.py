@@ -12,7 +12,7 @@ _FEWEST_DEGREES_OF_FREEDOM = 1.0
 
 
 class StudentT(Family):
-    _contains_normal = True
+    contains_normal = True
 
     @property
     def name(self) -> str:
@@ -25,7 +25,7 @@ class StudentT(Family):
         (inverse,) = shape
         return _log_constant(inverse, d) - (1 + d * inverse) / 2 * y * _log1p_ratio(inverse * y)
 
-    def _derivatives(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
+    def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
         inverse = shapes[..., 0]
         with torch.inference_mode(False), torch.enable_grad():
             leaf = inverse.clone().requires_grad_()
@@ -41,20 +41,20 @@ class StudentT(Family):
             [constant_slope - y * (d / 2 * ratio + power * y * ratio_slope)],
         )
 
-    def _start(self, excess_kurtosis: Tensor, d: int) -> Tensor:
+    def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
         kurtosis = excess_kurtosis.clamp_min(0) / (d * (d + 2))  # This is 2 / (nu - 4).
         return (kurtosis / (2 + 4 * kurtosis)).unsqueeze(-1)
 
-    def _reported(self, shapes: Tensor, d: int) -> dict[str, Tensor]:
+    def named_shapes(self, shapes: Tensor, d: int) -> dict[str, Tensor]:
         return {"degrees_of_freedom": shapes[..., 0].abs().reciprocal()}
 
-    def _reported_errors(self, shapes: Tensor, errors: Tensor, d: int) -> dict[str, Tensor]:
+    def named_shape_errors(self, shapes: Tensor, errors: Tensor, d: int) -> dict[str, Tensor]:
         return {"degrees_of_freedom": errors[..., 0] / shapes[..., 0].square()}
 
-    def _covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
+    def exact_covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
         return (1 - 2 * shapes[..., 0]).clamp_min(0).reciprocal()
 
-    def _draw_distances(self, n: int, d: int, shape: Tensor) -> Tensor:
+    def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor:
         y = draw_chi_square(shape.new_full((n,), d))
         return y if shape == 0 else y / (shape * draw_chi_square(shape.reciprocal().expand(n)))
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.fitting.search import Outcome
 from torch_plr._stats.models.estimate import Estimate
@@ -14,15 +16,23 @@ SHRINKAGE_REASON = (
 
 
 class Fitted(NamedTuple):
+    """`excess_kurtosis` is Mardia's for each group, where the rows were seen."""
+
     moments: Moments
     family: Family
     structure: Structure
     shrinkage: float
     outcome: Outcome
+    excess_kurtosis: Tensor | None = None
 
     @property
     def estimate(self) -> Estimate:
         return self.outcome.estimate
+
+    @property
+    def shown(self) -> Estimate:
+        """The estimate in the original variables."""
+        return self.estimate.on_columns(self.moments)
 
     @property
     def n_parameters(self) -> int:

@@ -1,31 +1,33 @@
 """Apply a fit to rows, in chunks, and draw new ones."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from numbers import Integral
-from typing import Any
+from typing import Any, SupportsFloat
 
 import torch
 from torch import Tensor
 
 from torch_plr._stats.data.inputs import check_width, read_inputs
-from torch_plr._stats.data.measurements import chunks
+from torch_plr._stats.data.measurements import chunks, is_frame
+from torch_plr._stats.data.pairing import paired
 from torch_plr._stats.models.family import draw_directions
 from torch_plr._stats.models.radial import draw_distances
 from torch_plr._stats.results.fitted import Fitted
+from torch_plr._stats.seeding import seeded
 
 # From a group's index and rows less its mean, one line of output a row.
 _PerGroup = Callable[[int, Tensor], Tensor]
 
 
 def scores(fitted: Fitted, x: Any, groups: Any) -> Tensor:
-    components = fitted.estimate.group_components()
+    components = fitted.shown.group_components()
     if groups is not None:
         return _apply(fitted, x, groups, lambda group, centred: centred @ components[group])
     n_common = fitted.structure.n_common(fitted.moments.d) if len(components) > 1 else None
     if n_common == 0:
         raise ValueError("This fit shares no components. Pass the groups of the rows as well.")
     rows, _ = read_rows(fitted, x, None)
-    centre, shared = fitted.moments.pool(fitted.estimate.means), components[0, :, :n_common]
+    centre, shared = fitted.moments.pool(fitted.shown.means), components[0, :, :n_common]
     return torch.cat([(part - centre) @ shared for part in _pieces(rows)])
 
 
@@ -34,11 +36,11 @@ def squared_distances(fitted: Fitted, x: Any, groups: Any) -> Tensor:
 
 
 def log_density(fitted: Fitted, x: Any, groups: Any) -> Tensor:
-    estimate, squared_distance = fitted.estimate, _squared_distance(fitted)
+    estimate, squared_distance = fitted.shown, _squared_distance(fitted)
 
     def density(group: int, centred: Tensor) -> Tensor:
         y = squared_distance(group, centred)
-        radial = fitted.family._log_density(y, fitted.moments.d, estimate.shapes[group])
+        radial = fitted.family.stacked_log_density(y, fitted.moments.d, estimate.shapes[group])
         return radial - estimate.log_eigenvalues[group].sum() / 2
 
     return _apply(fitted, x, groups, density)
@@ -48,11 +50,10 @@ def read_priors(fitted: Fitted, priors: Any) -> Tensor:
     moments = fitted.moments
     if priors is None:
         return moments.weights
-    if hasattr(priors, "keys") and set(priors.keys()) == set(moments.groups):
-        priors = [priors[group] for group in moments.groups]
-    if not isinstance(priors, dict):
-        weights = moments.weights.new_tensor([float(prior) for prior in priors])
-        if len(weights) == moments.k and (weights >= 0).all() and 0 < weights.sum() < torch.inf:
+    values = paired(priors, moments.groups, "priors")
+    if len(values) == moments.k and all(isinstance(value, SupportsFloat) for value in values):
+        weights = moments.weights.new_tensor([float(value) for value in values])
+        if (weights >= 0).all() and 0 < weights.sum() < torch.inf:
             return weights
     raise ValueError(
         f"Expected priors to hold a weight of at least 0 for each of {list(moments.groups)}, not "
@@ -62,19 +63,18 @@ def read_priors(fitted: Fitted, priors: Any) -> Tensor:
 
 def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Hashable]]:
     _require_means(fitted)
-    moments, estimate = fitted.moments, fitted.estimate
+    moments, estimate = fitted.moments, fitted.shown
     if sizes is None:
         sizes = moments.sizes
-    counts: Sequence[int] = list(sizes) if hasattr(sizes, "__iter__") else [sizes] * moments.k
-    if len(counts) != moments.k or not all(isinstance(n, Integral) and n >= 0 for n in counts):
+    counts = paired(sizes, moments.groups, "numbers of rows")
+    if not (hasattr(sizes, "__iter__") or is_frame(sizes)) or getattr(sizes, "ndim", 1) == 0:
+        counts *= moments.k
+    if len(counts) != moments.k or not all(isinstance(n, Integral) and int(n) >= 0 for n in counts):
         raise ValueError(
             f"Expected a number of rows, or one for each of {list(moments.groups)}. Got {sizes!r}."
         )
-    roots = estimate.components * (0.5 * estimate.log_eigenvalues).exp().unsqueeze(-2)
-    # On the CPU, so that a seed gives the same rows on every device.
-    with torch.random.fork_rng(devices=[], enabled=seed is not None):
-        if seed is not None:
-            torch.default_generator.manual_seed(seed)
+    roots = estimate.roots()
+    with seeded(seed):
         spherical = [
             draw_directions(draw_distances(fitted.family, shape, moments.d, int(n)), moments.d)
             for shape, n in zip(estimate.shapes.cpu(), counts, strict=True)
@@ -85,14 +85,14 @@ def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Has
 
 
 def _squared_distance(fitted: Fitted) -> _PerGroup:
-    whiteners = fitted.estimate.whiteners()
+    whiteners = fitted.shown.whiteners()
     return lambda group, centred: (centred @ whiteners[group]).square().sum(-1)
 
 
 def _apply(fitted: Fitted, x: Any, groups: Any, function: _PerGroup) -> Tensor:
     """For each row's own group or, without `groups`, for all groups along a second dimension."""
     rows, index = read_rows(fitted, x, groups)
-    means = fitted.estimate.means
+    means = fitted.shown.means
     if groups is None:
         return torch.cat(
             [
@@ -121,7 +121,7 @@ def read_rows(
     if needs_groups and groups is None and moments.k > 1:
         raise ValueError("This fit has several groups. Pass the group of each row.")
     measurements, labels = read_inputs(x, groups, moments.names)
-    check_width(measurements.n_columns, moments.d)
+    check_width(measurements.n_columns, moments.n_columns)
     index = labels.codes if groups is None else labels.indices(moments.groups)
     device = moments.weights.device
     return measurements.copy(device=device), torch.from_numpy(index).to(device)

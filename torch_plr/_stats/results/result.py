@@ -2,26 +2,23 @@
 
 import math
 import os
-from collections.abc import Hashable, Sequence
-from functools import cached_property, partial
-from typing import IO, Any
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import IO, Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_plr._stats.data.sample import Sample
-from torch_plr._stats.fitting.objectives import NormalObjective, RowObjective, row_sums
-from torch_plr._stats.models.estimate import eigenvectors
 from torch_plr._stats.models.family import Family, Normal
 from torch_plr._stats.models.module import CPCModel, model_at
 from torch_plr._stats.models.radial import covariance_factors
-from torch_plr._stats.results import prediction, storage, uncertainty
-from torch_plr._stats.results.fitted import SHRINKAGE_REASON, Fitted
+from torch_plr._stats.results import prediction, remarks, storage, uncertainty
+from torch_plr._stats.results.bootstrap import Bootstrap, bootstrap
+from torch_plr._stats.results.fitted import Fitted
+from torch_plr._stats.results.lazy_errors import errors_of_groups
 from torch_plr._stats.results.summary import Summary, estimates_table
 from torch_plr._stats.results.uncertainty import StandardErrors
-
-# Printing and saving compute standard errors unasked only up to about a second's work.
-_FEW_PARAMETERS, _LITTLE_WORK = 400, 1e8
 
 
 class CPCResult:
@@ -43,7 +40,9 @@ class CPCResult:
         beta: the excess kurtosis of the leptokurtic family, zeros for the normal, otherwise None.
         log_likelihood, n_parameters, aic, bic: for the last two, smaller is better.
         converged, n_evaluations: the count covers all starts and nested fits.
-        start_log_likelihoods: where each start ended, the shrinkage penalty included.
+        start_log_likelihoods: where each start ended, on the scale of `log_likelihood`.
+        rank: the dimension of the fit. If `rank=` made it less than d, there are that many
+            components and eigenvalues.
 
     Example:
         >>> import torch
@@ -54,23 +53,24 @@ class CPCResult:
         (('a', 'b', 'c'), torch.Size([90, 2]))
     """
 
+    file_format: ClassVar[str] = storage.FORMAT
+
     def __init__(self, fitted: Fitted, sample: Sample | None = None) -> None:
         moments, outcome = fitted.moments, fitted.outcome
-        self._fitted = fitted
-        self._sample = None if isinstance(fitted.family, Normal) else sample
-        self._errors: StandardErrors | None = None
+        self.fitted = fitted
+        self.rows, self.lazy_errors = sample, errors_of_groups(fitted, sample)
         # Copies, so that editing an attribute in place cannot change what the methods compute.
-        means, components, log_eigenvalues, shapes = (part.clone() for part in fitted.estimate)
+        means, components, log_eigenvalues, shapes = (part.clone() for part in fitted.shown)
 
         self.groups, self.columns, self.sizes = moments.groups, moments.columns, moments.sizes
         self.family, self.structure = fitted.family.name, fitted.structure.name
         self.n_common = fitted.structure.n_common(moments.d)
-        self.shrinkage = fitted.shrinkage
+        self.shrinkage, self.rank = fitted.shrinkage, moments.d
         self.means = None if moments.means is None else means
         self.components = components
         self.eigenvalues = log_eigenvalues.exp()
-        self.shape_parameters = fitted.family._reported(shapes, moments.d)
-        self.beta = fitted.family._beta(shapes, moments.d)
+        self.shape_parameters = fitted.family.named_shapes(shapes, moments.d)
+        self.beta = fitted.family.beta_of_shapes(shapes, moments.d)
         self.log_likelihood = outcome.log_likelihood
         self.n_parameters = fitted.n_parameters
         self.aic = 2 * self.n_parameters - 2 * self.log_likelihood
@@ -82,35 +82,35 @@ class CPCResult:
     @property
     def scale_matrices(self) -> Tensor:
         """``components @ diag(eigenvalues) @ components.T`` for each group."""
-        return self._fitted.estimate.scale_matrices()
+        return self.fitted.shown.scale_matrices()
 
     @property
     def covariances(self) -> Tensor:
         """(k, d, d). Not finite for a group whose tails are too heavy to have one."""
-        fitted = self._fitted
+        fitted = self.fitted
         factors = covariance_factors(fitted.family, fitted.estimate.shapes, fitted.moments.d)
         return factors[:, None, None] * self.scale_matrices
 
     @property
     def explained_variance_ratio(self) -> Tensor:
         """(k, d): each component's share of each group's variance."""
-        return self._fitted.estimate.log_eigenvalues.softmax(-1)
+        return self.fitted.estimate.log_eigenvalues.softmax(-1)
 
     @property
     def identified(self) -> Tensor:
         """(k, d): False where a component's eigenvalues cannot be told from another's at 5%."""
-        return uncertainty.identified(self._fitted)
+        return uncertainty.identified(self.fitted)
 
     @property
-    def starts_agree(self) -> bool:
-        """Whether all starts ended within 0.001 of one log-likelihood."""
-        return max(self.start_log_likelihoods) - min(self.start_log_likelihoods) < 1e-3
+    def starts_agree(self) -> bool | None:
+        """Whether all starts ended within 0.001. None if there were no two that could differ."""
+        return remarks.starts_agree(self.fitted.outcome)
 
     @property
     def chi_square(self) -> float | None:
         """For normal fits without shrinkage, the statistic against unrelated matrices."""
-        moments = self._fitted.moments
-        if not isinstance(self._fitted.family, Normal) or self.shrinkage:
+        moments = self.fitted.moments
+        if not isinstance(self.fitted.family, Normal) or self.shrinkage:
             return None
         pivots = torch.linalg.cholesky(moments.covariances).diagonal(0, -2, -1)
         unrelated = moments.d * (1 + math.log(2 * math.pi)) + 2 * pivots.log().sum(-1)
@@ -120,12 +120,12 @@ class CPCResult:
     def df(self) -> int:
         """How many more parameters unrelated matrices have."""
         k, d = self.eigenvalues.shape
-        return k * d * (d + 1) // 2 - self._fitted.structure.n_parameters(k, d)
+        return k * d * (d + 1) // 2 - self.fitted.structure.n_parameters(k, d)
 
     @cached_property
     def model(self) -> CPCModel:
         """A module at the estimates: an `LNCPCModel` for the default family and structure."""
-        fitted = self._fitted
+        fitted = self.fitted
         return model_at(fitted.estimate, fitted.moments, fitted.family, fitted.structure)
 
     def standard_errors(self) -> StandardErrors:
@@ -134,46 +134,50 @@ class CPCResult:
         Normal CPC has Flury's formulas. Other models use the observed information, which takes two
         evaluations a parameter. After a distributed fit, call this on every rank.
         """
-        if reason := self._why_no_errors():
-            raise ValueError(f"Standard errors are withheld: {reason}.")
-        if self._errors is None:
-            self._errors = self._compute_errors()
-        return self._errors
+        return self.lazy_errors.get()
+
+    def bootstrap(self, resamples: int = 999, *, seed: int | None = 0) -> Bootstrap:
+        """The estimates for resampled data, aligned with these in order and sign.
+
+        It uses the rows where this process has them all, and otherwise draws from the fitted
+        model; its `method` says which. Its ``interval(level)`` gives confidence intervals.
+        """
+        return bootstrap(self.fitted, self.rows, resamples, seed)
 
     def transform(self, x: Any, groups: Any = None) -> Tensor:
         """Scores on the components, (rows, d), each row centred on its group's mean.
 
         Without `groups`, rows are centred on the overall mean and scored on the shared components.
         """
-        return prediction.scores(self._fitted, x, groups)
+        return prediction.scores(self.fitted, x, groups)
 
     def log_density(self, x: Any, groups: Any = None) -> Tensor:
         """For each row in its group or, without `groups`, in every group: (rows, k)."""
-        return prediction.log_density(self._fitted, x, groups)
+        return prediction.log_density(self.fitted, x, groups)
 
     def mahalanobis(self, x: Any, groups: Any = None) -> Tensor:
         """Distances (not squared) under the scale matrices, shaped as for `log_density`."""
-        return prediction.squared_distances(self._fitted, x, groups).sqrt()
+        return prediction.squared_distances(self.fitted, x, groups).sqrt()
 
     def group_probabilities(self, x: Any, *, priors: Any = None) -> Tensor:
         """(rows, k). `priors` is a sequence or a dict by group; by default, the groups' sizes."""
-        log_priors = prediction.read_priors(self._fitted, priors).log()
+        log_priors = prediction.read_priors(self.fitted, priors).log()
         return (self.log_density(x) + log_priors).softmax(-1)
 
     def sample(
-        self, n: int | Sequence[int] | None = None, *, seed: int | None = None
+        self, n: int | Sequence[int] | Mapping[Any, int] | None = None, *, seed: int | None = None
     ) -> tuple[Tensor, list[Hashable]]:
-        """New rows and their labels: `n` in each group, by default as many as were fitted."""
-        return prediction.draw(self._fitted, n, seed)
+        """New rows and their labels: `n` in each group or by group; by default as were fitted."""
+        return prediction.draw(self.fitted, n, seed)
 
     def to_pandas(self) -> Any:
         """A data frame with one row an estimate, and standard errors where the summary has them."""
-        table = estimates_table(self._fitted, self._ready_errors())
+        table = estimates_table(self.fitted, self.lazy_errors.ready())
         return table.to_pandas().reset_index(drop=True)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write a versioned file that loads with ``weights_only=True``. It holds no rows."""
-        torch.save(storage.to_state(self._fitted, self._ready_errors()), path)
+        torch.save(self.to_state(), path)
 
     @classmethod
     def load(
@@ -185,64 +189,29 @@ class CPCResult:
     ) -> "CPCResult":
         """Read what `save` wrote. A fit with a family of your own needs that `family` again."""
         state = torch.load(path, map_location=device, weights_only=True)
-        return _restore(*storage.from_state(state, family))
+        kinds: dict[str, Any] = {
+            kind.file_format: kind for kind in reversed(CPCResult.__subclasses__())
+        }
+        kind = kinds.get(state.get("format", "")) if isinstance(state, dict) else None
+        return (kind or CPCResult).from_state(state, family)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._fitted, self._ready_errors())
+        return _restore, (self.fitted, self.lazy_errors.ready())
 
     def __repr__(self) -> str:
-        return repr(self._summary())
+        return repr(self.summary())
 
     def _repr_html_(self) -> str:
-        return self._summary()._repr_html_()
+        return self.summary()._repr_html_()
 
-    def _why_no_errors(self) -> str | None:
-        if self.shrinkage:
-            return SHRINKAGE_REASON
-        if not self.converged:
-            return "the fit did not converge; continue it with start=result"
-        needs_rows = self._errors is None and not isinstance(self._fitted.family, Normal)
-        if needs_rows and self._sample is None:
-            return (
-                "they need the rows, which a saved fit does not hold. Call standard_errors() "
-                "before saving, or fit again with start=result"
-            )
-        return None
-
-    def _ready_errors(self) -> StandardErrors | None:
-        """The standard errors if they are known, or cheap and in need of no other process."""
-        if self._why_no_errors():
-            return None
-        entries = 0 if self._sample is None else sum(self.sizes) * (len(self.columns) + 10)
-        is_cheap = uncertainty.has_formulas(self._fitted) or (
-            self.n_parameters <= _FEW_PARAMETERS
-            and self.n_parameters * entries <= _LITTLE_WORK
-            and (self._sample is None or self._sample.ranks.is_alone)
-        )
-        return self.standard_errors() if is_cheap else self._errors
-
-    def _compute_errors(self) -> StandardErrors:
-        fitted, moments = self._fitted, self._fitted.moments
-        if uncertainty.has_formulas(fitted):
-            return uncertainty.by_formulas(fitted)
-        if self._sample is None:
-            axes = eigenvectors(moments.pool(moments.covariances))
-            return uncertainty.by_observed_information(fitted, NormalObjective(moments, axes))
-        return self._sample.ranks.lead(
-            partial(row_sums, self._sample, fitted.family),
-            lambda sums: uncertainty.by_observed_information(
-                fitted, RowObjective(moments, sums, 0)
-            ),
-        )
-
-    def _summary(self) -> Summary:
-        errors, trouble = self._ready_errors(), self._fitted.outcome.trouble
+    def summary(self) -> Summary:
+        """What printing shows."""
         facts = {
             "Family": self.family,
             "Log-likelihood": f"{self.log_likelihood:.3f}",
             "Structure": f"{self.structure} ({self.n_common} shared)",
             "AIC": f"{self.aic:.3f}",
-            "Rows": str(sum(self.sizes)),
+            "Rows": f"{sum(self.sizes):.10g}",
             "BIC": f"{self.bic:.3f}",
             "Groups x variables": f"{len(self.groups)} x {len(self.columns)}",
             "Parameters": str(self.n_parameters),
@@ -251,25 +220,19 @@ class CPCResult:
         }
         if self.chi_square is not None:
             facts |= {"Chi-square against unrelated": f"{self.chi_square:.3f}", "df": str(self.df)}
-        notes = [f"The fit did not converge: {trouble}."] if trouble else []
-        if errors is not None:
-            notes += [f"Standard errors, in brackets, are from {errors.method}.", *errors.notes]
-        else:
-            reason = self._why_no_errors() or "call standard_errors() to compute them"
-            notes += [f"No standard errors: {reason}.", *uncertainty.caveats(self._fitted)]
-        if self.shrinkage:
-            notes.append(
-                f"Shrinkage is {self.shrinkage:g}. AIC and BIC count every parameter in full."
-            )
-        if not self.starts_agree:
-            ends = ", ".join(f"{value:.3f}" for value in sorted(self.start_log_likelihoods)[::-1])
-            notes.append(f"The starts disagree ({ends}). The best is shown; try more n_starts.")
-        if self.means is None:
-            notes.append("Groups are weighted by N - 1, as the matrices are unbiased.")
-        return Summary(facts, self._fitted, errors, notes)
+        notes = remarks.remarks(self.fitted, self.lazy_errors)
+        return Summary(facts, self.fitted, self.lazy_errors.ready(), notes)
+
+    def to_state(self) -> dict[str, Any]:
+        """What `save` writes."""
+        return storage.to_state(self.fitted, self.lazy_errors.ready())
+
+    @classmethod
+    def from_state(cls, state: Any, family: Family | None) -> "CPCResult":
+        return _restore(*storage.from_state(state, family))
 
 
 def _restore(fitted: Fitted, errors: StandardErrors | None) -> CPCResult:
     result = CPCResult(fitted)
-    result._errors = errors
+    result.lazy_errors.known = errors
     return result

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from torch import Tensor
-
 from torch_plr._stats.data.labels import dump_labels, load_labels
-from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.moments import Moments, Subspace
 from torch_plr._stats.fitting.search import Outcome
 from torch_plr._stats.models.choices import choose_family, choose_structure, is_built_in
 from torch_plr._stats.models.estimate import Estimate
@@ -14,7 +12,7 @@ from torch_plr._stats.results.fitted import Fitted
 from torch_plr._stats.results.uncertainty import StandardErrors
 
 FORMAT = "torch_plr.CPCResult"
-VERSION = 1
+VERSION = 2
 
 
 def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
@@ -34,19 +32,37 @@ def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
         "weights": moments.weights,
         "sample_means": moments.means,
         "sample_covariances": moments.covariances,
+        "subspace": None if moments.subspace is None else tuple(moments.subspace),
+        "excess_kurtosis": fitted.excess_kurtosis,
         "outcome": outcome._asdict() | {"estimate": outcome.estimate._asdict()},
         "standard_errors": None if errors is None else errors._asdict(),
     }
 
 
+def check_version(state: dict[str, Any], latest: int) -> None:
+    if state["version"] not in range(1, latest + 1):
+        raise ValueError(
+            f"Expected a fit saved in format version {latest} or earlier. Got version "
+            f"{state['version']}. Upgrade torch_plr to load it."
+        )
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """It did not record whether its starts differed, so only their disagreement is believed."""
+    ends = state["outcome"]["start_log_likelihoods"]
+    outcome = state["outcome"] | {"n_distinct_starts": 1}
+    if state["shrinkage"]:  # These held the penalty. Only that of the best start is known.
+        penalty = outcome["log_likelihood"] - max(ends)
+        outcome["start_log_likelihoods"] = tuple(end + penalty for end in ends)
+    return state | {"subspace": None, "excess_kurtosis": None, "outcome": outcome}
+
+
 def from_state(state: Any, family: Family | None) -> tuple[Fitted, StandardErrors | None]:
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise ValueError("This is not a saved fit. Load a file that CPCResult.save wrote.")
-    if state["version"] != VERSION:
-        raise ValueError(
-            f"Expected a fit saved in format version {VERSION}. Got version {state['version']}. "
-            "Upgrade torch_plr to load it."
-        )
+    check_version(state, VERSION)
+    if state["version"] == 1:
+        state = _from_version_1(state)
     if state["is_built_in"]:
         family = choose_family(state["family"], state["beta_bound"])
     elif family is None or family.name != state["family"]:
@@ -54,17 +70,17 @@ def from_state(state: Any, family: Family | None) -> tuple[Fitted, StandardError
             f"This fit uses the custom family {state['family']!r}, and a file holds no code. Pass "
             "an instance of it: CPCResult.load(path, family=...)."
         )
-    covariances: Tensor = state["sample_covariances"]
     moments = Moments(
         load_labels(state["groups"]),
         None if state["columns"] is None else load_labels(state["columns"]),
         tuple(state["sizes"]),
         state["weights"],
         state["sample_means"],
-        covariances,
+        state["sample_covariances"],
+        None if state["subspace"] is None else Subspace(*state["subspace"]),
     )
     structure = choose_structure(state["structure"], state["common"], moments.d)
     outcome = Outcome(**state["outcome"] | {"estimate": Estimate(**state["outcome"]["estimate"])})
-    errors = state["standard_errors"]
-    fitted = Fitted(moments, family, structure, state["shrinkage"], outcome)
+    errors, kurtosis = state["standard_errors"], state["excess_kurtosis"]
+    fitted = Fitted(moments, family, structure, state["shrinkage"], outcome, kurtosis)
     return fitted, None if errors is None else StandardErrors(**errors)

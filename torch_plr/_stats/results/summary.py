@@ -30,7 +30,7 @@ def component_names(d: int) -> list[str]:
 
 
 def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
-    moments, estimate = fitted.moments, fitted.estimate
+    moments, estimate = fitted.moments, fitted.shown
     names, n_common = component_names(moments.d), fitted.structure.n_common(moments.d)
     eigenvalues = estimate.log_eigenvalues.exp()
     yield _Block("eigenvalue", moments.groups, names, eigenvalues, errors and errors.eigenvalues)
@@ -48,7 +48,7 @@ def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
         yield _Block(
             "mean", moments.groups, moments.columns, estimate.means, errors and errors.means
         )
-    if shapes := fitted.family._reported(estimate.shapes, moments.d):
+    if shapes := fitted.family.named_shapes(estimate.shapes, moments.d):
         spread = errors and torch.stack(list(errors.shape_parameters.values()), 1)
         values = torch.stack(list(shapes.values()), 1)
         yield _Block("shape parameter", moments.groups, list(shapes), values, spread)
@@ -84,8 +84,9 @@ class Summary:
         fitted: Fitted,
         errors: StandardErrors | None,
         notes: Sequence[str],
+        title: str = "Common principal components",
     ) -> None:
-        self._facts, self._notes = facts, notes
+        self._facts, self._notes, self._title = facts, notes, title
         self._tables = [_block_table(block) for block in _blocks(fitted, errors)]
 
     def __repr__(self) -> str:
@@ -95,9 +96,7 @@ class Summary:
         ]
         lines = ["    ".join(cells[i : i + 2]) for i in range(0, len(cells), 2)]
         rule = "=" * _WIDTH
-        head = "\n".join(
-            ["Common principal components".center(_WIDTH).rstrip(), rule, *lines, rule]
-        )
+        head = "\n".join([self._title.center(_WIDTH).rstrip(), rule, *lines, rule])
         notes = "\n".join(
             textwrap.fill(f"[{number}] {note}", _WIDTH, subsequent_indent="    ")
             for number, note in enumerate(self._notes, 1)
@@ -106,7 +105,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         values = {"": list(self._facts.values())}
-        head = Table("Common principal components", [""], list(self._facts), values)
+        head = Table(self._title, [""], list(self._facts), values)
         notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
         return "".join(table._repr_html_() for table in [head, *self._tables]) + f"<ol>{notes}</ol>"
 

@@ -97,14 +97,14 @@ class Table:
 class Report(Table):
     """A table that shows further tables below itself."""
 
-    def _appendices(self) -> Sequence[Table]:
+    def appendices(self) -> Sequence[Table]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join([super().__repr__(), *map(repr, self._appendices())])
+        return "\n\n".join([super().__repr__(), *map(repr, self.appendices())])
 
     def _repr_html_(self) -> str:
-        return super()._repr_html_() + "".join(table._repr_html_() for table in self._appendices())
+        return super()._repr_html_() + "".join(table._repr_html_() for table in self.appendices())
 
 
 def escape(text: str) -> str:

@@ -44,7 +44,7 @@ def has_formulas(fitted: Fitted) -> bool:
 
 
 def by_formulas(fitted: Fitted) -> StandardErrors:
-    estimate, weights = fitted.estimate, fitted.moments.weights.unsqueeze(-1)
+    estimate, weights = fitted.shown, fitted.moments.weights.unsqueeze(-1)
     pairs = rotation_information(estimate.log_eigenvalues, fitted.moments.weights).sum(0)
     is_tied = (pairs <= _FLAT).fill_diagonal_(False)
     squares = estimate.components.square()
@@ -63,8 +63,8 @@ def by_formulas(fitted: Fitted) -> StandardErrors:
 
 def by_observed_information(fitted: Fitted, objective: Objective) -> StandardErrors:
     """Differences of the exact gradient give the Hessian, and the delta method the rest."""
-    estimate, d = fitted.estimate, fitted.moments.d
-    chart = Chart(estimate, fitted.family, fitted.structure, fitted.moments.weights)
+    estimate, moments, d = fitted.shown, fitted.moments, fitted.moments.d
+    chart = Chart(fitted.estimate, fitted.family, fitted.structure, moments.weights)
     on_bound = chart.on_bound(estimate.shapes, 2 * _STEP * chart.shape_scales)
     chart.shape_scales.masked_fill_(on_bound, 0)
     free = chart.scales.nonzero().flatten()
@@ -78,7 +78,7 @@ def by_observed_information(fitted: Fitted, objective: Objective) -> StandardErr
         return pull_back(objective(point).gradient)[free]
 
     def values(coordinates: Tensor) -> Tensor:
-        return torch.cat([part.flatten() for part in chart.at(coordinates)[0]])
+        return torch.cat([part.flatten() for part in chart.at(coordinates)[0].on_columns(moments)])
 
     identity = torch.eye(len(free), dtype=estimate.means.dtype, device=free.device)
     hessian = torch.stack([derivative(slope, direction) for direction in identity])
@@ -105,7 +105,7 @@ def by_observed_information(fitted: Fitted, objective: Objective) -> StandardErr
         errors.components,
         errors.log_eigenvalues * estimate.log_eigenvalues.exp(),
         None if fitted.moments.means is None else errors.means,
-        fitted.family._reported_errors(estimate.shapes, shape_errors, d),
+        fitted.family.named_shape_errors(estimate.shapes, shape_errors, d),
         "observed information",
         tuple(notes),
     )
@@ -143,8 +143,8 @@ def caveats(fitted: Fitted) -> list[str]:
                 f"Not identified: {', '.join(names)}{where}. Their eigenvalues are too close to "
                 "others for their loadings or standard errors to be trusted."
             )
-    lower, _, upper = fitted.family._bounds(moments.d, shapes)
-    reported = list(fitted.family._reported(shapes, moments.d).items())
+    lower, _, upper = fitted.family.shape_bounds(moments.d, shapes)
+    reported = list(fitted.family.named_shapes(shapes, moments.d).items())
     for group, index in ((shapes <= lower) | (shapes >= upper)).nonzero().tolist():
         name, values = reported[index]
         notes.append(

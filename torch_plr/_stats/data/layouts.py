@@ -1,0 +1,168 @@
+"""Find the covariance matrices in whatever holds them, and fill in printed triangles."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_plr._stats.data.measurements import Measurements, is_frame, library_of, refuse_sparse
+from torch_plr._stats.data.pairing import keys_of, pairing
+
+# As a correlation: what is certainly rounding, and the most that a last printed digit may be.
+_ROUNDING, _COARSEST_DIGIT = 1e-6, 0.05
+
+
+class Stack(NamedTuple):
+    """`groups` is a range if the matrices came without labels. They are (k, d, d), symmetric."""
+
+    groups: Sequence[Hashable]
+    names: tuple[Hashable, ...] | None
+    matrices: Tensor
+    eps: float
+    device: torch.device
+
+
+def read_stack(covariances: Any) -> Stack:
+    refuse_sparse(covariances)
+    if is_frame(covariances):
+        covariances = _split_frame(covariances)
+    elif library_of(covariances) == "pandas":
+        covariances = dict(covariances.items())
+    if isinstance(covariances, Mapping):
+        return _stacked(list(covariances), list(covariances.values()))
+    if not hasattr(covariances, "__iter__") or getattr(covariances, "ndim", 3) in (0, 2):
+        raise _not_a_collection(covariances)
+    matrices, shape = list(covariances), tuple(getattr(covariances, "shape", ()))
+    if len(shape) != 3 or shape[0] != shape[1]:
+        return _stacked(range(len(matrices)), matrices)
+    groups_last = [covariances[..., group] for group in range(shape[2])]
+    if shape[1] != shape[2]:
+        return _stacked(range(shape[2]), groups_last)
+    try:  # A cube: only symmetry tells which dimension holds the groups.
+        return _stacked(range(shape[0]), matrices)
+    except ValueError as first:
+        try:
+            return _stacked(range(shape[0]), groups_last)
+        except ValueError:
+            raise ValueError(
+                f"An array of shape {shape} is ambiguous, and holds symmetric matrices neither as "
+                f"(k, d, d) nor as (d, d, k). Pass a list of matrices. Read as the first: {first}"
+            ) from None
+
+
+def _not_a_collection(covariances: Any) -> ValueError:
+    return ValueError(
+        "Expected a sequence or dict of covariance matrices, one for each group. Got a single "
+        f"{type(covariances).__name__} of shape {tuple(np.shape(covariances))}. Put one matrix in "
+        "a list; for rows, use fit, or pass frame.groupby(...).cov()."
+    )
+
+
+def _split_frame(frame: Any) -> dict[Hashable, Any]:
+    """From ``groupby().cov()``, whose index holds the group and then the variable."""
+    n_levels = getattr(getattr(frame, "index", None), "nlevels", 1) - getattr(
+        frame.columns, "nlevels", 1
+    )
+    if n_levels < 1:
+        raise _not_a_collection(frame)
+    rows: dict[Hashable, list[int]] = {}
+    for position, key in enumerate(frame.index):
+        rows.setdefault(key[0] if n_levels == 1 else key[:n_levels], []).append(position)
+    blocks = frame.droplevel(list(range(n_levels)))
+    return {group: blocks.iloc[positions] for group, positions in rows.items()}
+
+
+def _stacked(groups: Sequence[Hashable], given: list[Any]) -> Stack:
+    if not given:
+        raise ValueError("Expected at least one covariance matrix. Got none.")
+    names = next((tuple(matrix.columns) for matrix in given if is_frame(matrix)), None)
+    matrices = [_read(group, matrix, names) for group, matrix in zip(groups, given, strict=True)]
+    for group, matrix in zip(groups, matrices, strict=True):
+        if matrix.shape != (len(matrices[0]),) * 2:
+            raise ValueError(
+                f"The matrix of group {group!r} has shape {tuple(matrix.shape)}. Pass square "
+                "matrices of one size, over the same variables."
+            )
+    eps = max(torch.finfo(matrix.dtype).eps for matrix in matrices)
+    stack = _mirror_triangles(torch.stack([matrix.cpu().double() for matrix in matrices]))
+    raw = Stack(groups, names, stack, eps, matrices[0].device)
+    _check_symmetric(raw)
+    return raw._replace(matrices=(stack + stack.mT) / 2)
+
+
+def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> Tensor:
+    if is_frame(matrix) and names is not None:
+        matrix = _in_order(group, matrix, names)
+    try:
+        values = Measurements(_padded(matrix)).copy(may_be_missing=True)
+    except ValueError as error:
+        raise ValueError(
+            f"Expected a sequence or dict of covariance matrices, but that of group {group!r} "
+            f"cannot be read. {error}"
+        ) from error
+    if values.shape[0] == values.shape[1]:
+        values = torch.where(values.isnan(), values.mT, values)
+    for row, column in (~values.isfinite()).nonzero()[:1].tolist():
+        raise ValueError(
+            f"The matrix of group {group!r} cannot be read: it has NaN, infinity or a missing "
+            f"value in row {row} and column {column} (counting from 0). Fill in at least one "
+            "triangle, and drop groups of fewer than two rows."
+        )
+    return values
+
+
+def _in_order(group: Hashable, frame: Any, names: tuple[Hashable, ...]) -> Any:
+    own, is_pandas = list(frame.columns), library_of(frame) == "pandas"
+    if len(own) != len(frame) or len(own) != len(names):
+        return frame
+    if is_pandas and not isinstance(keys := keys_of(frame.index), range):
+        labels = keys_of(frame.columns)
+        rows = pairing(keys, labels, f"rows of the matrix of group {group!r}")
+        frame = frame if rows is None else frame.iloc[rows]
+    if tuple(own) == names:
+        return frame
+    keys = keys_of(frame.columns) if is_pandas else own
+    order = pairing(keys, names, f"columns of the matrix of group {group!r}")
+    return (
+        frame if order is None else frame.iloc[order, order] if is_pandas else frame[order, order]
+    )
+
+
+def _padded(matrix: Any) -> Any:
+    """A triangle of rows that grow or shrink by one, as a square with NaN elsewhere."""
+    if not isinstance(matrix, list | tuple) or not all(np.ndim(row) == 1 for row in matrix):
+        return matrix
+    d, lengths = len(matrix), [len(row) for row in matrix]
+    if d > 1 and lengths == list(range(1, d + 1)):
+        return [[*row, *[np.nan] * (d - len(row))] for row in matrix]
+    if d > 1 and lengths == list(range(d, 0, -1)):
+        return [[*[np.nan] * (d - len(row)), *row] for row in matrix]
+    return matrix
+
+
+def _mirror_triangles(stack: Tensor) -> Tensor:
+    """For matrices that are zero on one side. A lone zero is more likely to be a slip."""
+    lower, upper = stack.tril(-1), stack.triu(1)
+    is_triangle = ~(lower.flatten(1).any(1) & upper.flatten(1).any(1))
+    halves = (lower + upper) * is_triangle[:, None, None]
+    return stack + halves.mT if halves.count_nonzero() > 1 else stack
+
+
+def _check_symmetric(stack: Stack) -> None:
+    matrices, columns = stack.matrices, stack.names or range(stack.matrices.shape[-1])
+    spreads = matrices.diagonal(0, -2, -1).abs().sqrt().clamp_min(1e-150)
+    gaps = (matrices - matrices.mT).abs().triu() / spreads.unsqueeze(-1) / spreads.unsqueeze(-2)
+    for group, row, column in (gaps > max(_ROUNDING, 100 * stack.eps)).nonzero().tolist():
+        pair = matrices[group, row, column].item(), matrices[group, column, row].item()
+        digits = 6 if stack.eps > 1e-10 else 14
+        first, second = (Decimal(f"{value:.{digits}g}").normalize() for value in pair)
+        last_digit = Decimal(10) ** min(int(each.as_tuple().exponent) for each in (first, second))
+        if abs(first - second) > last_digit or gaps[group, row, column] > _COARSEST_DIGIT:
+            raise ValueError(
+                f"The matrix of group {stack.groups[group]!r} is not symmetric: its entries for "
+                f"columns {columns[row]!r} and {columns[column]!r} are {pair[0]:g} and "
+                f"{pair[1]:g}. Correct one of them, or pass only one triangle."
+            )

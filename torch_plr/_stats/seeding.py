@@ -1,0 +1,23 @@
+"""Random draws that a seed repeats on every device, and that leave the global generator alone."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import torch
+
+
+def check_seed(seed: Any) -> None:
+    if seed is not None and not (isinstance(seed, Integral) and abs(int(seed)) < 2**63):
+        raise ValueError(f"Expected seed to be a whole number or None. Got {seed!r}.")
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Draw on the CPU inside. Without a seed, the draws do come from the global generator."""
+    check_seed(seed)
+    with torch.random.fork_rng(devices=[], enabled=seed is not None):
+        if seed is not None:
+            torch.default_generator.manual_seed(int(seed))
+        yield
