@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 from tests.studies import STRUCTURES, fit_as, simulate, unbiased
-from torch_plr import fit, fit_covariances, plot
+from torch_plr import compare_mixtures, fit, fit_covariances, plot
 
 matplotlib.use("agg")
 X, GROUPS = simulate()
@@ -103,3 +103,17 @@ def test_plots_of_a_fit_in_a_subspace():
     assert len(plot.eigenvalues(result).get_xticks()) == 3
     expected = plot.qq(fit(X, GROUPS, n_starts=1), X, GROUPS).lines[0].get_xydata()
     assert plot.qq(result, x, GROUPS).lines[0].get_xydata() == approx(expected, rel=0.1)
+
+
+def test_plots_of_mixtures():
+    x = X + 9 * GROUPS[:, None]
+    table = compare_mixtures(x, [2, 3, 300], structures=["equal", "cpc"], n_starts=1)
+    equal, _, best = plot.criteria(table).lines
+    assert equal.get_ydata()[:2] == approx([table.bic[k, "normal", "equal"] for k in (2, 3)])
+    assert best.get_xydata().tolist() == [[3, table.bic[table.best]]]
+    result = table.fits[table.best]
+    for groups in (None, result.labels, [None] * len(x)):
+        lines = plot.qq(result, x, groups).lines[:3]
+        assert tuple(len(line.get_xdata()) for line in lines) == result.sizes
+    for each in (plot.pairs(result, x), plot.eigenvalues(result), plot.loadings(result)):
+        each.figure.savefig(io.BytesIO())

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 from pytest import approx
+from sklearn.datasets import load_iris
+from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -8,7 +10,7 @@ from sklearn.utils import estimator_checks
 
 from tests.studies import penguins
 from torch_plr import fit
-from torch_plr.sklearn import CommonPrincipalComponents
+from torch_plr.sklearn import CommonPrincipalComponents, CPCMixture
 
 
 def exceptions(estimator):
@@ -67,3 +69,24 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was():
     with pytest.raises(ValueError, match="'one' is constant in group 'Adelie'"):
         estimator.fit(x.assign(one=1.0), species)
     assert np.array_equal(estimator.predict_proba(x), before)
+
+
+@estimator_checks.parametrize_with_checks(
+    [CPCMixture(2, family="normal", n_starts=2, shrinkage=0.01), CPCMixture(), CPCMixture(2)],
+    expected_failed_checks=exceptions,
+)
+def test_checks_of_the_mixture(estimator, check):
+    check(estimator)
+
+
+def test_the_mixture_has_the_methods_of_gaussian_mixture():
+    x, _ = load_iris(return_X_y=True)
+    ours = CPCMixture(2, family="normal", structure="unrelated").fit(x)
+    peer = GaussianMixture(2, tol=1e-10, reg_covar=0, random_state=0).fit(x)
+    order = np.argsort(-peer.weights_)
+    for name in ("score", "score_samples", "aic", "bic"):
+        assert getattr(ours, name)(x) == pytest.approx(getattr(peer, name)(x), abs=1e-4)
+    for name in ("weights_", "means_", "covariances_"):
+        assert getattr(ours, name) == pytest.approx(getattr(peer, name)[order], abs=1e-5)
+    assert (order[ours.predict(x)] == peer.predict(x)).all()
+    assert [part.shape for part in ours.sample(7)] == [(7, 4), (7,)]

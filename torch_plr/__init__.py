@@ -11,6 +11,8 @@ from torch_plr._stats.analyses.fits import fit, fit_covariances
 from torch_plr._stats.analyses.hierarchy import flury_hierarchy
 from torch_plr._stats.analyses.likelihood_ratio import likelihood_ratio_test
 from torch_plr._stats.analyses.mardia import mardia_test
+from torch_plr._stats.analyses.mixture_comparison import compare_mixtures
+from torch_plr._stats.analyses.mixture_fits import fit_mixture
 from torch_plr._stats.models.distribution import LeptokurticNormal
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.module import CPCModel, LNCPCModel
@@ -26,8 +28,10 @@ __all__ = [
     "PLROrthogonal",
     "auto_rebase",
     "compare",
+    "compare_mixtures",
     "fit",
     "fit_covariances",
+    "fit_mixture",
     "flury_hierarchy",
     "fuse",
     "likelihood_ratio_test",

@@ -2,24 +2,28 @@
 
 Each takes an optional axes or figure to draw on, and returns it. Names are shown literally. Groups
 differ in marker as well as colour, and the colours are Okabe and Ito's, chosen for colour-blind
-readers.
+readers. For a mixture, a row without a label is drawn in its most probable group.
 """
 
 import math
 import textwrap
 from collections.abc import Hashable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
 
+from torch_plr._stats.analyses.mixture_comparison import MixtureComparison
+from torch_plr._stats.data.inputs import read_inputs
 from torch_plr._stats.extras import require
+from torch_plr._stats.mixtures.result import MixtureResult
 from torch_plr._stats.models.radial import quantiles
 from torch_plr._stats.results.prediction import read_rows
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.summary import component_names
 
-__all__ = ["eigenvalues", "loadings", "pairs", "qq"]
+__all__ = ["criteria", "eigenvalues", "loadings", "pairs", "qq"]
 
 _pyplot = require("matplotlib.pyplot", "matplotlib", "plot")
 
@@ -36,7 +40,7 @@ _LITERAL = {"parse_math": False, "usetex": False}
 def pairs(
     result: CPCResult,
     x: Any,
-    groups: Any,
+    groups: Any = None,
     *,
     columns: Sequence[Hashable] | None = None,
     level: float = 0.95,
@@ -55,7 +59,7 @@ def pairs(
         raise ValueError(f"A pair plot needs 2 to 12 variables. Got {len(shown)}. Pass columns=.")
     if not 0 < level < 1:
         raise ValueError(f"Expected a level between 0 and 1. Got {level}.")
-    rows, index = (part.cpu().numpy() for part in read_rows(result.fitted, x, groups, True))
+    rows, index = (part.cpu().numpy() for part in _grouped(result, x, groups))
     size = len(shown) - 1
     if figure is None:
         side = max(5.5, 2.6 * size)
@@ -142,12 +146,12 @@ def loadings(
     return ax
 
 
-def qq(result: CPCResult, x: Any, groups: Any, *, ax: Any = None) -> Any:
+def qq(result: CPCResult, x: Any, groups: Any = None, *, ax: Any = None) -> Any:
     """Each group's Mahalanobis distances against its fitted family's. Returns the axes.
 
     Points above the line at the right mean tails heavier than the family allows.
     """
-    rows, index = read_rows(result.fitted, x, groups, True)
+    rows, index = _grouped(result, x, groups)
     ax = _axes(ax, 8 * (len(result.groups) > _FEW_GROUPS))
     for group, label in enumerate(result.groups):
         members = rows[index == group]
@@ -160,6 +164,34 @@ def qq(result: CPCResult, x: Any, groups: Any, *, ax: Any = None) -> Any:
     ax.set_ylabel("Mahalanobis distance")
     _legend(ax, result)
     return ax
+
+
+def criteria(table: MixtureComparison, *, criterion: str = "bic", ax: Any = None) -> Any:
+    """The ``"bic"`` or ``"icl"`` of `compare_mixtures`, by number of groups. Returns the axes."""
+    if criterion not in ("bic", "icl"):
+        raise ValueError(f'Expected criterion to be "bic" or "icl". Got {criterion!r}.')
+    values: dict[Any, Any] = table.columns[criterion]
+    counts, families, structures = (list(dict.fromkeys(part)) for part in zip(*values, strict=True))
+    ax, names = _axes(ax, 0), []
+    for (line, family), (series, structure) in product(enumerate(families), enumerate(structures)):
+        heights = np.array([values[k, family, structure] for k in counts], dtype=float)
+        ax.plot(counts, heights, **_style(series) | {"linestyle": _AXIS_DASHES[line % 3]})
+        names.append(f"{family}, {structure}" if len(families) > 1 else structure)
+    keys = ax.lines[-len(names) :]
+    for best in sorted(table.fits, key=values.__getitem__)[:1]:
+        ax.plot(best[0], values[best], "o", markersize=14, fillstyle="none", color="0.15")
+    ax.set(xticks=counts, xlabel="Groups", ylabel=f"{criterion.upper()} (smaller is better)")
+    _name_keys(ax.legend(keys, ["name"] * len(names), fontsize="small"), names)
+    return ax
+
+
+def _grouped(result: CPCResult, x: Any, groups: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    if not isinstance(result, MixtureResult):
+        return read_rows(result.fitted, x, groups, True)
+    rows, _ = read_rows(result.fitted, x, None)
+    _, labels = read_inputs(x, groups, result.fitted.moments.names, may_be_missing=True)
+    known = torch.from_numpy(labels.indices(result.groups)).to(rows.device)
+    return rows, known.where(known >= 0, result.group_probabilities(rows).argmax(-1))
 
 
 def _axes(ax: Any, inches: float) -> Any:
@@ -192,7 +224,6 @@ def _legend(
 ) -> None:
     keys = [_pyplot.Line2D([], [], **_style(group)) for group in range(len(result.groups))]
     names = [*map(str, result.groups), *more_names]
-    # The names are set afterwards: matplotlib would hide "_a" and typeset "$a$".
     place: dict[str, Any] = {}
     if len(result.groups) > _FEW_GROUPS:
         place = {
@@ -202,7 +233,11 @@ def _legend(
         }
         is_axes = hasattr(parent, "plot")
         place |= {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_axes else _beside(parent)
-    legend = parent.legend([*keys, *more_keys], ["name"] * len(names), **place)
+    _name_keys(parent.legend([*keys, *more_keys], ["name"] * len(names), **place), names)
+
+
+def _name_keys(legend: Any, names: Sequence[str]) -> None:
+    """Afterwards, as matplotlib would hide "_a" and typeset "$a$"."""
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **_LITERAL)
 

@@ -1,11 +1,14 @@
-"""`fit` as a scikit-learn estimator. It needs scikit-learn, the extra ``[sklearn]``."""
+"""`fit` and `fit_mixture` as estimators. They need scikit-learn, the extra ``[sklearn]``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from torch_plr._stats.analyses.fits import fit
+from torch_plr._stats.analyses.mixture_fits import fit_mixture
 from torch_plr._stats.data.measurements import is_frame
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.extras import require
@@ -18,12 +21,13 @@ from sklearn.base import (  # noqa: E402
     BaseEstimator,
     ClassifierMixin,
     ClassNamePrefixFeaturesOutMixin,
+    DensityMixin,
     TransformerMixin,
 )
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
 
-__all__ = ["CommonPrincipalComponents"]
+__all__ = ["CPCMixture", "CommonPrincipalComponents"]
 
 
 class CommonPrincipalComponents(
@@ -75,17 +79,12 @@ class CommonPrincipalComponents(
         self.priors = priors
 
     def fit(self, X: Any, y: Any) -> Self:
-        before = self.__dict__.copy()
-        try:
+        with _undone_on_error(self):
             self._fit(X, y)
-        except Exception:
-            # validate_data has already recorded the new columns.
-            self.__dict__ = before
-            raise
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        rows = self._read(X)
+        rows = _read(self, X)
         return self.result_.group_probabilities(rows, priors=self.priors).numpy()
 
     def predict(self, X: Any) -> np.ndarray:
@@ -94,7 +93,7 @@ class CommonPrincipalComponents(
 
     def transform(self, X: Any) -> np.ndarray:
         """Scores on the shared components, of rows centred on the overall training mean."""
-        rows = self._read(X)
+        rows = _read(self, X)
         if not self._n_features_out:
             raise ValueError('structure="unrelated" shares no components to project on. Use "cpc".')
         return self.result_.transform(rows)[:, : self._n_features_out].numpy()
@@ -105,9 +104,7 @@ class CommonPrincipalComponents(
         rows, y = validate_data(self, X, y, ensure_min_samples=2)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
-        # A frame goes in as it is, so that errors and the result carry its column names.
-        named = hasattr(self, "feature_names_in_") and is_frame(X)
-        self.result_ = fit(X if named else rows, y, **options)
+        self.result_ = fit(_named(self, X, rows), y, **options)
         read_priors(self.result_.fitted, priors)
 
         n_common = self.result_.n_common
@@ -119,6 +116,117 @@ class CommonPrincipalComponents(
         components = self.result_.fitted.shown.group_components()[0]
         self.components_ = components.mT[: self._n_features_out].numpy().copy()
 
-    def _read(self, X: Any) -> np.ndarray:
+
+class CPCMixture(DensityMixin, BaseEstimator):
+    """Cluster with common principal components, with the methods of `GaussianMixture`.
+
+    With the normal family, ``structure="equal"`` is that class's ``"tied"`` and ``"unrelated"`` its
+    ``"full"``.
+
+    Args:
+        n_components: the number of groups.
+        family, structure, beta_bound, shrinkage, rank, n_starts: as for `torch_plr.fit_mixture`.
+        random_state: for the starts and for `sample`.
+
+    Attributes:
+        result_: what `fit_mixture` returned.
+        weights_, means_, covariances_, converged_, labels_: from it.
+        components_: the shared components in rows.
+
+    Example:
+        >>> from sklearn.datasets import load_iris
+        >>> from torch_plr.sklearn import CPCMixture
+        >>> X, _ = load_iris(return_X_y=True)
+        >>> sorted(map(list(CPCMixture(3, family="normal").fit_predict(X)).count, range(3)))
+        [49, 50, 51]
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        family: str | Family = "leptokurtic",
+        structure: str = "cpc",
+        beta_bound: Literal["paper", "unimodal"] = "paper",
+        shrinkage: float = 0.0,
+        rank: Rank = None,
+        n_starts: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.family = family
+        self.structure = structure
+        self.beta_bound = beta_bound
+        self.shrinkage = shrinkage
+        self.rank = rank
+        self.n_starts = n_starts
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        options = self.get_params(deep=False)
+        n_groups, _ = options.pop("n_components"), options.pop("random_state")
+        with _undone_on_error(self):
+            rows = _named(self, X, validate_data(self, X, ensure_min_samples=2))
+            result = self.result_ = fit_mixture(rows, n_groups, seed=self._seed(), **options)
+        shown = result.fitted.shown
+        self.weights_, self.means_ = result.proportions.numpy(), shown.means.numpy().copy()
+        self.covariances_ = result.covariances.numpy()
+        self.components_ = shown.group_components()[0].mT[: result.n_common].numpy().copy()
+        self.converged_, self.labels_ = result.converged, result.labels
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        return self.fit(X).labels_.copy()
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self.predict_proba(X).argmax(1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        rows = _read(self, X)
+        return self.result_.group_probabilities(rows).numpy()
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log-density of each row."""
+        rows = _read(self, X)
+        return self.result_.log_density(rows).numpy()
+
+    def score(self, X: Any, y: Any = None) -> float:
+        return float(self.score_samples(X).mean())
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False)
+        rows, labels = self.result_.sample(n_samples, seed=self._seed())
+        return rows.numpy(), np.array(labels)
+
+    def aic(self, X: Any) -> float:
+        return float(-2 * self.score_samples(X).sum() + 2 * self.result_.n_parameters)
+
+    def bic(self, X: Any) -> float:
+        scores = self.score_samples(X)
+        return float(-2 * scores.sum() + np.log(len(scores)) * self.result_.n_parameters)
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+
+@contextmanager
+def _undone_on_error(estimator: BaseEstimator) -> Iterator[None]:
+    """`validate_data` records the new columns before anything else can fail."""
+    before = estimator.__dict__.copy()
+    try:
+        yield
+    except Exception:
+        estimator.__dict__ = before
+        raise
+
+
+def _named(estimator: BaseEstimator, X: Any, rows: np.ndarray) -> Any:
+    """A frame goes in as it is, so that errors and the result carry its column names."""
+    return X if hasattr(estimator, "feature_names_in_") and is_frame(X) else rows
+
+
+def _read(estimator: BaseEstimator, X: Any) -> np.ndarray:
+    check_is_fitted(estimator)
+    return validate_data(estimator, X, reset=False)

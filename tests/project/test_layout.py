@@ -14,6 +14,7 @@ LAYERS = [
     "_stats.fitting",
     "_stats.resampling",
     "_stats.results",
+    "_stats.mixtures",
     "_stats.analyses",
     "plot",
     "sklearn",

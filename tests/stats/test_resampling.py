@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from tests.studies import FAMILIES, Contaminated, fit_as, iris, simulate, unbiased
 from torch_plr import compare, fit, fit_covariances, flury_hierarchy, likelihood_ratio_test
-from torch_plr._stats.fitting.search import NORMAL
+from torch_plr._stats.models.family import NORMAL
 from torch_plr._stats.resampling import draws
 from torch_plr._stats.resampling.refits import copies, refit
 
@@ -28,6 +28,7 @@ def fits(seed, null, d, sizes, df=None):
 
 @pytest.mark.parametrize("null", ["equal", "cpc"])
 @pytest.mark.parametrize("setting", [(10, [20, 20]), (8, [120, 120], 6)], ids=["few", "heavy"])
+@pytest.mark.filterwarnings("ignore:The tails are so heavy")
 def test_resampling_keeps_the_level_that_chi_square_loses(null, setting):
     count = 300 if null == "equal" else 60
     tests = [
@@ -92,6 +93,11 @@ def test_heavy_tails_without_rows_name_a_family():
     pair = pickle.loads(pickle.dumps(fits(0, "cpc", 5, [200, 200], 5)))
     with pytest.warns(UserWarning, match='family="student-t"'):
         assert "parametric" in likelihood_ratio_test(*pair, resamples=9).method
+
+
+def test_tails_that_resampling_cannot_mend_name_a_family():
+    with pytest.warns(UserWarning, match='so heavy.*family="student-t"'):
+        likelihood_ratio_test(*fits(0, "cpc", 8, [200, 200], 2.5), resamples=9)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def reliability(small: Fitted, large: Fitted) -> Reliability:
     by_rows, by_tails = restrictions * inflation, 0.0
     if df == restrictions:  # Otherwise the tails are part of what is tested.
         scales = (k - 1) * d / 2 if small.structure.ties_scale else 0
-        by_tails = _unexplained_kurtosis(small) * (restrictions + scales) * (1 + inflation)
+        by_tails = unexplained_kurtosis(small) * (restrictions + scales) * (1 + inflation)
     # A shape parameter on its boundary counts half.
     multiple = (restrictions + (df - restrictions) / 2 + by_rows + by_tails) / df
     level = float(upper_tail(_critical_value(df) / multiple, df))
@@ -68,7 +68,7 @@ def _bartletts_factor(moments: Moments) -> float:
     return float(terms[-1] - terms[:-1].sum()) / ((moments.k - 1) * d * (d + 1) / 2)
 
 
-def _unexplained_kurtosis(fitted: Fitted) -> float:
+def unexplained_kurtosis(fitted: Fitted) -> float:
     """How much more a product of two scores varies than the fitted family allows."""
     moments, d = fitted.moments, fitted.moments.d
     beta = fitted.family.beta_of_shapes(fitted.estimate.shapes, d)

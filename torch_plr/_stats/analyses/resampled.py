@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from torch_plr._stats.analyses.reliability import reliability
+from torch_plr._stats.analyses.reliability import reliability, unexplained_kurtosis
 from torch_plr._stats.models.choices import is_same_family
 from torch_plr._stats.models.family import Normal
 from torch_plr._stats.resampling import draws
@@ -13,6 +13,8 @@ from torch_plr._stats.seeding import check_seed, seeded
 
 # Statistics this close are equal, but for the tolerance of the resamples' fits.
 _TIE = 1e-4
+# About that of a t with 4 degrees of freedom, where simulated levels begin to pass 10%.
+_MOST_KURTOSIS_ALLOWED_FOR = 1.5
 
 
 class Resampling(NamedTuple):
@@ -67,6 +69,16 @@ def resampled(
                 "The data have heavy tails, which a parametric bootstrap does not allow for, so "
                 "the resampled p-value is too small. Fit again from the rows on one process, or "
                 'use family="student-t".'
+            )
+        is_exact = null.fitted.structure.ties_scale
+        if (
+            uses_rows
+            and not is_exact
+            and unexplained_kurtosis(null.fitted) > _MOST_KURTOSIS_ALLOWED_FOR
+        ):
+            caveats.append(
+                "The tails are so heavy that even the resampled test can reject a true null more "
+                'than 10% of the time at the 5% level. Use family="student-t".'
             )
         results.append(Resampled((1 + n_as_large) / (1 + count), scheme.method, tuple(caveats)))
     return results

@@ -40,6 +40,20 @@ def grouped_rows(
     return GroupedRows(x if isinstance(x, Tensor) else checked, torch.from_numpy(indices), counts)
 
 
+def rows_with_some_labels(
+    x: Any, groups: Any, labels: Sequence[Hashable], names: Sequence[Hashable] | None, d: int
+) -> tuple[Tensor, Tensor | None]:
+    """The rows, and each one's group or -1."""
+    is_plain = isinstance(x, Tensor) and x.is_floating_point() and x.shape[1:] == (d,)
+    is_traced = torch.compiler.is_compiling() or is_transformed()
+    if is_plain and groups is None and (is_traced or x.isfinite().all()):
+        return x, None
+    measurements, read = read_inputs(x, groups, names, may_be_missing=True)
+    check_width(measurements.n_columns, d)
+    checked, known = measurements.copy(), torch.from_numpy(read.indices(labels))
+    return x if isinstance(x, Tensor) else checked, None if groups is None else known
+
+
 def _are_tensors(x: Any, groups: Any, d: int) -> bool:
     return (
         isinstance(x, Tensor)

@@ -26,6 +26,7 @@ class Ranks:
     def __init__(self, group: Any = None) -> None:
         self._group = group
         self.is_alone = group is None
+        self.index = 0 if group is None else dist.get_rank(group)
         self.device = torch.device("cpu")
 
     def gather(self, compute: Callable[[], T]) -> list[T]:
@@ -68,7 +69,7 @@ class Ranks:
         """
         if self.is_alone:
             return task(work)
-        if dist.get_rank(self._group) != 0:
+        if self.index != 0:
             return self._follow(work)
 
         def summed(*arguments: Any) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_plr._map.precision import has_float64
 from torch_plr._stats.data.inputs import read_inputs
-from torch_plr._stats.data.labels import in_order
+from torch_plr._stats.data.labels import Labels, in_order
 from torch_plr._stats.data.measurements import chunks
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.ranks import Ranks
@@ -26,7 +26,11 @@ def fitting_device(requested: Any, default: torch.device) -> torch.device:
 
 
 class Sample:
-    """Checked data. Building one is a collective call."""
+    """Checked data. Building one is a collective call.
+
+    If it `is_pooled`, the rows stay in their order as one group, and their `labels`, which may be
+    missing, are only kept.
+    """
 
     def __init__(
         self,
@@ -37,8 +41,9 @@ class Sample:
         device: Any = None,
         ranks: Ranks | None = None,
         rank: Rank = None,
+        is_pooled: bool = False,
     ) -> None:
-        self.ranks = ranks or Ranks()
+        self.ranks, self._is_pooled = ranks or Ranks(), is_pooled
         self._blocks: dict[Hashable, Tensor] = {}
         reports = self.ranks.gather(lambda: self._read(x, groups, device))
         layouts, counts, levels, epsilons = zip(*reports, strict=True)
@@ -69,6 +74,11 @@ class Sample:
             for chunk in chunks(block.shape[1], centre.numel(), block.device):
                 yield block[:, chunk] - centre.unsqueeze(-1)
 
+    def block(self, group: int) -> Tensor:
+        """This process's rows of a group, as (d, rows). They may be in single precision."""
+        nothing = self.moments.weights.new_empty(self.moments.d, 0)
+        return self._blocks.get(self._labels[group], nothing)
+
     def deviations(self) -> list[Tensor]:
         """Each group's rows less their mean, as (d, rows). For a sample on one process."""
         means = enumerate(self.moments.centres())
@@ -90,7 +100,10 @@ class Sample:
         return self.ranks.sum(sums) / moments.weights - moments.d * (moments.d + 2)
 
     def _read(self, x: Any, groups: Any, device: Any) -> tuple[Any, ...]:
-        measurements, labels = read_inputs(x, groups)
+        measurements, labels = read_inputs(x, groups, may_be_missing=self._is_pooled)
+        if self._is_pooled:
+            self.labels, codes = labels, np.zeros_like(labels.codes)
+            labels = Labels(["all rows"] if len(codes) else [], codes, [])
         self.ranks.device = fitting_device(device, measurements.device)
         rows = measurements.copy(np.argsort(labels.codes, kind="stable"), self.ranks.device)
         counts = np.bincount(labels.codes).tolist()

@@ -21,7 +21,7 @@ from torch_plr._stats.models.estimate import (
     in_standard_form,
     spectra_along,
 )
-from torch_plr._stats.models.family import Family, Normal
+from torch_plr._stats.models.family import NORMAL, Family, Normal
 from torch_plr._stats.models.structures import Common, Partial, Structure
 
 # A problem is small if one evaluation from every default start takes fewer multiplications.
@@ -29,8 +29,6 @@ _SMALL_WORK = 3e7
 _WORK_A_ROW, _WORK_A_GROUP = 50, 100_000  # Overheads, counted as multiplications.
 _MOST_GROUP_STARTS = 20
 _MOST_COLUMNS_FOR_PARTIAL_CHAIN = 10
-
-NORMAL = Normal()
 
 
 class Outcome(NamedTuple):

@@ -4,7 +4,7 @@ import math
 import operator
 from typing import Any
 
-from torch_plr._stats.models.family import Family, Normal
+from torch_plr._stats.models.family import NORMAL, Family, Normal
 from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.structures import STRUCTURES, Partial, Structure
 from torch_plr._stats.models.student import StudentT
@@ -15,7 +15,7 @@ def choose_family(family: str | Family, beta_bound: str = "paper") -> Family:
         raise ValueError(f'Expected beta_bound to be "paper" or "unimodal". Got {beta_bound!r}.')
     if isinstance(family, Family):
         return family
-    built_in = {each.name: each for each in (Normal(), Leptokurtic(beta_bound), StudentT())}
+    built_in = {each.name: each for each in (NORMAL, Leptokurtic(beta_bound), StudentT())}
     if not isinstance(family, str) or family not in built_in:
         raise ValueError(
             f"Expected family to be one of {list(built_in)} or an instance of a Family subclass. "

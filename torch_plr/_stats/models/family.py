@@ -168,6 +168,9 @@ class Normal(Family):
         return draw_chi_square(shape.new_full((n,), d))
 
 
+NORMAL = Normal()
+
+
 def normal_log_density(y: Tensor, d: int) -> Tensor:
     return -0.5 * y - d / 2 * math.log(2 * math.pi)
 

@@ -94,7 +94,7 @@ class CPCModel(nn.Module):
         self._structure = choose_structure(structure, common, d)
         self._n_common = self._structure.n_common(d)
         self.groups: tuple[Hashable, ...] = tuple(range(k))
-        self._names: tuple[Hashable, ...] | None = None
+        self.names: tuple[Hashable, ...] | None = None
 
         self.register_load_state_dict_pre_hook(CPCModel._before_loading)
 
@@ -141,7 +141,7 @@ class CPCModel(nn.Module):
     def forward(self, x: Any, groups: Any) -> Tensor:
         """The negative log-likelihood of the rows: summed, with all constants."""
         k, d = len(self.means), self.rank
-        rows, index, counts = grouped_rows(x, groups, self.groups, self._names, self.means.shape[1])
+        rows, index, counts = grouped_rows(x, groups, self.groups, self.names, self.means.shape[1])
         rows, index = rows.to(self.means), index.to(self.means.device)
         with full_precision(rows.device):
             centred, components = rows - self.means.index_select(0, index), self.components
@@ -152,6 +152,14 @@ class CPCModel(nn.Module):
         logs = self._structure.tie(self.log_eigenvalues, k)[index]
         y = (scores.square() * (-logs).exp()).sum(-1)
         return logs.sum() / 2 - self._family.stacked_log_density(y, d, self._shapes()[index]).sum()
+
+    def log_densities(self, rows: Tensor) -> Tensor:
+        """(rows, k): of each row in each group."""
+        rows, logs = rows.to(self.means), self._structure.tie(self.log_eigenvalues, len(self.means))
+        with full_precision(rows.device):
+            scores = (rows - self.means.unsqueeze(1)) @ self.components
+        y = (scores.square() * (-logs).exp().unsqueeze(1)).sum(-1).mT
+        return self._family.stacked_log_density(y, self.rank, self._shapes()) - logs.sum(-1) / 2
 
     @property
     def components(self) -> Tensor:
@@ -195,7 +203,7 @@ class CPCModel(nn.Module):
 
     @torch.no_grad()
     def adopt(self, estimate: Estimate, moments: Moments, margin: float) -> None:
-        self.groups, self._names = moments.groups, moments.names
+        self.groups, self.names = moments.groups, moments.names
         self.means.copy_(moments.placed(estimate.means))
         if self.basis is not None and moments.subspace is not None:
             self.basis.copy_(moments.subspace.basis)
@@ -226,12 +234,12 @@ class CPCModel(nn.Module):
         return [*identity, self._n_common, *([] if self.basis is None else [{"rank": d}])]
 
     def get_extra_state(self) -> Tensor:
-        return Header(self._identity(), self.groups, self._names).encode()
+        return Header(self._identity(), self.groups, self.names).encode()
 
     def set_extra_state(self, state: Tensor) -> None:
         header = Header.decode(state)
         header.require_match(self._identity())
-        self.groups, self._names = header.groups, header.names
+        self.groups, self.names = header.groups, header.names
 
     def _before_loading(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
         if prefix + "_extra_state" in state:
@@ -283,16 +291,20 @@ def _rank_of(moments: Moments) -> dict[str, Any]:
 
 
 def model_at(
-    estimate: Estimate, moments: Moments, family: Family, structure: Structure
+    estimate: Estimate,
+    moments: Moments,
+    family: Family,
+    structure: Structure,
+    kind: type[CPCModel] = CPCModel,
 ) -> CPCModel:
     options: dict[str, Any] = {"device": estimate.means.device, "dtype": estimate.means.dtype}
     options |= _rank_of(moments)
     model: CPCModel
-    if isinstance(family, Leptokurtic) and structure == Common():
+    if kind is CPCModel and isinstance(family, Leptokurtic) and structure == Common():
         options["beta_bound"] = family.bound
         model = LNCPCModel(moments.n_columns, moments.k, **options)
     else:
         options |= {"structure": structure.name, "common": getattr(structure, "common", None)}
-        model = CPCModel(moments.n_columns, moments.k, family=family, **options)
+        model = kind(moments.n_columns, moments.k, family=family, **options)
     model.adopt(estimate, moments, _ROUNDING_MARGIN)
     return model

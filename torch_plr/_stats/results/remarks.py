@@ -17,7 +17,7 @@ def starts_agree(outcome: Outcome) -> bool | None:
     return True if outcome.n_distinct_starts > 1 else None
 
 
-def remarks(fitted: Fitted, lazy_errors: LazyErrors) -> list[str]:
+def remarks(fitted: Fitted, lazy_errors: LazyErrors, compares_starts: bool = True) -> list[str]:
     moments, outcome, errors = fitted.moments, fitted.outcome, lazy_errors.ready()
     notes = [f"The fit did not converge: {outcome.trouble}."] if outcome.trouble else []
     if errors is not None:
@@ -34,7 +34,7 @@ def remarks(fitted: Fitted, lazy_errors: LazyErrors) -> list[str]:
             f"The fit is in the subspace of rank {moments.d} that the groups share. Loadings are "
             "on the original variables."
         )
-    if starts_agree(outcome) is False:
+    if compares_starts and starts_agree(outcome) is False:
         ends = sorted(outcome.start_log_likelihoods, reverse=True)
         distinct = list(dict.fromkeys(f"{end:.3f}" for end in ends))
         shown = ", ".join(distinct[:_MOST_SHOWN] + ["..."] * (len(distinct) > _MOST_SHOWN))

@@ -162,7 +162,7 @@ class CPCResult:
     def group_probabilities(self, x: Any, *, priors: Any = None) -> Tensor:
         """(rows, k). `priors` is a sequence or a dict by group; by default, the groups' sizes."""
         log_priors = prediction.read_priors(self.fitted, priors).log()
-        return (self.log_density(x) + log_priors).softmax(-1)
+        return (prediction.log_density(self.fitted, x, None) + log_priors).softmax(-1)
 
     def sample(
         self, n: int | Sequence[int] | Mapping[Any, int] | None = None, *, seed: int | None = None
@@ -187,7 +187,7 @@ class CPCResult:
         family: Family | None = None,
         device: torch.device | str = "cpu",
     ) -> "CPCResult":
-        """Read what `save` wrote. A fit with a family of your own needs that `family` again."""
+        """Read a saved fit or mixture. One with a family of your own needs that `family` again."""
         state = torch.load(path, map_location=device, weights_only=True)
         kinds: dict[str, Any] = {
             kind.file_format: kind for kind in reversed(CPCResult.__subclasses__())
@@ -206,6 +206,11 @@ class CPCResult:
 
     def summary(self) -> Summary:
         """What printing shows."""
+        notes = remarks.remarks(self.fitted, self.lazy_errors)
+        return Summary(self.facts(), self.fitted, self.lazy_errors.ready(), notes)
+
+    def facts(self) -> dict[str, str]:
+        """The head of the summary."""
         facts = {
             "Family": self.family,
             "Log-likelihood": f"{self.log_likelihood:.3f}",
@@ -220,8 +225,7 @@ class CPCResult:
         }
         if self.chi_square is not None:
             facts |= {"Chi-square against unrelated": f"{self.chi_square:.3f}", "df": str(self.df)}
-        notes = remarks.remarks(self.fitted, self.lazy_errors)
-        return Summary(facts, self.fitted, self.lazy_errors.ready(), notes)
+        return facts
 
     def to_state(self) -> dict[str, Any]:
         """What `save` writes."""

@@ -122,6 +122,8 @@ def _block_table(block: _Block) -> Table:
         for i, name in enumerate(block.columns)
     }
     title = f"{block.parameter.capitalize()}s"
+    if block.parameter == "shape parameter" and "proportion" in block.columns:
+        title = "Proportions" + " and shape parameters" * (len(block.columns) > 1)
     if block.group is not None:
         title += ", shared" if block.group[0] is None else f" of group {block.group[0]}"
     return Table(title, ["group" if block.group is None else "variable"], block.rows, columns)

@@ -3,11 +3,11 @@
 import html
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from torch_plr._stats.extras import require
 
-_MOST_ROWS, _MOST_COLUMNS = 40, 10
+_MOST_COLUMNS = 10
 
 
 class Table:
@@ -16,6 +16,8 @@ class Table:
     With several `index_names`, each row label is a tuple of that length. Very large tables print
     in part; `to_pandas` has everything.
     """
+
+    most_rows: ClassVar[int] = 40
 
     def __init__(
         self,
@@ -88,10 +90,10 @@ class Table:
         names = list(self.columns)[:_MOST_COLUMNS]
         more = ["..."] * (len(self.columns) > _MOST_COLUMNS)
         cells = [[*self._index_names, *map(str, names), *more]]
-        for label in self.index[:_MOST_ROWS]:
+        for label in self.index[: self.most_rows]:
             values = [_format(name, self.columns[name][label]) for name in names]
             cells.append([*map(str, self._parts(label)), *values, *more])
-        return cells + [["..."] * len(cells[0])] * (len(self.index) > _MOST_ROWS)
+        return cells + [["..."] * len(cells[0])] * (len(self.index) > self.most_rows)
 
 
 class Report(Table):

@@ -38,6 +38,10 @@ class StandardErrors(NamedTuple):
     def beta(self) -> Tensor | None:
         return self.shape_parameters.get("beta")
 
+    @property
+    def proportions(self) -> Tensor | None:
+        return self.shape_parameters.get("proportion")
+
 
 def has_formulas(fitted: Fitted) -> bool:
     return isinstance(fitted.family, Normal) and fitted.structure == Common()
@@ -61,8 +65,13 @@ def by_formulas(fitted: Fitted) -> StandardErrors:
     )
 
 
-def by_observed_information(fitted: Fitted, objective: Objective) -> StandardErrors:
-    """Differences of the exact gradient give the Hessian, and the delta method the rest."""
+def by_observed_information(
+    fitted: Fitted, objective: Objective, normalise: Callable[[Tensor], Tensor] | None = None
+) -> StandardErrors:
+    """Differences of the exact gradient give the Hessian, and the delta method the rest.
+
+    `normalise` removes one direction of the shapes to which the likelihood is blind by design.
+    """
     estimate, moments, d = fitted.shown, fitted.moments, fitted.moments.d
     chart = Chart(fitted.estimate, fitted.family, fitted.structure, moments.weights)
     on_bound = chart.on_bound(estimate.shapes, 2 * _STEP * chart.shape_scales)
@@ -78,7 +87,9 @@ def by_observed_information(fitted: Fitted, objective: Objective) -> StandardErr
         return pull_back(objective(point).gradient)[free]
 
     def values(coordinates: Tensor) -> Tensor:
-        return torch.cat([part.flatten() for part in chart.at(coordinates)[0].on_columns(moments)])
+        point = chart.at(coordinates)[0].on_columns(moments)
+        point = point if normalise is None else point._replace(shapes=normalise(point.shapes))
+        return torch.cat([part.flatten() for part in point])
 
     identity = torch.eye(len(free), dtype=estimate.means.dtype, device=free.device)
     hessian = torch.stack([derivative(slope, direction) for direction in identity])
@@ -95,7 +106,7 @@ def by_observed_information(fitted: Fitted, objective: Objective) -> StandardErr
     errors = Estimate(*(s.view(part.shape) for s, part in zip(spread, estimate, strict=True)))
 
     notes = caveats(fitted)
-    if curvatures[0] <= _FLAT:
+    if (curvatures <= _FLAT).sum() > (normalise is not None):
         notes.append(
             "The likelihood is flat or curves upward in some direction, so some standard errors "
             "are infinite."
