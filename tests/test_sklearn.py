@@ -75,6 +75,7 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was():
     [CPCMixture(2, family="normal", n_starts=2, shrinkage=0.01), CPCMixture(), CPCMixture(2)],
     expected_failed_checks=exceptions,
 )
+@pytest.mark.filterwarnings("ignore:.*collapsed")
 def test_checks_of_the_mixture(estimator, check):
     check(estimator)
 
@@ -90,3 +91,8 @@ def test_the_mixture_has_the_methods_of_gaussian_mixture():
         assert getattr(ours, name) == pytest.approx(getattr(peer, name)[order], abs=1e-5)
     assert (order[ours.predict(x)] == peer.predict(x)).all()
     assert [part.shape for part in ours.sample(7)] == [(7, 4), (7,)]
+
+
+def test_a_collapse_is_a_warning_for_the_estimator():
+    with pytest.warns(UserWarning, match="collapsed.*has used shrinkage"):
+        assert CPCMixture(3).fit(np.random.default_rng(0).normal(size=(9, 3))).result_.shrinkage

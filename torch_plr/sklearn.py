@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
 
+from torch_plr._stats.advice import warn
 from torch_plr._stats.analyses.fits import fit
 from torch_plr._stats.analyses.mixture_fits import fit_mixture
 from torch_plr._stats.data.measurements import is_frame
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.extras import require
+from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.results.prediction import read_priors
 
@@ -24,10 +27,13 @@ from sklearn.base import (  # noqa: E402
     DensityMixin,
     TransformerMixin,
 )
+from sklearn.exceptions import ConvergenceWarning  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
 
 __all__ = ["CPCMixture", "CommonPrincipalComponents"]
+
+_LAST_RESORT = 0.01
 
 
 class CommonPrincipalComponents(
@@ -121,7 +127,8 @@ class CPCMixture(DensityMixin, BaseEstimator):
     """Cluster with common principal components, with the methods of `GaussianMixture`.
 
     With the normal family, ``structure="equal"`` is that class's ``"tied"`` and ``"unrelated"`` its
-    ``"full"``.
+    ``"full"``. Like it, this returns a fit even for too few rows: if every start collapses, it
+    warns and uses a little shrinkage.
 
     Args:
         n_components: the number of groups.
@@ -167,7 +174,13 @@ class CPCMixture(DensityMixin, BaseEstimator):
         n_groups, _ = options.pop("n_components"), options.pop("random_state")
         with _undone_on_error(self):
             rows = _named(self, X, validate_data(self, X, ensure_min_samples=2))
-            result = self.result_ = fit_mixture(rows, n_groups, seed=self._seed(), **options)
+            attempt = partial(fit_mixture, rows, n_groups, seed=self._seed(), **options)
+            try:
+                result = attempt()
+            except CollapseError as error:
+                result = attempt(shrinkage=max(self.shrinkage, _LAST_RESORT))
+                warn(f"{error} This fit has used shrinkage={_LAST_RESORT}.", ConvergenceWarning)
+        self.result_ = result
         shown = result.fitted.shown
         self.weights_, self.means_ = result.proportions.numpy(), shown.means.numpy().copy()
         self.covariances_ = result.covariances.numpy()

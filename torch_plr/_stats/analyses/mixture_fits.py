@@ -19,7 +19,7 @@ from torch_plr._stats.fitting.settings import MAX_EVALUATIONS, TOLERANCE, Settin
 from torch_plr._stats.mixtures.assembly import assembled, from_labelled
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.result import MixtureResult
-from torch_plr._stats.mixtures.search import Model
+from torch_plr._stats.mixtures.search import CollapseError, Model
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.results.result import CPCResult
@@ -102,7 +102,7 @@ def fit_mixture(
         return from_labelled(data, result.fitted)
     (found,) = search_mixtures(data, [model], settings, seed, start, progress)
     if isinstance(found, str):
-        raise ValueError(found)
+        raise CollapseError(found)
     mixture = assembled(data, model, found, shrinkage)
     warn_if_unconverged(mixture.fitted)
     return mixture
