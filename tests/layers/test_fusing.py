@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
-from tests.matrices import BASES, deviation, packed
+from tests.matrices import BASES, BOUND, deviation, packed
 from torch_plr import auto_rebase, fuse, orthogonal
 from torch_plr._map import kernel
 
@@ -74,7 +74,9 @@ def test_one_call_a_shape_gives_the_same(base, dtype, device, attempts):
         assert len(attempts) == n_calls
         outputs[-1].abs().sum().backward()
     assert_close(outputs[1].cpu(), outputs[0].cpu())
-    assert_close(gradients(fused), gradients(plain))
+    # Each weight is promised only to the bound, so no gradient can agree more closely.
+    bounds = {"atol": BOUND[dtype], "rtol": BOUND[dtype]} if dtype in BOUND else {}
+    assert_close(gradients(fused), gradients(plain), **bounds)
     assert list(fused.state_dict()) == list(plain.state_dict())
 
 

@@ -164,6 +164,12 @@ def test_collapsed_starts_are_discarded_and_counted():
     assert min(result.sizes) >= 5 and result.eigenvalues.min() > 1e-3
 
 
+@pytest.mark.parametrize("distance", [30, 1e4])
+def test_a_t_mixture_spends_no_group_on_an_outlier(distance):
+    result = fit_mixture(np.vstack([X, [distance, -distance, 0]]), 2, family="student-t")
+    assert adjusted_rand_score(TRUTH, result.labels[:-1]) > 0.7
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_if_all_collapse_the_cure_works(family):
     x = np.tile(X[:5], (20, 1))

@@ -37,6 +37,7 @@ COUNTS = [
     FRAME[["kind"]].value_counts(),
     FRAME.kind.value_counts().reset_index(),
     FRAME.kind.value_counts().to_frame(),
+    FRAME.groupby("kind").count()[::-1],
     FRAME.kind.astype(pd.CategoricalDtype(list("rqpz"))).value_counts(),
     pl.Series("kind", FRAME.kind.tolist()).value_counts(sort=True),
     {"R": 60, "q ": 45, "p": 30},
@@ -85,6 +86,8 @@ def test_variables_are_paired_by_label():
     ]
     assert fit_covariances(polar, SIZES).chi_square == approx(EXPECTED)
     assert fit(FRAME.iloc[:, ::-1], "kind", family="normal", start=RESULT).n_evaluations <= 2
+    larger = fit(FRAME.iloc[:, ::-1], "kind", family="normal", structure="unrelated")
+    assert likelihood_ratio_test(RESULT, larger, resamples=9).statistic == approx(RESULT.chi_square)
 
 
 def test_rows_are_paired_by_index():

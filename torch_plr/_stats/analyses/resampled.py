@@ -93,8 +93,7 @@ def _scheme(null: CPCResult, alternative: CPCResult) -> tuple[draws.Scheme, bool
     """The way to draw, and whether it keeps the rows' tails."""
     small, large = null.fitted, alternative.fitted
     is_normal = isinstance(small.family, Normal)
-    held = [each.rows for each in (null, alternative) if each.rows and each.rows.ranks.is_alone]
-    sample = next((rows for rows in held if rows.moments.groups == small.moments.groups), None)
+    sample = null.rows if null.rows and null.rows.ranks.is_alone else None
     # If the families differ, the null says what the tails are.
     if sample is not None and is_same_family(small.family, large.family):
         if not small.structure.ties_scale:

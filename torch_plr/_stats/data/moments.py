@@ -91,6 +91,9 @@ class Moments:
             values[order].to(self.weights.device)
             for values in (other.weights, other.placed(other.centres()), other.whole_covariances())
         )
+        if self.names and other.names and set(self.names) == set(other.names):
+            columns = [other.names.index(name) for name in self.names]
+            centres, covariances = centres[:, columns], covariances[:, columns][..., columns]
         own = self.whole_covariances()
         spreads = own.diagonal(0, -2, -1).abs().sqrt()
         if self.subspace is not None:  # A projection spreads rounding over all the variables.

@@ -87,12 +87,12 @@ def _keys_and_entries(values: Any) -> tuple[Sequence[Hashable] | None, list[Any]
     keys: Sequence[Hashable] | None = None
     if isinstance(values, Mapping):
         keys, values = list(values), values.values()
-    elif is_frame(values):  # Counts in the last column, as from value_counts or size.
+    elif is_frame(values):  # Counts in the last column, as from value_counts, size or count.
         *levels, last = (values[name].to_list() for name in values.columns)
-        if levels:
-            keys = list(zip(*levels, strict=True))
-        elif library_of(values) == "pandas":
+        if library_of(values) == "pandas" and all(level == last for level in levels):
             keys = keys_of(values.index)
+        elif levels:
+            keys = list(zip(*levels, strict=True))
         values = last
     elif library_of(values) == "pandas" and hasattr(values, "index"):
         keys = keys_of(values.index)

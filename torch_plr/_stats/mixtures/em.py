@@ -107,7 +107,7 @@ class EM:
         )
         loss = -log_densities.sum(-1)
         pooled = (covariances * (counts / n)[..., None, None]).sum(1)
-        is_lost = is_collapsed(structure, counts, whiteners, pooled, self.overall, share > 0)
+        is_lost = is_collapsed(structure, n, counts, whiteners, pooled, self.overall, share > 0)
         loss.masked_fill_(is_lost | ~loss.isfinite(), math.inf)
         return Runs(loss, members, counts, means, covariances, axes)
 

@@ -9,13 +9,19 @@ from torch import Tensor
 from torch_plr._stats.fitting.settings import Settings
 from torch_plr._stats.mixtures.data import Rows
 from torch_plr._stats.mixtures.em import EM, Runs
-from torch_plr._stats.mixtures.partitions import k_means, reshuffles, splits, within_variance
+from torch_plr._stats.mixtures.partitions import (
+    k_means,
+    reshuffles,
+    shakes,
+    splits,
+    within_variance,
+)
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.structures import Structure
 
 _DEFAULT_STARTS, _FEWEST_PARTITIONS = 36, 9
 _SCREENING_STEPS, _SHORT_STEPS, _LONG_STEPS = 2, 15, 60
-_MOST_CONTINUED, _MOST_RESHUFFLES, _MOST_ROUNDS = 10, 12, 3
+_MOST_CONTINUED, _MOST_RESHUFFLES, _SHAKES, _MOST_ROUNDS = 10, 12, 24, 3
 # Runs that end this close are taken for the same maximum.
 _SAME_LOSS = 0.05
 
@@ -42,6 +48,7 @@ class Explorer:
         on_evaluations: Callable[[int], object],
     ) -> None:
         self.em, self._k = EM(rows, settings.shrinkage, on_evaluations), k
+        self._seed = seed
         self._n_labels = 0 if rows.known is None else int(rows.known.max()) + 1
         self._n_starts = 1 if k == 1 else settings.n_starts or _DEFAULT_STARTS
         count = max(self._n_starts, _FEWEST_PARTITIONS)
@@ -53,15 +60,29 @@ class Explorer:
     def explore(self, structure: Structure, hints: list[Estimate]) -> Finds:
         """`hints` are fits of smaller models, with as many groups or with one fewer."""
         em = self.em
-        early = em.proceed(structure, em.begin(structure, self._partitions), _SCREENING_STEPS)
-        early = early.select(early.loss.argsort(stable=True)[: self._n_starts])
-        runs = [early, *(em.begin(structure, self._from_hint(hint)) for hint in hints)]
+        early = em.begin(structure, self._partitions)
+        screened = em.proceed(structure, early, _SCREENING_STEPS)
+        chosen = screened.loss.argsort(stable=True)[: self._n_starts]
+        if screened.loss[chosen].isfinite().any():
+            early = early.select(chosen)
+        runs = [
+            screened.select(chosen),
+            *(em.begin(structure, self._from_hint(hint)) for hint in hints),
+        ]
         n_starts = sum(len(each.loss) for each in runs)
         ends, n_collapsed = self._converged(structure, _joined(runs))
-        can_reshuffle = self._n_starts > 1 and self._k > max(2, self._n_labels)
-        for _ in range(_MOST_ROUNDS if can_reshuffle and len(ends.loss) else 0):
+        generator = torch.Generator().manual_seed(self._seed)
+        for _ in range(_MOST_ROUNDS if self._n_starts > 1 and len(ends.loss) else 0):
             best = em.estimates(structure, ends.select(torch.arange(1))).member(0, structure)
-            members = reshuffles(em.x, em.log_joint(best), self._n_labels, _MOST_RESHUFFLES)
+            log_joint, moves = em.log_joint(best), []
+            if self._k > max(2, self._n_labels):
+                moves.append(reshuffles(em.x, log_joint, self._n_labels, _MOST_RESHUFFLES))
+            # Where groups have shapes of their own, what moving a few rows gains is mostly noise.
+            if structure.ties_shape:
+                moves.append(shakes(log_joint, _SHAKES, generator))
+            if not moves:
+                break
+            members = torch.cat(moves)
             more, lost = self._converged(structure, em.begin(structure, members))
             n_starts, n_collapsed = n_starts + len(members), n_collapsed + lost
             before, ends = ends.loss[0], _distinct(_joined([ends, more]), _SAME_LOSS)

@@ -61,11 +61,27 @@ def reshuffles(x: Tensor, log_joint: Tensor, n_fixed: int, most: int) -> Tensor:
     return torch.cat(found)[:most]
 
 
+def shakes(log_joint: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Draw each row's group from flattened probabilities, so that rows on the borders move."""
+    temperatures = torch.linspace(2, 8, count, device=log_joint.device)[:, None, None]
+    uniform = torch.rand(count, *log_joint.shape, generator=generator, device="cpu").to(log_joint)
+    drawn = (log_joint / temperatures - (-uniform.log()).log()).argmax(1)
+    return one_hot(drawn, len(log_joint)).mT.to(log_joint.dtype)
+
+
 def _views(x: Tensor) -> list[Tensor]:
-    spreads = x.square().mean(-1, keepdim=True).sqrt()
-    standardised = x / torch.where(spreads > 0, spreads, 1)
+    """All but the first have their extremes pulled in, or each outlier would seed a group."""
+    ordered, cut = x.sort(-1).values, -(-x.shape[1] // 100)
+    tamed = x.clamp(ordered[:, cut, None], ordered[:, -cut - 1, None])
+    tamed = tamed - tamed.mean(-1, keepdim=True)
+    spreads = tamed.square().mean(-1, keepdim=True).sqrt()
+    standardised = tamed / torch.where(spreads > 0, spreads, 1)
     values, vectors = torch.linalg.eigh(standardised @ standardised.mT)
-    sphered = vectors.mT @ standardised * values.clamp_min(1e-9 * values[-1]).rsqrt().unsqueeze(-1)
+    sphered = (
+        vectors.mT
+        @ standardised
+        * values.clamp_min(1e-9 * values[-1] + 1e-99).rsqrt().unsqueeze(-1)
+    )
     return [x, standardised, sphered]
 
 

@@ -230,7 +230,9 @@ class MixtureSearch:
         shares, overall = proportions(batch.shapes), self._explorer(model.k).em.overall
         pooled = (batch.scale_matrices() * shares[..., None, None]).sum(1)
         is_shrunk, counts = self._settings.shrinkage > 0, n_rows * shares
-        return ~is_collapsed(model.structure, counts, batch.whiteners(), pooled, overall, is_shrunk)
+        return ~is_collapsed(
+            model.structure, n_rows, counts, batch.whiteners(), pooled, overall, is_shrunk
+        )
 
     def _likelihood(self, model: Model, rows: Rows | None = None) -> MixtureLikelihood:
         sums = (
@@ -257,12 +259,15 @@ class MixtureSearch:
 
     def _why_all_collapsed(self, model: Model) -> str:
         d = self._explored[model.k].block.shape[0]
-        needed = math.ceil(fewest_rows(model.structure, d, self._settings.shrinkage > 0))
+        needed = fewest_rows(
+            model.structure, d, model.k, self._n_rows, self._settings.shrinkage > 0
+        )
         return (
             f"Every start of the {model.structure.name} mixture of {model.k} groups collapsed: a "
             f"group was left with fewer than {needed} of the {self._n_rows} rows, or closed in on "
             "duplicates or tied values, where the likelihood is unbounded. Use fewer groups, a "
-            'simpler structure such as "equal", or shrinkage, as in shrinkage=0.01.'
+            'simpler structure such as "equal", or shrinkage, as in shrinkage=0.01. If there '
+            'are outliers, use family="student-t".'
         )
 
 
