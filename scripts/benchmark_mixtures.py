@@ -34,7 +34,7 @@ def against_scikit_learn(options: Namespace) -> None:
     for name, spread in [("far apart", 3.0), ("touching", 1.0), ("overlapping", 0.3)]:
         x, peer = simulate(100_000, spread), GaussianMixture(8, random_state=0)
         ours = partial(fit_mixture, x, 8, device=options.device, **ONE_START)
-        times = race({"ours": ours, "peer": partial(peer.fit, x)}, options.device, 3)
+        times = race({"ours": ours, "peer": partial(peer.fit, x)}, options.device, 5)
         gain = ours().log_likelihood - peer.score(x) * len(x)
         medians = (figure(statistics.median(each)) for each in times.values())
         print_row(name, *medians, figure(ratio(times, "peer", "ours")), f"{gain:.2f}")

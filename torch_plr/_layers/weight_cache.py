@@ -60,5 +60,5 @@ def _differ(tensors: list[Tensor], sources: list[Tensor]) -> Tensor:
     """For each pair, whether it differs or is not finite."""
     pairs = [pair for pair in zip(tensors, sources, strict=True) if pair[0].numel()]
     # Far quicker on a CPU than a comparison, which does not vectorise into booleans.
-    gaps = [(new - old).abs().max() != 0 for new, old in pairs]
+    gaps = [(new - old).abs_().max() != 0 for new, old in pairs]
     return torch.stack(gaps) if gaps else torch.zeros(1, device="cpu")

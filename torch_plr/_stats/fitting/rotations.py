@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_plr._map.constants import constant
 from torch_plr._map.triangular import small_identity
 from torch_plr._stats.fitting.descent import Budget, Ends, Slopes, State, descend
+from torch_plr._stats.models.estimate import eigenvectors, spectra_along
 from torch_plr._stats.models.structures import Structure
 
 # Tied eigenvalues carry no information on the rotation between them.
@@ -146,3 +147,18 @@ def normal_losses(
     is_shared = (torch.arange(d, device=axes.device) < n_common).expand(len(axes), d)
     ends = Rotations(covariances, weights, is_shared if n_common < d else None).solve(axes, budget)
     return ends.loss, ends.state[0]
+
+
+def normal_spectra(
+    structure: Structure,
+    covariances: Tensor,
+    weights: Tensor,
+    axes: Tensor,
+    budget: Budget | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Components and log-eigenvalues at the maxima. Without a `budget`, shared `axes` are final."""
+    if structure.ties_shape:
+        axes = eigenvectors(tied_matrices(structure, covariances, weights)[0])
+    elif budget is not None:
+        _, axes = normal_losses(structure, covariances, weights, axes, budget)
+    return spectra_along(axes, structure, covariances, weights)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.fitting.descent import Budget
-from torch_plr._stats.fitting.rotations import Rotations, tied_matrices
+from torch_plr._stats.fitting.rotations import Rotations, normal_spectra, tied_matrices
 from torch_plr._stats.mixtures.collapse import is_collapsed
 from torch_plr._stats.mixtures.data import Rows
 from torch_plr._stats.mixtures.likelihood import posterior
-from torch_plr._stats.models.estimate import Estimate, eigenvectors, spectra_along
+from torch_plr._stats.models.estimate import Estimate, eigenvectors
 from torch_plr._stats.models.family import normal_log_density
 from torch_plr._stats.models.structures import Structure
 
@@ -72,10 +72,7 @@ class EM:
 
     def estimates(self, structure: Structure, runs: Runs) -> Estimate:
         """Their shapes are the log-proportions alone."""
-        axes = runs.axes
-        if structure.ties_shape:
-            axes = eigenvectors(tied_matrices(structure, runs.covariances, runs.counts)[0])
-        components, logs = spectra_along(axes, structure, runs.covariances, runs.counts)
+        components, logs = normal_spectra(structure, runs.covariances, runs.counts, runs.axes)
         log_proportions = (runs.counts / self.x.shape[1]).log().unsqueeze(-1)
         return Estimate(runs.means + self._centre, components, logs, log_proportions)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_plr._stats.fitting.objectives import Terms
 from torch_plr._stats.mixtures.data import Rows
@@ -108,22 +109,22 @@ def mixture_sums(
     lead, d = means.shape[:-1], means.shape[-1]
     centres = (means - rows.centre).unsqueeze(-1)
     maps, shifts = whiteners.mT.reshape(-1, d), (whiteners.mT @ -centres).reshape(-1, 1)
-    totals, products = (
-        means.new_zeros(*lead, 2 + shapes.shape[-1]),
-        means.new_zeros(len(maps), d + 1),
-    )
+    totals = means.new_zeros(*lead, 2 + shapes.shape[-1])
+    # Ones after the columns give the plain sums. BLAS is fastest on eights, this way round.
+    n_ones = 8 - d % 8
+    products = means.new_zeros(d + n_ones, len(maps))
     for x, known in rows.pieces(len(maps)):
         z = torch.addmm(shifts, maps, x).view(*lead, d, -1)
         radial = family.log_density_slopes((z * z).sum(-2), d, shapes.unsqueeze(-2))
         joint = torch.add(offsets.unsqueeze(-1), radial.value, alpha=1 - share)
         log_densities, probabilities = posterior(joint, known)
         z *= (probabilities * radial.by_distance).unsqueeze(-2)
-        products.addmm_(z.view(len(maps), -1), torch.cat([x, torch.ones_like(x[:1])]).mT)
+        products.addmm_(pad(x, (0, 0, 0, n_ones), value=1), z.view(len(maps), -1).mT)
         totals[..., 0, 0] += log_densities.sum(-1)
         totals[..., 1] += probabilities.sum(-1)
         for index, slope in enumerate(radial.by_shape, 2):
             totals[..., index] += torch.linalg.vecdot(probabilities, slope)
-    about_centre, pull = products.view(*lead, d, d + 1).split([d, 1], -1)
+    about_centre, pull = products[: d + 1].mT.reshape(*lead, d, d + 1).split([d, 1], -1)
     about_means = (about_centre - pull * centres.mT).mT.flatten(-2)
     return torch.cat([totals[..., :2], pull.squeeze(-1), about_means, totals[..., 2:]], -1)
 

@@ -27,6 +27,7 @@ from torch_plr._stats.mixtures.likelihood import (
     normalised,
     proportions,
 )
+from torch_plr._stats.mixtures.settling import settled
 from torch_plr._stats.models.estimate import Estimate, as_batch
 from torch_plr._stats.models.family import NORMAL, Family, Normal
 from torch_plr._stats.models.structures import Common, Partial, Structure
@@ -151,6 +152,9 @@ class MixtureSearch:
             peaks, lost = self._climb(model, starts, _BRIEF, self._explored[model.k])
             kept = peaks[: _MOST_ON_ALL_ROWS if is_partial else _MOST_ENDS]
             starts, n_collapsed = [peak.estimate for peak in kept], n_collapsed + lost
+        if is_partial and starts and model.family is NORMAL and not self._settings.shrinkage:
+            batch = settled(self._likelihood(model), model.structure, as_batch(starts), self._count)
+            starts = _members(batch, model.structure)
         peaks, lost = self._climb(model, starts, self._budget())
         higher = [f.estimate for f in floors if not peaks or f.loss < peaks[0].loss - _SAME_LOSS]
         more, also_lost = self._climb(model, higher, self._budget())

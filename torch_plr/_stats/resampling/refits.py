@@ -11,8 +11,8 @@ from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.fitting.descent import Budget
 from torch_plr._stats.fitting.factored import FactoredProblem
 from torch_plr._stats.fitting.objectives import GroupLikelihood, row_sums
-from torch_plr._stats.fitting.rotations import normal_losses, tied_matrices
-from torch_plr._stats.models.estimate import Estimate, as_batch, eigenvectors, spectra_along
+from torch_plr._stats.fitting.rotations import normal_losses, normal_spectra
+from torch_plr._stats.models.estimate import Estimate, as_batch
 from torch_plr._stats.models.family import Family, Normal
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.resampling.draws import Draws
@@ -54,10 +54,7 @@ def refit_normal(structure: Structure, moments: Moments, draws: Draws, axes: Ten
     def estimates() -> Estimate:
         is_sound = loss.isfinite()[:, None, None, None]
         covariances = torch.where(is_sound, draws.covariances, moments.covariances)
-        along = axes
-        if structure.ties_shape:
-            along = eigenvectors(tied_matrices(structure, covariances, moments.weights)[0])
-        components, logs = spectra_along(along, structure, covariances, moments.weights)
+        components, logs = normal_spectra(structure, covariances, moments.weights, axes)
         return Estimate(draws.means, components, logs, logs[..., :0])
 
     return Refits(loss, estimates)
