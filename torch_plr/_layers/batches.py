@@ -50,6 +50,8 @@ def fetch(vectors: Sequence[Tensor]) -> list[list[float]]:
     """Their values, by one host read."""
     if not vectors:
         return []
+    if len(vectors) == 1:
+        return [vectors[0].tolist()]
     device = next((each.device for each in vectors if not each.is_cpu), vectors[0].device)
     values = iter(torch.cat([each.float().to(device) for each in vectors]).tolist())
     return [[next(values) for _ in range(len(each))] for each in vectors]
@@ -60,9 +62,11 @@ class Batch:
 
     def __init__(self, layers: Sequence[Layer], parameters: Sequence[Tensor] | None = None) -> None:
         self.layers, self.count = layers, len(layers)
-        self.base: Base = layers[0].base.mapped(
-            lambda name: stack([getattr(layer.base, name) for layer in layers])
-        )
+        self.base: Base = layers[0].base
+        if self.count > 1:
+            self.base = self.base.mapped(
+                lambda name: stack([getattr(e.base, name) for e in layers])
+            )
         self.parameters = parameters or [layer.parameter for layer in layers]
         self.parameter = stack(self.parameters).detach()
 

@@ -152,7 +152,8 @@ class RebaseHandle:
             for layer, drift in drifts
             if not drift <= layer.base.limits(layer.base.layout.k).rebase and layer not in diverged
         ]
-        _rebase_layers(due, optimizer)
+        if due:
+            _rebase_layers(due, optimizer)
         for layer in due:
             layer.upkeep.is_at_base = id(layer.upkeep) in self._served
 
@@ -166,11 +167,12 @@ def _trained(layers: list[Layer], optimizer: Optimizer) -> list[Layer]:
     ]
 
 
-@torch.no_grad()
 def _diverged(drifts: list[tuple[Layer, float]]) -> list[Layer]:
     """A drift can also overflow for a finite parameter, which is then all the more due."""
     suspects = [layer for layer, drift in drifts if not math.isfinite(drift)]
-    values = gathered([layer.parameter for layer in suspects])
+    if not suspects:
+        return []
+    values = gathered([layer.parameter.detach() for layer in suspects])
     verdicts = fetch([value.isfinite().all().view(1) for value in values])
     return [layer for layer, (is_finite,) in zip(suspects, verdicts, strict=True) if not is_finite]
 
