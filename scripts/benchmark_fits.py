@@ -22,7 +22,7 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import flury_data
 
 OURS = "torch_plr"
-ROUNDS = 15
+ROUNDS = 5
 # A peer runs until it stops itself, and again until it is this close to our log-likelihood.
 STOPS = {"to its own stop": -np.inf, "stopped within 0.001": 1e-3}
 

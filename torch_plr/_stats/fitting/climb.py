@@ -33,6 +33,7 @@ class Summit(NamedTuple):
     estimate: Estimate
     loss: float
     trouble: str | None
+    start_loss: float = math.inf
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Climb:
         point = self.evaluate(start)
         if not math.isfinite(point.loss):
             return Summit(start, math.inf, "the likelihood is not finite at the starting values")
-        idle, lowest_loss, lowest_steepness = 0, math.inf, math.inf
+        idle, lowest_loss, lowest_steepness, start_loss = 0, math.inf, math.inf, point.loss
         for length, reach in chain(_SHORT_ROUNDS, repeat(_LONG_ROUND)):
             chart = Chart(
                 point.estimate,
@@ -71,12 +72,12 @@ class Climb:
             lowest_steepness = min(lowest_steepness, steepness)
             is_stalled = idle == _MOST_IDLE_ROUNDS
             if steepness <= self.settings.tolerance * (_STALL_ALLOWANCE if is_stalled else 1):
-                return Summit(point.estimate, point.loss, None)
+                return Summit(point.estimate, point.loss, None, start_loss)
             if self.is_spent or is_stalled or not math.isfinite(steepness):
                 break
             point = _Round(self, chart, point, slope, reach).run(length, caution=0.1**idle)
         trouble = self._diagnosis(point, start if origin is None else origin, steepness)
-        return Summit(point.estimate, point.loss, trouble)
+        return Summit(point.estimate, point.loss, trouble, start_loss)
 
     @property
     def is_spent(self) -> bool:

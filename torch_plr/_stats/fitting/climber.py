@@ -34,13 +34,17 @@ _MOST_AT_ONCE, _MOST_EVALUATIONS = 32, 1000
 
 
 class Rough(NamedTuple):
-    """Where a batch left one start. Its estimate is made only if it is needed."""
+    """Where a batch left one start. Its estimate is made only if it is needed.
+
+    It has a `summit` if it has been finished already.
+    """
 
     loss: float
     start_loss: float
     n_evaluations: int
     estimate: Callable[[], Estimate]
     origin: Estimate
+    summit: Summit | None = None
 
 
 class Climber:
@@ -86,6 +90,11 @@ class Climber:
     def approach(
         self, family: Family, structure: Structure, starts: Sequence[Estimate]
     ) -> list[Rough]:
+        if len(starts) == 1:  # A batch of one has no overhead to share.
+            summit = self.climb(family, structure, starts[0])
+            return [
+                Rough(summit.loss, summit.start_loss, 0, lambda: summit.estimate, starts[0], summit)
+            ]
         found: list[Rough] = []
         for first in range(0, len(starts), _MOST_AT_ONCE):
             origins = starts[first : first + _MOST_AT_ONCE]
@@ -121,7 +130,7 @@ class Climber:
 
     def finish(self, family: Family, structure: Structure, roughs: Sequence[Rough]) -> Summit:
         rough = lowest(roughs)
-        return self.climb(family, structure, rough.estimate(), rough)
+        return rough.summit or self.climb(family, structure, rough.estimate(), rough)
 
     def tied_axes(self, structure: Structure) -> Tensor:
         """Those of the normal maximum, which is unique, for equal or proportional matrices."""

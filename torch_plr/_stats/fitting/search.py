@@ -77,9 +77,6 @@ class Search:
         if start is not None:
             more = islice(self._starts(family, structure), (n_starts or 1) - 1)
             starts = list(chain([self._warm_start(*start, family, structure)], more))
-            if len(starts) == 1:
-                summit = climber.climb(family, structure, starts[0])
-                return self.outcome(family, structure, summit, [], before)
             roughs = self._approach(family, structure, starts)
         else:
             roughs = self._roughs_of(family, structure)
@@ -90,7 +87,7 @@ class Search:
         self, family: Family, structure: Structure, summit: Summit, roughs: list[Rough], before: int
     ) -> Outcome:
         """`summit` is the best of the `roughs`, finished. `before` is the count at the outset."""
-        climber, best = self.climber, lowest(roughs) if roughs else None
+        climber, best = self.climber, lowest(roughs)
         loss, others = summit.loss, [rough.loss for rough in roughs]
         if self._settings.shrinkage:
             loss = climber.unpenalised_loss(family, summit.estimate)
@@ -101,8 +98,8 @@ class Search:
             -loss,
             summit.trouble,
             climber.n_evaluations - before,
-            tuple(-end for end in ends or [loss]),
-            max(1, len({f"{rough.start_loss:.10g}" for rough in roughs})),
+            tuple(-end for end in ends),
+            len({f"{rough.start_loss:.10g}" for rough in roughs}),
         )
 
     def _roughs_of(self, family: Family, structure: Structure) -> list[Rough]:
