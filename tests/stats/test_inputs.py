@@ -242,7 +242,7 @@ def test_bad_matrices_are_named(matrix, sizes, message, function):
 
 
 def test_shrinkage_takes_singular_matrices_but_not_indefinite_ones():
-    table = flury_hierarchy([np.eye(2), np.ones((2, 2))], [9, 2], shrinkage=0.5)
+    table = flury_hierarchy([2 * np.eye(2), np.ones((2, 2))], [9, 2], shrinkage=0.5)
     assert table.fits["unrelated"].eigenvalues[1].tolist() == approx([1.5, 0.5])
     assert (table.best, table.step_up.p_value) == (None, {})
     with pytest.raises(ValueError, match="not positive definite"):
