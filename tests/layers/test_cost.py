@@ -119,6 +119,7 @@ def test_chunks_suit_the_device():
     assert counts == [62, 1]
 
 
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="this torch has no such tag")
 def test_the_compiled_operator_is_kept_out_of_cuda_graphs():
     assert torch.Tag.cudagraph_unsafe in torch.ops.torch_plr.forward.default.tags
 

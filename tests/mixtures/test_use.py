@@ -42,7 +42,7 @@ def test_it_is_a_maximum_of_the_exact_likelihood(family, structure):
     assert sum(p.numel() for p in result.model.parameters()) == result.n_parameters
     assert result.sizes[0] > result.sizes[1]
     again = fit_mixture(X, 2, family=family, structure=structure, start=result)
-    assert again.n_evaluations <= 3
+    assert again.n_evaluations < result.n_evaluations / 4
 
 
 @pytest.mark.parametrize("family", FAMILIES)

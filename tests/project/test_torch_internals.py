@@ -57,7 +57,7 @@ def test_recurrent_weights_are_found():
 
 @pytest.mark.parametrize("is_gone", [False, True])
 def test_hooks_on_saved_tensors_are_noticed(is_gone, monkeypatch):
-    assert internals._saved_tensor_hooks is not None
+    assert internals._saved_tensor_hooks is not None or torch.__version__ < "2.8"
     if is_gone:
         monkeypatch.setattr(internals, "_saved_tensor_hooks", None)
     with torch.autograd.graph.save_on_cpu():

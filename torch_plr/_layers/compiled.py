@@ -18,6 +18,14 @@ from torch_plr._torch_internals import is_transformed
 _warned_shapes: set[tuple[int, int]] = set()
 
 
+# Whether `torch.compile` can run a function of a module while it traces. torch 2.6 cannot, and the
+# versions between have not been tried, so there a call breaks the graph.
+RUNS_WHILE_TRACING = torch.__version__ >= "2.13"
+outside_the_graph: Any = (
+    torch.compiler.assume_constant_result if RUNS_WHILE_TRACING else torch.compiler.disable
+)
+
+
 def compiled_plr(operand: Tensor, form: Form, watched: str) -> Tensor:
     """`watched` names the base whose drift is to be watched, or is empty."""
     # Exported graphs stay free of the operators, so that they run without this package.

@@ -12,7 +12,7 @@ from torch_plr._layers.assignment import assign, check_fit, check_weight, check_
 from torch_plr._layers.attachment import Attachable, forget_accumulator, install_hooks
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.bases.choices import BASES, BaseName
-from torch_plr._layers.compiled import compiled_plr
+from torch_plr._layers.compiled import RUNS_WHILE_TRACING, compiled_plr, outside_the_graph
 from torch_plr._layers.initialisation import draw_weight, initialise_if_empty
 from torch_plr._layers.layout import Convolution, Layout
 from torch_plr._layers.loading import check_checkpoint
@@ -92,7 +92,7 @@ class PLROrthogonal(Attachable, Converting):
             return weight
         if not self._is_bound or packed.shape != (base := self.base).parameter_shape:
             raise ValueError(f"Got a parameter of shape {tuple(packed.shape)}. {_REGISTERED_TWICE}")
-        if is_compiling or self.may_be_empty:
+        if (is_compiling and RUNS_WHILE_TRACING) or self.may_be_empty:
             _ensure_values(self)
         if not is_compiling and is_sharded(packed):  # A read from outside the model's own pass.
             packed = read_whole(packed)
@@ -206,7 +206,6 @@ class PLROrthogonal(Attachable, Converting):
             self.base.repair()
 
 
-@torch.compiler.assume_constant_result
+@outside_the_graph
 def _ensure_values(parametrization: PLROrthogonal) -> None:
-    """`torch.compile` runs this while it traces, and leaves it out of the graph."""
     parametrization.ensure_values()
