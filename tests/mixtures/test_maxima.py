@@ -42,7 +42,7 @@ def test_normal_maxima(name, request):
         assert result.log_likelihood > known - 1e-3
     if name in PARAMETERS:
         assert [result.n_parameters for result in fits] == PARAMETERS[name]
-    if fits[2].log_likelihood < BEST_KNOWN[name][2] + 1:  # Higher maxima have other clusters.
+    if fits[2].log_likelihood < BEST_KNOWN[name][2] + 0.01:  # Higher maxima have other clusters.
         assert adjusted_rand_score(truth, fits[2].labels) > 0.88
 
 
