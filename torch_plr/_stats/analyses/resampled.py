@@ -13,7 +13,7 @@ from torch_plr._stats.seeding import check_seed, seeded
 
 # Statistics this close are equal, but for the tolerance of the resamples' fits.
 _TIE = 1e-4
-# About that of a t with 4 degrees of freedom, where simulated levels begin to pass 10%.
+# Between those of samples from a t(6), where simulated levels hold, and a t(3), where they do not.
 _MOST_KURTOSIS_ALLOWED_FOR = 1.5
 
 

@@ -26,7 +26,7 @@ from torch_plr._stats.models.family import Family, Normal
 from torch_plr._stats.models.structures import Structure
 
 # A batch stops this steep, about 1e-6 below its summits.
-NEAR = 3e-4
+_NEAR = 3e-4
 # Summits this close are the same one. The first is kept, so that rounding does not choose.
 SAME_LOSS = 1e-7
 _SAME_ROUGH_LOSS = 1e-4
@@ -60,9 +60,7 @@ class Climber:
         self._data, self.moments = data, data.shrunk(settings.shrinkage)
         self._sums, self._settings, self._on_evaluations = sums, settings, on_evaluations
         self.n_evaluations = 0
-        # The last evaluation is left for `Climb`, which gives the verdict.
-        most = min(max(1, settings.max_evaluations - 1), _MOST_EVALUATIONS)
-        self.budget = Budget(max(NEAR, settings.tolerance), most, self._count)
+        self.budget = batch_budget(settings, _MOST_EVALUATIONS)._replace(on_evaluations=self._count)
 
     @cached_property
     def pooled_axes(self) -> Tensor:
@@ -160,6 +158,11 @@ class Climber:
     def _count(self, count: int) -> None:
         self.n_evaluations += count
         self._on_evaluations(count)
+
+
+def batch_budget(settings: Settings, most: int) -> Budget:
+    """The last evaluation is left for `Climb`, which gives the verdict."""
+    return Budget(max(_NEAR, settings.tolerance), min(max(1, settings.max_evaluations - 1), most))
 
 
 def lowest(roughs: Sequence[Rough]) -> Rough:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.fitting.climb import Climb
-from torch_plr._stats.fitting.climber import NEAR
+from torch_plr._stats.fitting.climber import batch_budget
 from torch_plr._stats.fitting.descent import Budget
 from torch_plr._stats.fitting.factored import FactoredProblem
 from torch_plr._stats.fitting.objectives import RowObjective
@@ -96,6 +96,7 @@ class MixtureSearch:
     ) -> None:
         self._explored, self._n_rows, self._sums_of = explored, n_rows, sums_of
         self._settings, self._seed, self._on_evaluations = settings, seed, on_evaluations
+        self._budget = batch_budget(settings, _MOST_EVALUATIONS)
         self._nests = settings.n_starts != 1
         self._n_evaluations = 0
         self._explorers: dict[int, Explorer] = {}
@@ -155,9 +156,9 @@ class MixtureSearch:
         if is_partial and starts and model.family is NORMAL and not self._settings.shrinkage:
             batch = settled(self._likelihood(model), model.structure, as_batch(starts), self._count)
             starts = _members(batch, model.structure)
-        peaks, lost = self._climb(model, starts, self._budget())
+        peaks, lost = self._climb(model, starts, self._budget)
         higher = [f.estimate for f in floors if not peaks or f.loss < peaks[0].loss - _SAME_LOSS]
-        more, also_lost = self._climb(model, higher, self._budget())
+        more, also_lost = self._climb(model, higher, self._budget)
         n_starts += len(higher) + (0 if isinstance(model.family, Normal) else len(starts))
         tally = Tally(n_starts, min(n_starts, n_collapsed + lost + also_lost))
         floor = min(floors, key=lambda peak: peak.loss, default=None)
@@ -170,8 +171,7 @@ class MixtureSearch:
 
     def _smaller(self, model: Model) -> Iterator[Model]:
         k, family, structure = model.k, model.family, model.structure
-        nested = structure.nested(self._explored[k].block.shape[0])
-        nested = Common() if isinstance(nested, Partial) else nested
+        nested = _next_smaller(structure, self._explored[k].block.shape[0])
         if nested is not None and (self._nests or Model(k, family, nested).key() in self._surveys):
             yield Model(k, family, nested)
         if family.contains_normal and not isinstance(family, Normal):
@@ -184,10 +184,9 @@ class MixtureSearch:
         normal = _members(finds.ends, model.structure)[:_MOST_ENDS]
         if self._nests or not normal:
             normal += _members(finds.early, model.structure)[:_MOST_EARLY]
-        if self._nests and (nested := model.structure.nested(finds.ends.means.shape[-1])):
-            nested = Common() if isinstance(nested, Partial) else nested
-            normal += _members(self._finds[model.k, nested].ends, nested)[:1]
         d = finds.ends.means.shape[-1]
+        if self._nests and (nested := _next_smaller(model.structure, d)):
+            normal += _members(self._finds[model.k, nested].ends, nested)[:1]
         kurtosis = finds.ends.means.new_full((model.k,), 0.1 * d * (d + 2))
         shapes = model.family.starting_shapes(kurtosis, d)
         starts = [each._replace(shapes=torch.cat([shapes, each.shapes], -1)) for each in normal]
@@ -205,7 +204,7 @@ class MixtureSearch:
                 return _Survey([], None, Tally(1, 1), 1)
             normal = explorer.em.estimates(model.structure, runs).member(0, model.structure)
             estimate = normal._replace(shapes=estimate.shapes)
-        peaks, lost = self._climb(model, [estimate], self._budget())
+        peaks, lost = self._climb(model, [estimate], self._budget)
         return _Survey(peaks, None, Tally(1, lost), 1)
 
     def _climb(
@@ -253,10 +252,6 @@ class MixtureSearch:
             )
         return self._explorers[k]
 
-    def _budget(self) -> Budget:
-        most = min(max(1, self._settings.max_evaluations - 1), _MOST_EVALUATIONS)
-        return Budget(max(NEAR, self._settings.tolerance), most)
-
     def _count(self, count: int) -> None:
         self._n_evaluations += count
         self._on_evaluations(count)
@@ -273,6 +268,12 @@ class MixtureSearch:
             'simpler structure such as "equal", or shrinkage, as in shrinkage=0.01. If there '
             'are outliers, use family="student-t".'
         )
+
+
+def _next_smaller(structure: Structure, d: int) -> Structure | None:
+    """Mixtures have no partial structure."""
+    nested = structure.nested(d)
+    return Common() if isinstance(nested, Partial) else nested
 
 
 def _members(batch: Estimate, structure: Structure) -> list[Estimate]:
