@@ -48,6 +48,11 @@ def packed(module, name="weight"):
     return module.parametrizations[name].original
 
 
+def base_buffers(model):
+    """Without the headers."""
+    return [buffer for name, buffer in model.named_buffers() if ".base." in name]
+
+
 def make_layer(*shape, dtype=torch.float32, device="cpu", base="frame", spread=0.0):
     """An orthogonal weight, `spread` away from its base."""
     layer = orthogonal(Holder(torch.randn(shape, dtype=dtype).to(device)), base=base)

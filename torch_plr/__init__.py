@@ -3,6 +3,7 @@
 from torch_plr._layers.averaging import AveragedModel
 from torch_plr._layers.fusing import fuse
 from torch_plr._layers.parametrization import PLROrthogonal
+from torch_plr._layers.plain import plain_copy
 from torch_plr._layers.rebasing import auto_rebase, rebase
 from torch_plr._layers.register import orthogonal
 from torch_plr._map.decomposition import plr_compose, plr_decompose
@@ -37,6 +38,7 @@ __all__ = [
     "likelihood_ratio_test",
     "mardia_test",
     "orthogonal",
+    "plain_copy",
     "plr_compose",
     "plr_decompose",
     "rebase",

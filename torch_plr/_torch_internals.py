@@ -88,6 +88,18 @@ def cached_weights(rnn: nn.RNNBase) -> list[Tensor | None]:
     return getattr(rnn, "_flat_weights", [])
 
 
+def edit_state_before_loading(kind: Any, edit: Callable[[Any, dict[str, Any], str], None]) -> None:
+    """Like a pre-hook of `load_state_dict`, for a whole class. Without it, the keys are refused."""
+    load = getattr(kind, "_load_from_state_dict", None)
+
+    def edit_and_load(self: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        edit(self, state, prefix)
+        if load is not None:
+            load(self, state, prefix, *rest)
+
+    kind._load_from_state_dict = edit_and_load
+
+
 class Converting(nn.Module):
     """A module that has a say in `to`, `half`, `to_empty` and their kin.
 
@@ -95,11 +107,10 @@ class Converting(nn.Module):
     makes up for the rounding.
     """
 
-    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
-        """Apply `change` to the tensors of this module and of its children."""
-        super()._apply(change)
+    def convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
+        """Apply `change` to the tensors of this module and, if `recurse`, of its children."""
+        super()._apply(change, recurse)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if recurse or next(self.children(), None) is None:
-            self.convert(fn)
+        self.convert(fn, recurse)
         return self

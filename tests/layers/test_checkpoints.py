@@ -9,7 +9,16 @@ from torch import nn
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
 
-from tests.matrices import BASES, Holder, descend, deviation, make_layer, packed, reachable_target
+from tests.matrices import (
+    BASES,
+    Holder,
+    base_buffers,
+    descend,
+    deviation,
+    make_layer,
+    packed,
+    reachable_target,
+)
 from torch_plr import PLROrthogonal, auto_rebase, orthogonal, rebase
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -207,7 +216,14 @@ def test_resuming_is_bit_exact(shape, base):
     resumed = build()
     for part, state in zip(resumed, states, strict=True):
         part.load_state_dict(state)
-    old_bases = [buffer.clone() for buffer in layer.buffers()]
+    old_bases = [buffer.clone() for buffer in base_buffers(layer)]
     assert descend(*resumed, target, 40) == descend(layer, optimizer, target, 40)
-    assert base == "dense" or not torch.equal(next(layer.buffers()), old_bases[0])
+    assert base == "dense" or not torch.equal(base_buffers(layer)[0], old_bases[0])
     assert torch.equal(resumed[0].weight, layer.weight)
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_a_state_serves_a_strict_functional_call(base):
+    saved, layer = make_layer(6, 4, base=base, spread=0.1), make_layer(6, 4, base=base)
+    weight = torch.func.functional_call(layer, saved.state_dict(), (), strict=True)
+    assert torch.equal(weight, saved.weight)

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from tests.matrices import (
     BOUND,
+    base_buffers,
     descend,
     deviation,
     double,
@@ -146,7 +147,7 @@ def test_frame_warns_once_of_an_optimiser_that_scales_by_the_parameter(kind):
 def test_the_parameter_is_all_the_state():
     layer, fresh = dense(24, 12), dense(24, 12)
     trained(layer, torch.optim.Adam(layer.parameters(), lr=0.05), 40)
-    assert [(p.shape, list(layer.buffers())) for p in layer.parameters()] == [((24, 12), [])]
+    assert [(p.shape, base_buffers(layer)) for p in layer.parameters()] == [((24, 12), [])]
     fresh.load_state_dict(dict(layer.named_parameters()))
     assert torch.equal(fresh.weight, layer.weight)
 
@@ -190,4 +191,27 @@ def test_the_drift_is_the_distance_of_the_gram_matrix_from_the_identity(shape):
     base = layer.parametrizations.weight[0].base
     tall = base.operand(packed(layer).detach())
     exact = (tall.T @ tall - torch.eye(min(shape))).norm()
-    assert base.drift(tall) == pytest.approx(exact, rel=0.25)
+    assert base.drift(tall, torch.eye(min(shape))) == pytest.approx(exact, rel=0.25)
+
+
+DEGENERATE = {
+    "twin columns": lambda a: a[:, 5].mul_(1e-4).add_(a[:, 4]),
+    "a short column": lambda a: a[:, 5].mul_(1e-3),
+    "shrunk": lambda a: a.mul_(1e-2),
+}
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (64, 64), (300, 200)])
+@pytest.mark.parametrize("kind", DEGENERATE)
+def test_a_nearly_singular_parameter_has_drifted(kind, shape):
+    layer = dense(*shape)
+    DEGENERATE[kind](packed(layer).data)
+    with pytest.warns(RuntimeWarning, match="auto_rebase"):
+        copy.deepcopy(layer)()
+    optimizer = torch.optim.SGD(layer.parameters(), lr=0)
+    auto_rebase(layer, optimizer)
+    for steps in (1, 10):
+        for _ in range(steps):
+            optimizer.step()
+        assert deviation(packed(layer)) < 2e-5
+        DEGENERATE[kind](packed(layer).data)

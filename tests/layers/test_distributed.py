@@ -3,7 +3,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from tests.matrices import deviation
+from tests.matrices import base_buffers, deviation
 from tests.processes import on_two_ranks
 from torch_plr import auto_rebase, fuse, orthogonal, rebase
 
@@ -28,7 +28,7 @@ def train(model, rows, validates=False):
     x, y = torch.randn(16, 6).double(), torch.randn(16, 6, 1).double()
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
     auto_rebase(model, optimizer)
-    before = [buffer.clone() for buffer in model.buffers()]
+    before = [buffer.clone() for buffer in base_buffers(model)]
     for _ in range(25):
         optimizer.zero_grad()
         # Two forward passes, between which DistributedDataParallel rewrites the buffers.
@@ -38,7 +38,7 @@ def train(model, rows, validates=False):
             with torch.no_grad():
                 model(x)
             rebase(model, optimizer=optimizer)
-    assert not torch.equal(next(model.buffers()), before[0])
+    assert not torch.equal(base_buffers(model)[0], before[0])
     with torch.no_grad():
         return model(x)
 

@@ -1,28 +1,28 @@
 """Layers that are built before they have values."""
 
+import itertools
+
 import pytest
 import torch
 from torch import nn
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
 
-from tests.matrices import BASES, deviation, make_layer, packed
+from tests.matrices import BASES, base_buffers, deviation, make_layer, packed
 from torch_plr import PLROrthogonal, auto_rebase, orthogonal
 from torch_plr._layers.compiled import RUNS_WHILE_TRACING
 
 pytestmark = pytest.mark.parametrize("base", BASES)
 
 
-def empty(base, junk=torch.nan, device="cpu", direct=False):
+def empty(base, device="cpu", direct=False):
     with torch.device("meta"):
         layer = nn.Linear(4, 9, bias=False)
         if direct:
             parametrize.register_parametrization(layer, "weight", PLROrthogonal(base=base))
         else:
             orthogonal(layer, base=base)
-    for tensor in (*layer.to_empty(device=device).parameters(), *layer.buffers()):
-        tensor.data.fill_(junk)
-    return layer
+    return layer.to_empty(device=device)
 
 
 def reset(module):
@@ -41,11 +41,10 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("junk", [torch.nan, 0.0, 3e30])
 @pytest.mark.parametrize("direct", [False, True])
 @pytest.mark.parametrize("use", USES)
-def test_an_empty_layer_becomes_a_random_weight(use, direct, junk, base):
-    layers = [empty(base, junk, direct=direct) for _ in range(2)]
+def test_an_empty_layer_becomes_a_random_weight(use, direct, base):
+    layers = [empty(base, direct=direct) for _ in range(2)]
     for layer in layers:
         USES[use](layer)
         layer.weight.sum().backward()
@@ -85,3 +84,50 @@ def test_reset_follows_the_seed(base):
         torch.manual_seed(3)
         layer.apply(reset)
     assert torch.equal(layers[0].weight, layers[1].weight)
+
+
+def test_recycled_memory_is_not_taken_for_a_weight(base, monkeypatch):
+    earlier = make_layer(9, 4, base=base)
+    freed = {t.shape: t.detach() for t in (*earlier.parameters(), *base_buffers(earlier))}
+    monkeypatch.setattr(
+        torch, "empty_like", lambda t, **_: freed.get(t.shape, torch.ones(0)).clone()
+    )
+    layers, weights = [empty(base), empty(base)], []
+    monkeypatch.undo()
+    for layer in layers:
+        torch.manual_seed(5)
+        weights.append(layer.weight)
+    assert torch.equal(*weights)
+    assert (weights[0] - earlier.weight).abs().max() > 0.1
+
+
+@pytest.mark.parametrize("scale", [1e-9, 0.1, 1e7])
+@pytest.mark.filterwarnings("ignore:An orthogonal .* has run far out")
+def test_a_parameter_filled_by_hand_is_kept(base, scale):
+    layer = empty(base)
+    given = nn.init.normal_(packed(layer), std=scale).detach().clone()
+    assert deviation(layer.weight) < 2e-5
+    assert torch.equal(packed(layer), given)
+
+
+@pytest.mark.parametrize("route", ["seeded", "to_empty", "assign"])
+@pytest.mark.filterwarnings("ignore:The checkpoint has the parameter")
+def test_shards_load_in_any_order(base, route):
+    saved = make_layer(9, 4, base=base, spread=0.05)
+    for shards in itertools.permutations(saved.state_dict().items()):
+        layer = make_layer(9, 4, base=base) if route == "seeded" else empty(base)
+        for key, value in shards:
+            layer.to("cpu").load_state_dict({key: value}, strict=False, assign=route == "assign")
+        assert torch.equal(layer.weight, saved.weight)
+
+
+def test_a_part_of_a_checkpoint_never_leaves_garbage(base):
+    for key, value in make_layer(9, 4, base=base).state_dict().items():
+        layer = empty(base)
+        if ".base." in key:
+            layer.load_state_dict({key: value}, strict=False)
+            with pytest.raises(RuntimeError, match="Load the rest"):
+                layer(torch.ones(4))
+        elif key.endswith("_extra_state"):
+            layer.load_state_dict({key: value}, strict=False)
+            assert deviation(layer.weight) < 2e-5

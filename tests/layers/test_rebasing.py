@@ -126,18 +126,24 @@ def test_momentum_is_dropped_when_a_tall_base_turns():
     assert state["exp_avg_sq"] > 0
 
 
-@pytest.mark.parametrize("kind", ["Adam", "SGD", "Adagrad", "RMSprop", "NAdam", "ASGD", "Rprop"])
+@pytest.mark.parametrize(
+    "kind",
+    ["Adam", "SGD", "Adagrad", "RMSprop", "NAdam", "ASGD", "Rprop", "Adamax", "Adadelta", "RAdam"],
+)
 def test_optimisers_carry_on_after_pivoting_again(kind):
     layer = make_layer(6, 6, base="permutation")
     optimizer = getattr(torch.optim, kind)(layer.parameters(), lr=0.01)
     target = reachable_target(layer)
     descend(layer, optimizer, target, 2)
     packed(layer).data.mul_(5)
+    keys = set(optimizer.state[packed(layer)])
     rebase(layer, optimizer=optimizer)
-    state = optimizer.state.get(packed(layer))
-    assert state["sum"].count_nonzero() == 0 if kind == "Adagrad" else not state
-    first, *_, last = descend(layer, optimizer, target, 5)
-    assert last < first
+    assert set(optimizer.state[packed(layer)]) == keys  # Or a distributed checkpoint is refused.
+    twin = copy.deepcopy(layer)
+    new = getattr(torch.optim, kind)(twin.parameters(), lr=0.01)
+    losses = descend(layer, optimizer, target, 5)
+    assert losses == descend(twin, new, target, 5)
+    assert losses[-1] < losses[0]
 
 
 def test_lbfgs_history_is_cleared():

@@ -203,3 +203,25 @@ def test_mistakes_leave_the_layer_alone(message):
         MISTAKES[message](layer)
     assert len(layer.parametrizations.weight) == 1
     assert torch.equal(layer.weight, before)
+
+
+def test_other_modules_and_tensors_are_left_alone():
+    layer, other = make_layer(3, 3), nn.utils.parametrizations.weight_norm(nn.Linear(3, 3))
+    for module in (layer, other):
+        module.bias = nn.Parameter(torch.ones(3))
+        graph = module.bias + 1
+        module.bias = module.bias  # DDP's hooks are on the node that this must keep.
+        assert (module.bias + 1).grad_fn.next_functions[0][0] is graph.grad_fn.next_functions[0][0]
+    assert type(other.parametrizations.weight) is parametrize.ParametrizationList
+
+
+@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
+def test_an_embedding_with_a_largest_norm_trains(kind, base):
+    embedding, tokens = orthogonal(kind(6, 4, max_norm=0.5), base=base), torch.tensor([[1, 5, 5]])
+    plain = kind.from_pretrained(embedding.weight.detach(), freeze=False, max_norm=0.5)
+    for each in (embedding, plain):
+        each(tokens).square().sum().backward()
+    (expected,) = torch.autograd.grad(embedding.weight, packed(embedding), plain.weight.grad)
+    assert_close(packed(embedding).grad, expected)
+    assert deviation(embedding.weight) < 2e-5

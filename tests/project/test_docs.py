@@ -12,9 +12,11 @@ matplotlib.use("agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-# tests/stacks runs the page that needs the training frameworks.
+# tests/stacks runs the pages that need the training frameworks.
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p.stem != "training-stacks"], ids=lambda page: page.name
+    "page",
+    [p for p in PAGES if p.stem not in ("training-stacks", "pretrained-models")],
+    ids=lambda page: page.name,
 )
 def test_snippets_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
+os.environ |= {"HF_HUB_DISABLE_TELEMETRY": "1"}
 
 
 @pytest.fixture(autouse=True)

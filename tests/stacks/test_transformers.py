@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import safetensors.torch
 import torch
@@ -15,7 +17,7 @@ from transformers.optimization import Adafactor
 
 from tests.matrices import BASES, deviation, packed
 from tests.stacks.task import X, Y, is_trained, loss_of, make_layer
-from torch_plr import auto_rebase, orthogonal
+from torch_plr import auto_rebase, orthogonal, plain_copy
 
 
 class Config(PretrainedConfig):
@@ -95,7 +97,15 @@ def test_new_head_on_a_pretrained_model(base, tmp_path):
 
     sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
     BertModel(BertConfig(vocab_size=9, intermediate_size=8, **sizes)).save_pretrained(tmp_path)
-    head = WithHead.from_pretrained(tmp_path).head
+    heads = []
+    for seed in (0, 1, 0):
+        torch.manual_seed(seed)
+        with mock.patch(
+            "torch.empty_like", lambda like, **options: 0.1 * torch.ones_like(like, **options)
+        ):
+            heads.append(head := WithHead.from_pretrained(tmp_path).head)
+    assert torch.equal(heads[0].weight, head.weight)
+    assert (heads[1].weight - head.weight).abs().max() > 0.1
     head(X).sum().backward()
     assert deviation(head.weight) < 2e-5
     assert head.weight.count_nonzero() == 40
@@ -107,3 +117,37 @@ def test_adafactor_warns_only_if_it_scales_by_the_parameter():
     auto_rebase(layer, Adafactor(layer.parameters(), scale_parameter=False))
     with pytest.warns(RuntimeWarning, match='base="dense"'):
         auto_rebase(layer, Adafactor(layer.parameters()))
+
+
+def tiny_bert(kind=BertModel):
+    sizes = {"hidden_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
+    return kind(BertConfig(vocab_size=9, intermediate_size=12, **sizes)).eval()
+
+
+@pytest.mark.parametrize("offload_buffers", [False, True])
+@pytest.mark.parametrize("base", BASES)
+@torch.no_grad()
+def test_shards_with_disk_offload_and_a_plain_copy(base, offload_buffers, tmp_path):
+    class Constrained(BertModel):
+        def __init__(self, config):
+            super().__init__(config)
+            for block in self.encoder.layer:
+                orthogonal(block.intermediate.dense, base=base)
+
+    model, tokens = tiny_bert(Constrained), torch.arange(8).view(2, 4)
+    model.save_pretrained(tmp_path / "ours", max_shard_size=300)
+    places = {
+        "embeddings": "cpu",
+        "encoder.layer.0": "cpu",
+        "encoder.layer.1": "disk",
+        "pooler": "cpu",
+    }
+    loaded = Constrained.from_pretrained(
+        tmp_path / "ours",
+        device_map=places,
+        offload_folder=tmp_path,
+        offload_buffers=offload_buffers,
+    )
+    plain_copy(model).save_pretrained(tmp_path / "plain")
+    for each in (loaded, loaded, BertModel.from_pretrained(tmp_path / "plain")):
+        assert_close(each(tokens)[0], model(tokens)[0])

@@ -8,7 +8,7 @@ from torch_plr._layers.saved_format import DTYPES
 from torch_plr._layers.sharding import is_sharded
 from torch_plr._map.accuracy import largest_deviation, tolerance
 from torch_plr._map.decomposition import check_matrices
-from torch_plr._map.precision import has_float64, widest, working_dtype
+from torch_plr._map.precision import has_float64, widen, widest, working_dtype
 from torch_plr._map.stable import householder_qr
 from torch_plr._map.suspension import full_precision
 from torch_plr._torch_internals import has_values
@@ -41,6 +41,24 @@ def check_fit(weight: Tensor, base: Base) -> None:
         )
     if weight.is_complex() and not base.is_complex:
         raise ValueError("Expected a real weight. Got a complex one. Build a complex layer.")
+
+
+def check_plain_weight(weight: Tensor, base: Base) -> None:
+    """Refuse a saved weight unless it is orthogonal to the rounding of its dtype."""
+    check_weight(weight)
+    check_fit(weight, base)
+    if not has_values(weight):
+        return
+    tall = base.layout.to_matrices(widen(weight))
+    with full_precision(tall.device):
+        deviation = largest_deviation(tall)
+    allowed = 4 * tolerance(working_dtype(weight.dtype)) + 2 * torch.finfo(weight.dtype).eps
+    if not deviation <= allowed:
+        raise ValueError(
+            f"Expected an orthogonal weight, with max|W'W - I| <= {allowed:.1e}. Got "
+            f"{deviation:.1e}. To replace it by its QR factor, load it before calling "
+            "orthogonal(), or assign it to the layer."
+        )
 
 
 def assign(base: Base, weight: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:

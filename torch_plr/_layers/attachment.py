@@ -1,15 +1,17 @@
-"""Two hooks into `torch.nn.utils.parametrize`, which tells a parametrisation nothing of its owner.
+"""Tell a parametrisation which list holds it and which module owns it, as torch does not.
 
-They use torch's global registration hooks, and are installed when the first layer is made.
+One global hook watches modules being registered. It changes nothing but this package's layers.
 """
 
 from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
-import torch
 from torch import nn
 from torch.nn.modules import module as module_hooks
 from torch.nn.utils import parametrize
+
+from torch_plr._layers.owner import adapt_owner
 
 
 class Attachable(nn.Module):
@@ -17,35 +19,25 @@ class Attachable(nn.Module):
         """Called with the list that holds this module and, from its registration, the parameter."""
 
 
+_owners: WeakKeyDictionary[nn.Module, ref[nn.Module]] = WeakKeyDictionary()
+
+
 @cache
-def install_hooks() -> None:
-    module_hooks.register_module_module_registration_hook(_introduce)
-    module_hooks.register_module_parameter_registration_hook(_forget_old_shape)
+def install_hook() -> None:
+    module_hooks.register_module_module_registration_hook(_on_registration)
 
 
-def _introduce(parent: nn.Module, name: str, child: Any) -> None:
+def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
+    """parametrize registers a list's member, the owner's dict of lists, and the list, in turn."""
     if isinstance(child, Attachable) and isinstance(parent, parametrize.ParametrizationList):
         child.attach(parent)
-
-
-def _forget_old_shape(module: nn.Module, name: str, parameter: Any) -> None:
-    """`remove_parametrizations` resizes the parameter, and hands it back with its old gradient."""
-    if parameter is not None and isinstance(
-        getattr(module, "parametrizations", None), nn.ModuleDict
+    elif name == "parametrizations" and type(child) is nn.ModuleDict:
+        _owners[child] = ref(parent)
+    elif (
+        isinstance(child, parametrize.ParametrizationList)
+        and isinstance(next(iter(child), None), Attachable)
+        and type(parent) is nn.ModuleDict
+        and parent in _owners
+        and (owner := _owners[parent]()) is not None
     ):
-        if parameter.grad is not None and parameter.grad.shape != parameter.shape:
-            parameter.grad = None
-        forget_accumulator(parameter)
-
-
-def forget_accumulator(parameter: Any) -> None:
-    """A live graph keeps the node that adds up gradients, and that node knows the old shape.
-
-    torch makes a new one after a change of dtype.
-    """
-    if type(parameter) is nn.Parameter and parameter.requires_grad:
-        values = parameter.data
-        other = torch.float16 if values.dtype == torch.float32 else torch.float32
-        grad, parameter.grad = parameter.grad, None
-        parameter.data = values.new_empty(0, dtype=other)
-        parameter.data, parameter.grad = values, grad
+        adapt_owner(owner, name)

@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 from torch.optim import swa_utils
 
 from torch_plr._layers.batches import Batch, group_by_kind, run_kernel, unstack
-from torch_plr._layers.copying import give_own_class
+from torch_plr._layers.holder import Holder
+from torch_plr._layers.owner import give_own_class
 from torch_plr._layers.register import Layer, find_layers
 from torch_plr._map.frame import nearest_orthogonal
 from torch_plr._map.precision import convert_unrounded, widen, working_dtype
@@ -112,12 +112,12 @@ class _WeightAverage(Converting):
                 base.move_to(q.to(parameter.device), parameter.dtype, smoothly=False)[0]
             )
 
-    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
+    def convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
         # In half precision the small updates of a long average would round to nothing.
         self.mean = convert_unrounded(self.mean, change)
 
 
-class _Refreshing(parametrize.ParametrizationList):
+class _Refreshing(Holder):
     """Brings itself up to date on each way to its parameter and its base."""
 
     refresh: Callable[[nn.Module], None]
@@ -160,7 +160,11 @@ def _unrounded(parameter: Tensor) -> Tensor:
 
 def _other_tensors(mine: nn.Module, theirs: nn.Module) -> list[list[tuple[Tensor, Tensor]]]:
     """Pairs of parameters, and pairs of buffers, that belong to no orthogonal weight."""
-    own = {id(t) for layer in find_layers(mine) for t in (layer.parameter, *layer.base.buffers())}
+    own = {
+        id(t)
+        for layer in find_layers(mine)
+        for t in (layer.parameter, *layer.parametrization.buffers())
+    }
     return [
         [(a.detach(), b.detach()) for a, b in zip(*tensors, strict=True) if id(a) not in own]
         for tensors in (

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from math import prod
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -85,7 +86,7 @@ def run_kernel(
     batches: Sequence[Batch],
     operands: Sequence[Tensor],
     *,
-    for_gradients: bool = False,
+    keeps_factors: bool = False,
     strictness: float = 1.0,
     watches_drift: bool = False,
 ) -> list[kernel.Factors]:
@@ -97,18 +98,23 @@ def run_kernel(
     for batch, operand in zip(batches, operands, strict=True):
         with full_precision(operand.device):
             factors = kernel.attempt(operand, batch.base.form(operand.dtype))
-            attempts.append(factors if for_gradients else kernel.Factors(factors.weight))
+            attempts.append(factors if keeps_factors else kernel.Factors(factors.weight))
             options = {"exact_up_to": _EXACT_IN_A_STACK} if batch.count > 1 else {}
             measures.append(largest_of_each(deviations(factors.weight, **options), batch.count))
-            if watches_drift and any(layer.upkeep.watches_drift for layer in batch.layers):
-                watched.append((batch, largest_of_each(batch.base.drift(operand), batch.count)))
+            if watches_drift and any(map(_is_watched, batch.layers)):
+                measure = batch.base.drift(operand, cast(Tensor, factors.r_inverse))
+                watched.append((batch, largest_of_each(measure, batch.count)))
     values = fetch(measures + [drifts for _, drifts in watched])
     for (batch, _), drifts in zip(watched, values[len(batches) :], strict=True):
         for layer, drift in zip(batch.layers, drifts, strict=True):
-            if layer.parameter.requires_grad:
+            if _is_watched(layer):
                 layer.upkeep.report_drift(batch.base, drift)
     for index, (batch, operand) in enumerate(zip(batches, operands, strict=True)):
         form, allowed = batch.base.form(operand.dtype), tolerance(operand.dtype) / strictness
         with full_precision(operand.device):
             attempts[index] = kernel.mend(operand, form, attempts[index], values[index], allowed)
     return attempts
+
+
+def _is_watched(layer: Layer) -> bool:
+    return layer.upkeep.watches_drift(layer.parameter)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_plr._layers.batches import Batch, group_by_kind
+from torch_plr._layers.loading import Stage
 from torch_plr._layers.passes import begin_pass, end_pass
 from torch_plr._layers.register import Layer, find_layers
 from torch_plr._layers.stacked_autograd import trainable_weights
@@ -196,14 +197,14 @@ def _traits(layer: Layer) -> object:
         parameter.dtype,
         parameter.device,
         parameter.shape,
-        layer.parametrization.may_be_empty,
+        layer.parametrization.loading.stage is not Stage.READY,
         is_managed_by_fsdp(layer.holder),
     )
 
 
 def _can_join(layer: Layer, requires_grad: bool, largest: float) -> bool:
     # FSDP reduces each module's gradients before a stack that spans modules would have made them.
-    if is_managed_by_fsdp(layer.holder) or layer.parametrization.may_be_empty:
+    if is_managed_by_fsdp(layer.holder) or layer.parametrization.loading.stage is not Stage.READY:
         return False
     parameter, base = getattr(layer.holder, "original", None), layer.base
     return (

@@ -1,40 +1,128 @@
-"""What a layer checks before torch copies a checkpoint into it."""
+"""Know which of a layer's tensors have values, and give values to a layer that has none.
+
+What memory happens to hold proves nothing. A layer knows three things instead: the keys that
+`load_state_dict` brought, the NaN that it wrote into fresh memory itself, and the mark that
+transformers puts on what it has loaded.
+"""
 
 import warnings
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any
 
+import torch
+from torch import Tensor, nn
+
+from torch_plr._layers.assignment import assign
 from torch_plr._layers.bases.base import Base
-from torch_plr._layers.saved_format import Header
-from torch_plr._layers.upkeep import Upkeep
+from torch_plr._layers.saved_format import HEADER, Header
+from torch_plr._layers.sharding import (
+    gathered,
+    groups_of,
+    is_sharded,
+    overwrite,
+    take_from_first,
+    working_device,
+)
+from torch_plr._map.precision import is_unset, working_dtype
+from torch_plr._torch_internals import is_inside_ddp, is_managed_by_fsdp
+
+PARAMETER = "original"
+TRANSFORMERS_MARK = "_is_hf_initialized"
 
 
-def check_checkpoint(
-    state: dict[str, Any], prefix: str, header: Header, base: Base, upkeep: Upkeep
-) -> bool:
-    """Whether `state` holds the whole layer, whose parametrisation list has this `prefix`."""
-    name = prefix.removesuffix(".")
-    if prefix + "0._extra_state" in state:
-        saved_header = Header.decode(state[prefix + "0._extra_state"])
-        header.require_match(saved_header, name)
-        shape = getattr(state.get(prefix + "original"), "shape", base.parameter_shape)
+class Stage(Enum):
+    UNREGISTERED = auto()
+    EMPTY = auto()  # It comes from the meta device, so some tensors may have no values.
+    PARTLY_LOADED = auto()  # It has values, and a load has replaced only some of them.
+    READY = auto()
+
+
+@dataclass
+class Loading:
+    """A layer's stage, and the names of the tensors that have been loaded during it."""
+
+    stage: Stage = Stage.UNREGISTERED
+    arrived: set[str] = field(default_factory=set)
+
+    def reset(self, stage: Stage) -> None:
+        self.stage, self.arrived = stage, set()
+
+    def receive(self, names: Collection[str]) -> None:
+        if names and self.stage is Stage.READY:
+            self.stage = Stage.PARTLY_LOADED
+        self.arrived.update(names)
+
+    def has_received(self, base: Base) -> bool:
+        return all(name in self.arrived for name, _ in base.named_buffers())
+
+
+def check_checkpoint(state: dict[str, Any], prefix: str, header: Header, base: Base) -> list[str]:
+    """The names of the tensors that `state` holds for the parametrisation list at `prefix`."""
+    where = prefix.removesuffix(".")
+    if f"{prefix}0.{HEADER}" in state:
+        saved_header = Header.decode(state[f"{prefix}0.{HEADER}"])
+        header.require_match(saved_header, where)
+        shape = getattr(state.get(prefix + PARAMETER), "shape", base.parameter_shape)
         if shape != base.parameter_shape and saved_header.sizes != header.sizes:
-            raise header.mismatch(saved_header.describe(), name)
-    saved = {key: state.get(f"{prefix}0.base.{key}") for key, _ in base.named_buffers()}
-    has_base = all(buffer is not None for buffer in saved.values())
-    has_parameter = prefix + "original" in state
-    if has_base:
-        try:
-            base.check_saved(saved)
-        except ValueError as error:
-            raise RuntimeError(f"Cannot load {name}: {error}") from None
-    elif has_parameter and upkeep.warns_of_checkpoint:
-        upkeep.warns_of_checkpoint = False
-        warnings.warn(
-            f'The checkpoint has the parameter of an orthogonal layer with base="{base.name}" but '
-            "not its buffers, which hold most of what it learnt, so it does not restore the "
-            'weight. Save the whole state_dict, or train with base="dense", whose parameter holds '
-            "everything.",
-            RuntimeWarning,
-            stacklevel=2,
+            raise header.mismatch(saved_header.describe(), where)
+    saved = {name: state.get(f"{prefix}0.base.{name}") for name, _ in base.named_buffers()}
+    try:
+        base.check_saved(saved)
+    except ValueError as error:
+        raise RuntimeError(f"Cannot load {where}: {error}") from None
+    saved[PARAMETER] = state.get(prefix + PARAMETER)
+    return [name for name, tensor in saved.items() if tensor is not None]
+
+
+def warn_of_missing_base(base: Base) -> None:
+    warnings.warn(
+        f'The checkpoint has the parameter of an orthogonal layer with base="{base.name}" but not '
+        "its buffers, which hold most of what it learnt. Unless a later shard brings them, the "
+        'weight is not restored. Save the whole state_dict, or train with base="dense", whose '
+        "parameter holds everything.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+@torch.no_grad()
+def draw_weight(base: Base, parameter: Tensor) -> Tensor:
+    """Move `base` to a uniformly random weight, and return the whole parameter that gives it.
+
+    If `parameter` is sharded, this is a collective call.
+    """
+    device = working_device(parameter)
+    noise = torch.randn(base.layout.shape, dtype=working_dtype(parameter.dtype), device=device)
+    take_from_first([noise], groups_of(parameter))
+    return assign(base, noise, parameter.dtype, device)
+
+
+@torch.no_grad()
+def fill_unset(base: Base, parameter: Tensor, holder: nn.Module, arrived: set[str]) -> None:
+    """Draw the base and the parameter where they are unset, and keep whatever was written."""
+    buffers = dict(base.named_buffers())
+    unset = {
+        name
+        for name, tensor in (buffers | {PARAMETER: gathered([parameter])[0]}).items()
+        if name not in arrived and is_unset(tensor)
+    }
+    if not unset:
+        base.repair()
+        return
+    if not unset >= buffers.keys():
+        raise RuntimeError(
+            f"An orthogonal layer has been loaded in part: it has no values for {sorted(unset)}. "
+            "Load the rest of the checkpoint, or call reset_parameters() on every module that "
+            "has it."
         )
-    return has_base and has_parameter
+    if is_inside_ddp() or (is_managed_by_fsdp(holder) and not is_sharded(parameter)):
+        raise RuntimeError(
+            "An orthogonal layer was built on the meta device and has no values, and each process "
+            "would now draw its own. Load a checkpoint, or call reset_parameters() on every module "
+            "that has it, after to_empty and before DistributedDataParallel or the first pass."
+        )
+    drawn = draw_weight(base, parameter)
+    if PARAMETER in unset:
+        overwrite(parameter, drawn)

@@ -2,42 +2,108 @@
 
 import re
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, optim
 
 from torch_plr._layers.bases.base import Change
 from torch_plr._layers.register import Layer
 from torch_plr._layers.wrappers import unwrapped
 
-_DIRECTIONS = ("exp_avg", "momentum_buffer", "grad_avg", "prev")
+# Entries of an optimiser's state, as torch and the well-known packages name them.
+_DIRECTIONS = {"exp_avg", "momentum_buffer", "grad_avg", "prev"}
+_ZERO_AT_FIRST = _DIRECTIONS | {
+    *("step", "exp_avg_sq", "max_exp_avg_sq", "square_avg", "exp_inf", "acc_delta", "variance"),
+    *("exp_avg_var", "max_exp_avg_var", "exp_avg_diff", "exp_avg_slow", "exp_avg_lr", "ax"),
+}
+_OTHER_MOMENTS = {
+    *("sum", "step_size", "row_var", "col_var", "m", "v", "s", "momentum", "velocity", "hessian"),
+    *("moment1", "moment2", "state1", "state2", "grad_sum_sq", "neg_pre_grad", "previous_grad"),
+    *("exp_hessian_diag_sq", "kahan_comp", "compensation"),
+}
+_COPIES = {
+    *("z", "x", "y", "ax", "x0", "p0", "slow", "slow_param", "slow_params", "slow_buffer"),
+    *("lookahead_slow_buff", "cached_params", "backup_params", "old_p", "master_param"),
+}
 # By class name, as each is in several packages.
 _SCALING = re.compile(r"(?i:adafactor|fromage)|LAMB|LARS|LARC|AGC|(Lamb|Lars|Nero)(?![a-z])")
 
 
-def revise_state(wrapped: Any, parameter: Tensor, change: Change) -> None:
-    """Drop whatever the optimiser remembers that a rebase has made meaningless."""
-    for optimizer in unwrapped(wrapped):
-        if isinstance(optimizer, optim.Optimizer):
-            _revise_state(optimizer, parameter, change)
+def copies_of(optimizers: Sequence[Any], parameter: Tensor) -> list[Tensor]:
+    """The optimisers' own copies of `parameter`, each once. A rebase must move them along."""
+    entries = _shaped_like(optimizers, parameter)
+    return list({id(value): value for name, value in entries if name in _COPIES}.values())
 
 
-def _revise_state(optimizer: optim.Optimizer, parameter: Tensor, change: Change) -> None:
-    if isinstance(optimizer, optim.LBFGS):
-        optimizer.state.clear()  # One history spans all its parameters.
-        return
-    if change == Change.NONE:
-        return
-    state = optimizer.state.get(parameter, {})
-    if "sum" in state:  # Adagrad may not rebuild a missing state.
-        if change == Change.TOTAL:
-            state["sum"].fill_(optimizer.defaults.get("initial_accumulator_value", 0))
-    elif change == Change.TOTAL or isinstance(optimizer, optim.ASGD):  # ASGD averages parameters.
-        optimizer.state.pop(parameter, None)
-    elif change == Change.TURNED:
-        for name in _DIRECTIONS:
-            if state.get(name) is not None:
-                state[name].zero_()
+def can_follow(optimizers: Sequence[Any], layer: Layer) -> bool:
+    """Whether the optimisers' state is known well enough to rebase a layer. If not, warn once.
+
+    A dense layer trains correctly without rebases, but not with a copy that is left behind.
+    """
+    if layer.base.needs_rebases:
+        return True
+    entries = _shaped_like(optimizers, layer.parameter)
+    unknown = {name for name, _ in entries} - _ZERO_AT_FIRST - _OTHER_MOMENTS - _COPIES
+    if unknown and layer.upkeep.warns_of_optimiser:
+        layer.upkeep.warns_of_optimiser = False
+        warnings.warn(
+            f"{type(optimizers[0]).__name__} keeps {sorted(unknown)}, which may be a copy of the "
+            "parameter that a rebase would invalidate, so dense orthogonal layers are not being "
+            "rebased. If it is no copy, call torch_plr.rebase(model) every few steps.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return not unknown
+
+
+def revise_state(optimizers: Sequence[Any], parameter: Tensor, change: Change) -> None:
+    """Reset whatever the optimisers remember that a rebase has made meaningless."""
+    for optimizer in optimizers:
+        if isinstance(optimizer, optim.LBFGS):
+            optimizer.state.clear()  # One history spans all its parameters.
+        elif change == Change.NONE or not (state := _state_of(optimizer, parameter)):
+            continue
+        elif change == Change.TOTAL or isinstance(optimizer, optim.ASGD):
+            _restart(optimizer, parameter, state)
+        elif change == Change.TURNED:
+            for name in _DIRECTIONS & state.keys():
+                if state[name] is not None:
+                    state[name].zero_()
+
+
+def _state_of(optimizer: Any, parameter: Tensor) -> dict[str, Any]:
+    state = getattr(optimizer, "state", None)
+    return state.get(parameter, {}) if isinstance(state, Mapping) else {}
+
+
+def _shaped_like(optimizers: Sequence[Any], parameter: Tensor) -> list[tuple[str, Tensor]]:
+    return [
+        (name, value)
+        for optimizer in optimizers
+        for name, value in _state_of(optimizer, parameter).items()
+        if isinstance(value, Tensor) and value.shape == parameter.shape
+    ]
+
+
+def _restart(optimizer: Any, parameter: Tensor, state: dict[str, Any]) -> None:
+    """Put back the first values. The keys stay, since a distributed checkpoint needs them all."""
+    groups = (g for g in optimizer.param_groups if any(p is parameter for p in g["params"]))
+    group: dict[str, Any] = next(groups, {})
+    first: dict[str, Any] = dict.fromkeys(_COPIES, parameter) | dict.fromkeys(_ZERO_AT_FIRST, 0)
+    first |= {"mu": 1, "mu_product": 1, "eta": group.get("lr"), "step_size": group.get("lr")}
+    first["sum"] = group.get("initial_accumulator_value", 0)
+    if not state.keys() <= first.keys():  # The optimiser alone knows how to start these.
+        state.clear()
+    for name, value in state.items():
+        if not isinstance(value, Tensor):
+            state[name] = None if value is None else first[name]
+        elif first[name] is parameter:
+            value.copy_(parameter)
+        else:
+            is_pair = value.is_complex() and name in ("sum", "step_size")
+            (torch.view_as_real(value) if is_pair else value).fill_(first[name])
 
 
 def warn_if_scaling(optimizer: Any, layers: list[Layer]) -> None:

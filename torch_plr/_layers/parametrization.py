@@ -9,19 +9,31 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torch_plr._layers.assignment import assign, check_fit, check_weight, check_whole
-from torch_plr._layers.attachment import Attachable, forget_accumulator, install_hooks
+from torch_plr._layers.attachment import Attachable, install_hook
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.bases.choices import BASES, BaseName
 from torch_plr._layers.compiled import RUNS_WHILE_TRACING, compiled_plr, outside_the_graph
-from torch_plr._layers.initialisation import draw_weight, initialise_if_empty
+from torch_plr._layers.holder import Holder
 from torch_plr._layers.layout import Convolution, Layout
-from torch_plr._layers.loading import check_checkpoint
+from torch_plr._layers.loading import (
+    PARAMETER,
+    TRANSFORMERS_MARK,
+    Loading,
+    Stage,
+    check_checkpoint,
+    draw_weight,
+    fill_unset,
+    warn_of_missing_base,
+)
+from torch_plr._layers.owner import forget_old_shape
 from torch_plr._layers.passes import supplied_weight
-from torch_plr._layers.saved_format import DTYPES, Header
-from torch_plr._layers.sharding import is_sharded, read_whole, reshard
+from torch_plr._layers.saved_format import HEADER, Header
+from torch_plr._layers.sharding import is_sharded, overwrite, read_whole, reshard, working_device
 from torch_plr._layers.upkeep import Upkeep
 from torch_plr._map.differentiable import plr
+from torch_plr._map.form import Form
 from torch_plr._map.kernel import Watch
+from torch_plr._map.precision import mark_unset
 from torch_plr._torch_internals import Converting, has_values, is_transformed
 
 _REGISTERED_TWICE = (
@@ -67,13 +79,11 @@ class PLROrthogonal(Attachable, Converting):
             raise ValueError(
                 f'Expected base to be "dense", "frame" or "permutation". Got {base!r}.'
             )
-        install_hooks()
-        self.upkeep = Upkeep()
+        install_hook()
+        self.upkeep, self.loading = Upkeep(), Loading()
         self._base_name = base
         self._convolution: Convolution | None = None
         self._holders: list[parametrize.ParametrizationList] = []  # Not a child, hence the list.
-        self._is_bound = self.may_be_empty = self._has_met_header = False
-        self._like = torch.empty(0, device="cpu")
         self.register_load_state_dict_post_hook(PLROrthogonal._after_loading)
 
     @classmethod
@@ -90,69 +100,86 @@ class PLROrthogonal(Attachable, Converting):
         is_compiling = torch.compiler.is_compiling()
         if not is_compiling and (weight := supplied_weight(self, packed)) is not None:
             return weight
-        if not self._is_bound or packed.shape != (base := self.base).parameter_shape:
+        stage = self.loading.stage
+        if stage is Stage.UNREGISTERED or packed.shape != (base := self.base).parameter_shape:
             raise ValueError(f"Got a parameter of shape {tuple(packed.shape)}. {_REGISTERED_TWICE}")
-        if (is_compiling and RUNS_WHILE_TRACING) or self.may_be_empty:
+        if (is_compiling and RUNS_WHILE_TRACING) or stage is not Stage.READY:
             _ensure_values(self)
         if not is_compiling and is_sharded(packed):  # A read from outside the model's own pass.
             packed = read_whole(packed)
-        operand = base.operand(packed)
-        form = base.form(operand.dtype)
-        watched = self.upkeep.watches_drift and packed.requires_grad
-        if is_compiling:
-            q = compiled_plr(operand, form, base.name if watched else "")
-        elif watched:
-            q = plr(
-                operand, *form, watch=Watch(base.drift, partial(self.upkeep.report_drift, base))
-            )
-        else:
-            q = plr(operand, *form, expect_zero=self.upkeep.is_at_base)
-        return base.weight(q, packed)
+        return base(packed, partial(self._orthonormalise, self.upkeep.watches_drift(packed)))
+
+    def _orthonormalise(self, is_watched: bool, operand: Tensor, form: Form) -> Tensor:
+        if torch.compiler.is_compiling():
+            return compiled_plr(operand, form, self._base_name if is_watched else "")
+        if is_watched:
+            watch = Watch(self.base.drift, partial(self.upkeep.report_drift, self.base))
+            return plr(operand, *form, watch=watch)
+        return plr(operand, *form, expect_zero=self.upkeep.is_at_base)
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
         """Move the base to `weight`, and return the parameter that gives it."""
         check_weight(weight)
-        if not self._is_bound:
+        if self.loading.stage is Stage.UNREGISTERED:
             self._bind(weight)
         elif isinstance(weight, nn.Parameter):  # torch refuses to assign one.
             raise ValueError(_REGISTERED_TWICE)
         check_fit(weight, self.base)
         like = self._stored_parameter()
+        like = weight if like is None else like
         check_whole(like)
         parameter = assign(self.base, weight, like.dtype, like.device)
-        self.may_be_empty = parameter.is_meta
+        self.loading.reset(Stage.EMPTY if parameter.is_meta else Stage.READY)
         return parameter
 
+    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw a new weight, uniformly. Under `fully_shard`, call it on every rank."""
         parameter = self._stored_parameter()
-        if parameter is not self._like and has_values(parameter):
-            draw_weight(self.base, parameter)
-            self.may_be_empty = self.upkeep.is_at_base = False
+        if parameter is not None and has_values(parameter):
+            overwrite(parameter, draw_weight(self.base, parameter))
+            self.loading.reset(Stage.READY)
+            self.upkeep.is_at_base = False
 
     def ensure_values(self) -> None:
-        """Initialise a layer that was built on the meta device, unless it has been filled since."""
-        parameter = self._parameter()
-        if not self.may_be_empty or parameter is self._like or is_transformed():
+        """End any loading before the layer is used, and draw what it was never given."""
+        stage, parameter = self.loading.stage, self._parameter()
+        if stage is Stage.READY or parameter is None or is_transformed():
             return
-        if all(has_values(each) for each in (parameter, *self.buffers())):
-            with torch.inference_mode(parameter.is_inference()), torch.no_grad():
-                if self._has_met_header:
-                    self.base.repair()
-                else:
-                    initialise_if_empty(self.base, parameter, self._holders[0])
-            self.may_be_empty = False
+        if not all(has_values(each) for each in (parameter, *self.base.buffers())):
+            return
+        with torch.inference_mode(parameter.is_inference()):
+            if stage is Stage.EMPTY:
+                header = getattr(self, HEADER)
+                if header is not self._written_header and has_values(header):  # From a loader.
+                    self.set_extra_state(header)
+                fill_unset(self.base, parameter, self._holders[0], self.loading.arrived)
+            self._write_header(working_device(parameter))
+        self.loading.reset(Stage.READY)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # transformers marks a module once it has loaded, and marked, all that it is going to.
+        if name == TRANSFORMERS_MARK and self.loading.stage is Stage.EMPTY:
+            tensors = {PARAMETER: self._parameter(), **dict(self.base.named_buffers())}
+            for key, tensor in tensors.items():
+                if hasattr(tensor, TRANSFORMERS_MARK):
+                    self.loading.receive([key])
+                elif tensor is not None and key not in self.loading.arrived:
+                    mark_unset(tensor)
+            self._write_header(getattr(self, HEADER).device)
+            self.ensure_values()
 
     def attach(self, holder: parametrize.ParametrizationList) -> None:
-        if not self._is_bound:
+        if self.loading.stage is Stage.UNREGISTERED and not len(holder):
+            holder.__class__ = Holder
             self._holders[:] = [holder]
 
-    def _parameter(self) -> Tensor:
-        """The parameter or, for want of one, an empty tensor of its dtype and device."""
-        return getattr(self._holders[0], "original", self._like) if self._holders else self._like
+    def _parameter(self) -> Tensor | None:
+        return getattr(self._holders[0], PARAMETER, None) if self._holders else None
 
-    def _stored_parameter(self) -> Tensor:
+    def _stored_parameter(self) -> Tensor | None:
         for holder in self._holders:
             reshard(holder)
         return self._parameter()
@@ -160,50 +187,70 @@ class PLROrthogonal(Attachable, Converting):
     def _bind(self, weight: Tensor) -> None:
         layout = Layout.of(tuple(weight.shape), self._convolution)
         self.base = BASES[self._base_name].blank(layout, weight)
-        self._like, self._is_bound = weight.new_empty(0), True
+        # The header is a buffer as well as extra state, as some loaders know only one of the two.
+        self.register_buffer(HEADER, None)
+        self._write_header(weight.device)
         for holder in self._holders:
             # torch loads the parameter before it reaches this module.
             holder.register_load_state_dict_pre_hook(self._before_loading)
-        if isinstance(weight, nn.Parameter):  # parametrize reuses this object with another shape.
-            weight.grad = None
-            forget_accumulator(weight)
+        forget_old_shape(weight)  # parametrize reuses this object for the parameter.
 
-    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
-        if self._is_bound:
-            old = self._parameter()
-            new = change(torch.empty(0, dtype=old.dtype, device=old.device))
-            if new.dtype not in DTYPES or new.is_complex() != old.is_complex():
-                raise ValueError(
-                    f"Cannot cast an orthogonal weight from {old.dtype} to {new.dtype}. Call "
-                    "parametrize.remove_parametrizations, cast, and register again."
-                )
-            self._like = new
-            if old.is_meta or new.is_meta:
-                self.may_be_empty, self._has_met_header = True, False
-        super().convert(change)
+    def convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
+        if self.loading.stage is Stage.UNREGISTERED:
+            return
+        self._write_header(change(getattr(self, HEADER).new_empty(0)).device)
+        if recurse:
+            before = sum(buffer.element_size() for buffer in self.base.buffers())
+            self.base.convert(change, recurse)
+            is_wider = sum(buffer.element_size() for buffer in self.base.buffers()) > before
+            if is_wider and self.loading.stage is Stage.READY:
+                self._repair()
+
+    def _repair(self) -> None:
+        if all(has_values(buffer) for buffer in self.base.buffers()):
+            self.base.repair()
 
     def _header(self) -> Header:
-        return Header.of(self._base_name, self._parameter().dtype, self.base.layout)
+        dtype = getattr(self._parameter(), "dtype", self._dtype_of_field())
+        return Header.of(self._base_name, dtype, self.base.layout)
+
+    def _dtype_of_field(self) -> torch.dtype:
+        return torch.complex64 if self.base.is_complex else torch.float32
+
+    def _write_header(self, device: torch.device) -> None:
+        header = self._header()._replace(dtype=self._dtype_of_field())  # So no cast changes it.
+        self._written_header = header.encode(device)
+        setattr(self, HEADER, self._written_header)
 
     def get_extra_state(self) -> Tensor:
         return self._header().encode()
 
     def set_extra_state(self, state: Tensor) -> None:
         self._header().require_match(Header.decode(state), "an orthogonal layer")
-        self._has_met_header = True
+        parameter = self._parameter()
+        is_placed = parameter is not None and not parameter.is_meta
+        self._write_header(working_device(parameter) if is_placed else state.device)
 
     def _before_loading(self, _: nn.Module, state: dict[str, Any], prefix: str, *__: Any) -> None:
-        is_whole = check_checkpoint(state, prefix, self._header(), self.base, self.upkeep)
-        self._has_met_header, self.upkeep.is_at_base = is_whole, False
-        if is_whole:  # The header is only a check, so the tensors may come without it.
-            state.setdefault(prefix + "0._extra_state", self.get_extra_state())
+        names = check_checkpoint(state, prefix, self._header(), self.base)
+        self.loading.receive(names)
+        self.upkeep.is_at_base = False
+        if PARAMETER not in names:
+            return
+        if self.loading.has_received(self.base):
+            # The header is only a check, so the tensors may come without it.
+            state.setdefault(f"{prefix}0.{HEADER}", self.get_extra_state())
+        elif self.upkeep.warns_of_checkpoint:
+            self.upkeep.warns_of_checkpoint = False
+            warn_of_missing_base(self.base)
 
     def _after_loading(self, _: Any) -> None:
-        if self.may_be_empty:
-            if self._has_met_header:
-                self.ensure_values()
-        elif all(has_values(buffer) for buffer in self.buffers()):
-            self.base.repair()
+        """A base is repaired only once all of it has come, as its parts must fit together."""
+        if self.loading.stage is Stage.UNREGISTERED or not self.loading.has_received(self.base):
+            return
+        self._repair()
+        if PARAMETER in self.loading.arrived:
+            self.ensure_values()
 
 
 @outside_the_graph

@@ -1,27 +1,35 @@
 """`rebase` and `auto_rebase`: move each layer's base to its weight, so the chart travels along."""
 
-import math
-from itertools import chain
-from typing import Any
+import weakref
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_plr._layers.bases.base import Change
 from torch_plr._layers.batches import (
     Batch,
-    fetch,
     group_by_kind,
-    largest_of_each,
     run_kernel,
-    stack,
     unstack,
 )
-from torch_plr._layers.optimizer_state import revise_state, warn_if_scaling
+from torch_plr._layers.drift import diverged, fetch_drifts
+from torch_plr._layers.optimizer_state import can_follow, copies_of, revise_state, warn_if_scaling
 from torch_plr._layers.register import Layer
-from torch_plr._layers.sharding import add_up, filled_out, gathered, overwrite
-from torch_plr._layers.wrappers import hookable, refuse_first_fsdp, share_bases, stored_layers
+from torch_plr._layers.sharding import gathered, overwrite
+from torch_plr._layers.upkeep import Upkeep
+from torch_plr._layers.wrappers import (
+    refuse_first_fsdp,
+    share_bases,
+    stored_layers,
+    takes_hooks,
+    unwrapped,
+)
 from torch_plr._map.suspension import full_precision
+from torch_plr._torch_internals import version_of
 
 # A weight that is to become a base must be more accurate than the weights that are built on it.
 _STRICTNESS = 1 / 0.7
@@ -35,7 +43,8 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
 
     Args:
         model: any module. Frozen layers are left alone.
-        optimizer: if given, it forgets what no longer holds, such as the history of L-BFGS.
+        optimizer: if given, its copies of the parameters move along, and it forgets what no
+            longer holds, such as the history of L-BFGS.
 
     Example:
         >>> import torch
@@ -51,14 +60,15 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
     layers = [layer for layer in stored_layers(model) if layer.parameter.requires_grad]
     for layer in layers:
         layer.parametrization.ensure_values()
-    for layer in _diverged(_fetch_drifts(layers)):
+    for layer in diverged(fetch_drifts(layers, n_steps=1)):
         raise ValueError(
             f"Cannot rebase {layer.name}: its parameter holds NaN or infinity. Restore a "
             "checkpoint or assign a new weight, and lower the learning rate."
         )
     if optimizer is not None:
         warn_if_scaling(optimizer, layers)
-    _rebase_layers(layers, optimizer)
+    optimizers = [] if optimizer is None else unwrapped(optimizer)
+    _rebase_layers(layers, optimizers)
 
 
 def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
@@ -85,8 +95,8 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
         >>> handle = auto_rebase(layer, optimizer)
         >>> handle.remove()
     """
-    stepper = hookable(optimizer)
-    if not isinstance(model, nn.Module) or stepper is None:
+    optimizers = unwrapped(optimizer)
+    if not isinstance(model, nn.Module) or not any(map(takes_hooks, optimizers)):
         raise TypeError(
             "Expected auto_rebase(model, optimizer) with a Module and an Optimizer that takes step "
             f"hooks. Got {type(model).__name__} and {type(optimizer).__name__}. With any other "
@@ -99,38 +109,38 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
             "The model has no PLROrthogonal layer. Call torch_plr.orthogonal on its layers first, "
             "then make the optimiser, then call auto_rebase."
         )
-    if any(layer.parameter.requires_grad for layer in layers) and not _trained(layers, stepper):
+    if any(layer.parameter.requires_grad for layer in layers) and not _trained(layers, optimizers):
         raise ValueError(
             "The optimiser trains none of the model's orthogonal layers. Make it from "
             "model.parameters() after registering, loading with assign=True and sharding."
         )
-    warn_if_scaling(optimizer, _trained(layers, stepper))
+    warn_if_scaling(optimizer, _trained(layers, optimizers))
     for layer in layers:
         layer.parametrization.ensure_values()
     share_bases(model)
-    return RebaseHandle(model, stepper)
+    return RebaseHandle(model, optimizers)
 
 
 class RebaseHandle:
-    """What `auto_rebase` returns."""
+    """What `auto_rebase` returns. The rebasing also ends with the optimiser's life."""
 
-    def __init__(self, model: nn.Module, optimizer: Optimizer) -> None:
-        self._model = model
+    def __init__(self, model: nn.Module, optimizers: list[Any]) -> None:
+        rebaser = _Rebaser(model, optimizers)
+        # A wrapper may step its inner optimiser without running its own `step`, so all are hooked.
         self._hooks = [
-            optimizer.register_step_pre_hook(self._expect_movement),
-            optimizer.register_step_post_hook(self._after_step),
+            register(partial(hook, depth))
+            for depth, each in enumerate(filter(takes_hooks, optimizers))
+            for register, hook in (
+                (each.register_step_pre_hook, rebaser.before_step),
+                (each.register_step_post_hook, rebaser.after_step),
+            )
         ]
-        served = _trained(stored_layers(model), optimizer)
-        self._served = {id(layer.upkeep): layer.upkeep for layer in served}
-        for upkeep in self._served.values():
-            upkeep.n_rebasers += 1
+        self._release = weakref.finalize(rebaser, _release, list(rebaser.served.values()))
 
     def remove(self) -> None:
         for hook in self._hooks:
             hook.remove()
-        self._expect_movement()
-        while self._served:
-            self._served.popitem()[1].n_rebasers -= 1
+        self._release()
 
     def __enter__(self) -> "RebaseHandle":
         return self
@@ -138,28 +148,59 @@ class RebaseHandle:
     def __exit__(self, *_: object) -> None:
         self.remove()
 
-    def _expect_movement(self, *_: Any) -> None:
-        for upkeep in self._served.values():
-            upkeep.is_at_base = False
+
+class _Rebaser:
+    """The step hooks. Where steps are nested, it rebases as the outermost one ends."""
+
+    def __init__(self, model: nn.Module, optimizers: list[Any]) -> None:
+        self._model, self._optimizers = model, optimizers
+        self._outermost: int | None = None
+        self._n_steps = 0
+        layers = _trained(stored_layers(model), optimizers)
+        self.served = {id(layer.upkeep): layer.upkeep for layer in layers}
+        for layer in layers:
+            layer.upkeep.n_rebasers += 1
+            layer.upkeep.checked_version = version_of(layer.parameter)
 
     @torch.compiler.disable
-    def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
-        drifts = _fetch_drifts(_trained(stored_layers(self._model), optimizer))
+    def before_step(self, depth: int, *_: Any) -> None:
+        self._outermost = depth if self._outermost is None else min(depth, self._outermost)
+        for upkeep in self.served.values():
+            upkeep.is_at_base, upkeep.checked_version = False, None
+
+    @torch.compiler.disable
+    def after_step(self, depth: int, *_: Any) -> None:
+        if depth != self._outermost:
+            return
+        self._outermost = None
+        layers = _trained(stored_layers(self._model), self._optimizers)
+        drifts = fetch_drifts(layers, self._n_steps)
+        self._n_steps += 1
         # A diverged parameter already shows as a NaN weight; the base is kept out of it.
-        diverged = _diverged(drifts)
+        lost = diverged(drifts)
         due = [
             layer
             for layer, drift in drifts
-            if not drift <= layer.base.limits(layer.base.layout.k).rebase and layer not in diverged
+            if not drift <= layer.base.limits(layer.base.layout.k).rebase
+            and layer not in lost
+            and can_follow(self._optimizers, layer)
         ]
         if due:
-            _rebase_layers(due, optimizer)
+            _rebase_layers(due, self._optimizers)
         for layer in due:
-            layer.upkeep.is_at_base = id(layer.upkeep) in self._served
+            layer.upkeep.is_at_base = id(layer.upkeep) in self.served
+        for layer in layers:
+            layer.upkeep.checked_version = version_of(layer.parameter)
 
 
-def _trained(layers: list[Layer], optimizer: Optimizer) -> list[Layer]:
-    stepped = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
+def _release(served: list[Upkeep]) -> None:
+    for upkeep in served:
+        upkeep.n_rebasers, upkeep.is_at_base = upkeep.n_rebasers - 1, False
+
+
+def _trained(layers: list[Layer], optimizers: Sequence[Any]) -> list[Layer]:
+    groups = (group for each in optimizers for group in getattr(each, "param_groups", ()))
+    stepped = {id(parameter) for group in groups for parameter in group["params"]}
     return [
         layer
         for layer in layers
@@ -167,43 +208,28 @@ def _trained(layers: list[Layer], optimizer: Optimizer) -> list[Layer]:
     ]
 
 
-def _diverged(drifts: list[tuple[Layer, float]]) -> list[Layer]:
-    """A drift can also overflow for a finite parameter, which is then all the more due."""
-    suspects = [layer for layer, drift in drifts if not math.isfinite(drift)]
-    if not suspects:
-        return []
-    values = gathered([layer.parameter.detach() for layer in suspects])
-    verdicts = fetch([value.isfinite().all().view(1) for value in values])
-    return [layer for layer, (is_finite,) in zip(suspects, verdicts, strict=True) if not is_finite]
-
-
 @torch.no_grad()
-def _fetch_drifts(layers: list[Layer]) -> list[tuple[Layer, float]]:
-    """By one host read and, if they are sharded, one all-reduce."""
-    groups, sketches = group_by_kind(layers), []
-    for group in groups:
-        parameter = stack([filled_out(layer.parameter) for layer in group])
-        with full_precision(parameter.device):
-            sketches.append(group[0].base.sketch(parameter))
-    drifts = []
-    totals = add_up(sketches, [group[0].parameter for group in groups])
-    for group, sketch in zip(groups, totals, strict=True):
-        with full_precision(sketch.device):
-            drifts.append(largest_of_each(group[0].base.sketched_drift(sketch), len(group)))
-    return list(zip(chain(*groups), chain(*fetch(drifts)), strict=True))
-
-
-@torch.no_grad()
-def _rebase_layers(layers: list[Layer], optimizer: Optimizer | None) -> None:
+def _rebase_layers(layers: list[Layer], optimizers: Sequence[Any]) -> None:
     for group in group_by_kind(layers):
         batch = Batch(group, gathered([layer.parameter for layer in group]))
         base, old = batch.base, batch.parameter
-        (factors,) = run_kernel([batch], [base.operand_to_rebase(old)], strictness=_STRICTNESS)
+        operands = [base.operand_to_rebase(old)]
+        (factors,) = run_kernel([batch], operands, keeps_factors=True, strictness=_STRICTNESS)
         with full_precision(old.device):
             new, changes = base.move_to(base.finish(factors.weight, old), old.dtype, smoothly=True)
         batch.store_bases()
-        each = len(changes) // len(group)
-        for index, (layer, value) in enumerate(zip(group, unstack(new, len(group)), strict=True)):
-            overwrite(layer.parameter, value)
-            if optimizer is not None:
-                revise_state(optimizer, layer.parameter, max(changes[index * each :][:each]))
+        _store(batch, new, cast(Tensor, factors.r_inverse), changes, optimizers)
+
+
+def _store(
+    batch: Batch, new: Tensor, r_inverse: Tensor, changes: list[Change], optimizers: Sequence[Any]
+) -> None:
+    """Give each layer its part of the `new` stacked parameter, and let the optimisers follow."""
+    parts = (unstack(stacked, batch.count) for stacked in (batch.parameter, new, r_inverse))
+    each = len(changes) // batch.count
+    for index, (layer, *move) in enumerate(zip(batch.layers, *parts, strict=True)):
+        for copy in copies_of(optimizers, layer.parameter):
+            with full_precision(new.device):
+                overwrite(copy, layer.base.carry(gathered([copy])[0].to(new.device), *move))
+        overwrite(layer.parameter, move[1])
+        revise_state(optimizers, layer.parameter, max(changes[index * each : (index + 1) * each]))

@@ -8,8 +8,8 @@ from torch.nn.utils import parametrize
 
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.bases.choices import BaseName
-from torch_plr._layers.copying import separate_copies
 from torch_plr._layers.layout import Convolution
+from torch_plr._layers.owner import adapt_owner
 from torch_plr._layers.parametrization import PLROrthogonal
 from torch_plr._layers.upkeep import Upkeep
 
@@ -54,7 +54,7 @@ def orthogonal(module: ModuleT, name: str = "weight", *, base: BaseName = "frame
     else:
         parametrization = PLROrthogonal(base=base)
     parametrize.register_parametrization(module, name, parametrization)
-    separate_copies(module)
+    adapt_owner(module, name)  # The hook misses a module that was parametrised before it.
     return module
 
 

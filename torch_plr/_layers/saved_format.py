@@ -16,6 +16,7 @@ from torch_plr._layers.bases.choices import BASES
 from torch_plr._layers.layout import Layout
 
 VERSION = 2
+HEADER = "_extra_state"
 
 _BASES = tuple(BASES)
 # Positions are saved. Append, and never reorder.
@@ -55,11 +56,11 @@ class Header(NamedTuple):
         is_wide = rows < columns if round(version) == 1 else rows < 0
         return cls(_BASES[round(base)], DTYPES[round(dtype)], is_wide, (abs(rows), columns, *shape))
 
-    def encode(self) -> Tensor:
+    def encode(self, device: torch.device | str = "cpu") -> Tensor:
         rows, *sizes = self.sizes
         codes = [VERSION, _BASES.index(self.base), DTYPES.index(self.dtype)]
         fields = [*codes, -rows if self.is_wide else rows, *sizes]
-        return torch.tensor(fields, dtype=torch.float32, device="cpu")
+        return torch.tensor(fields, dtype=torch.float32, device="cpu").to(device)
 
     def describe(self) -> str:
         field = "complex" if self.dtype.is_complex else "real"

@@ -16,7 +16,7 @@ def trainable_weights(batches: Sequence[Batch]) -> list[Sequence[Tensor]]:
     """For each batch, its layers' weights."""
     operands = [batch.base.operand(batch.parameter.requires_grad_()) for batch in batches]
     with torch.no_grad():
-        factors = run_kernel(batches, operands, for_gradients=True, watches_drift=True)
+        factors = run_kernel(batches, operands, keeps_factors=True, watches_drift=True)
     weights = []
     for batch, operand, each in zip(batches, operands, factors, strict=True):
         q = attach(operand, batch.base.form(operand.dtype), each)

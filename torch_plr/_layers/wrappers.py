@@ -9,31 +9,27 @@ from torch.optim import Optimizer
 from torch_plr._layers.register import Layer, find_layers
 from torch_plr._layers.sharding import groups_of, is_sharded, reshard, take_from_first
 
-# Where accelerate, Lightning, DeepSpeed, ZeroRedundancyOptimizer, SAM and Lookahead keep theirs.
-_INNER_NAMES = ("optimizer", "optim", "base_optimizer", "_base_optimizer", "_optimizer")
-
 
 def unwrapped(optimizer: Any) -> list[Any]:
-    """`optimizer` and all that it wraps, from the outside in."""
+    """`optimizer` and all the optimisers that it holds, from the outside in."""
     chain = [optimizer]
     for outer in chain:
-        for name in _INNER_NAMES:
-            inner = getattr(outer, name, None)
-            if hasattr(inner, "param_groups") and not any(inner is each for each in chain):
-                chain.append(inner)
+        for value in getattr(outer, "__dict__", {}).values():
+            for inner in value if isinstance(value, list | tuple) else [value]:
+                if hasattr(inner, "param_groups") and not any(inner is each for each in chain):
+                    chain.append(inner)
     return chain
 
 
-def hookable(optimizer: Any) -> Optimizer | None:
-    """The outermost optimiser that runs step hooks. Many wrappers never set them up."""
-    for each in unwrapped(optimizer):
-        if isinstance(each, Optimizer):
-            try:
-                each.register_step_post_hook(lambda *_: None).remove()
-            except AttributeError:
-                continue
-            return each
-    return None
+def takes_hooks(optimizer: Any) -> bool:
+    """Many wrappers inherit from `Optimizer` without setting its hooks up."""
+    if not isinstance(optimizer, Optimizer):
+        return False
+    try:
+        optimizer.register_step_post_hook(lambda *_: None).remove()
+    except AttributeError:
+        return False
+    return True
 
 
 def stored_layers(model: nn.Module) -> list[Layer]:

@@ -13,7 +13,7 @@ A packed triangle takes its strict lower part. Nothing here records anything for
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,9 +39,9 @@ class Factors(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """A measure of the operand whose maximum rides to the host with the check."""
+    """A measure of the operand and R^-1, whose maximum rides to the host with the check."""
 
-    measure: Callable[[Tensor], Tensor]
+    measure: Callable[[Tensor, Any], Tensor]
     report: Callable[[float], None]
 
 
@@ -49,7 +49,7 @@ def forward(operand: Tensor, form: Form, watch: Watch | None = None) -> Factors:
     """W, Q and R^-1, at the cost of one host synchronisation."""
     with full_precision(operand.device):
         factors = attempt(operand, form)
-        error = _fetch(orthogonality_error(factors.weight), operand, watch)
+        error = _fetch_error(operand, factors, watch)
         if error <= tolerance(operand.dtype):
             return factors
         return mend(operand, form, factors, [error], tolerance(operand.dtype))
@@ -157,10 +157,13 @@ def _mirror_upper_part(m: Tensor) -> Tensor:
     return mirrored
 
 
-def _fetch(error: Tensor, operand: Tensor, watch: Watch | None) -> float:
+def _fetch_error(operand: Tensor, factors: Factors, watch: Watch | None) -> float:
+    error = orthogonality_error(factors.weight)
     if watch is None:
         return error.item()
-    error_value, watched = torch.stack([error, watch.measure(operand).max()]).tolist()
+    error_value, watched = torch.stack(
+        [error, watch.measure(operand, factors.r_inverse).max()]
+    ).tolist()
     watch.report(watched)
     return error_value
 

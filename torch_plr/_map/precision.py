@@ -47,3 +47,13 @@ def convert_unrounded(
     if not tensor.is_complex() and dtype.is_complex:
         dtype = dtype.to_real()
     return converted if converted.dtype == dtype else tensor.to(converted.device, dtype)
+
+
+def mark_unset(tensor: torch.Tensor) -> None:
+    """Fill fresh memory with what no loader would write: NaN, or -1 for indices."""
+    tensor.detach().fill_(-1 if tensor.dtype == torch.int64 else torch.nan)
+
+
+def is_unset(tensor: torch.Tensor) -> bool:
+    marks = tensor == -1 if tensor.dtype == torch.int64 else tensor.isnan()
+    return tensor.numel() > 0 and bool(marks.all())

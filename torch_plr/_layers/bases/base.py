@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_plr._layers.layout import Layout
 from torch_plr._map.form import Form
-from torch_plr._map.precision import convert_unrounded, working_dtype
-from torch_plr._torch_internals import Converting, has_values
+from torch_plr._map.precision import convert_unrounded, mark_unset, working_dtype
+from torch_plr._torch_internals import Converting
 
 Buffers = dict[str, Tensor | None]
 
@@ -42,6 +42,8 @@ class Base(Converting):
     name: ClassVar[str]
     # Whether a rebase leaves the parameter at zero, which misleads whatever scales by its size.
     rests_at_zero: ClassVar[bool] = False
+    # Whether some matrices are out of reach without rebases.
+    needs_rebases: ClassVar[bool] = True
 
     def __init__(self, layout: Layout, is_complex: bool, buffers: Buffers) -> None:
         super().__init__()
@@ -74,24 +76,34 @@ class Base(Converting):
         """What is left to apply to the kernel's orthonormal columns."""
         return q
 
+    def forward(self, parameter: Tensor, kernel: Callable[[Tensor, Form], Tensor]) -> Tensor:
+        """The weight. Tools that offload buffers bring them back only for a call of the module."""
+        operand, base = self.operand(parameter), self
+        if parameter.is_meta:  # It may be offloaded while the buffers are not.
+            base = self.mapped(lambda name: getattr(self, name).to("meta"))
+        return base.weight(kernel(operand, base.form(operand.dtype)), parameter)
+
     def weight(self, q: Tensor, parameter: Tensor) -> Tensor:
         weight = self.layout.to_weight(self.finish(q, parameter))
         return weight if weight.dtype == parameter.dtype else weight.to(parameter.dtype)
 
     @staticmethod
-    def drift(entries: Tensor) -> Tensor:
-        """For each matrix, how far an operand is from where a rebase would put it."""
+    def drift(entries: Tensor, r_inverse: Tensor) -> Tensor:
+        """For each matrix, how far an operand with this R^-1 is from where a rebase puts it."""
         raise NotImplementedError
 
     @staticmethod
     def limits(k: int) -> Limits:
         raise NotImplementedError
 
-    def sketch(self, parameter: Tensor) -> Tensor:
-        """A summary that adds up over shards, each of them filled out with zeros."""
+    def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:
+        """A summary that adds up over shards, each of them filled out with zeros.
+
+        Unless it `is_thorough`, it may miss a kind of drift that is costly to measure.
+        """
         raise NotImplementedError
 
-    def sketched_drift(self, sketch: Tensor) -> Tensor:
+    def sketched_drift(self, sketch: Tensor, is_thorough: bool) -> Tensor:
         """For each matrix, a number that passes the limit for a rebase when its drift does."""
         raise NotImplementedError
 
@@ -105,15 +117,18 @@ class Base(Converting):
         """
         raise NotImplementedError
 
+    def carry(self, copy: Tensor, old: Tensor, new: Tensor, r_inverse: Tensor) -> Tensor:
+        """Where a rebase of the parameter from `old` to `new` takes an optimiser's `copy` of it.
+
+        By default it keeps its offset, which is right to first order.
+        """
+        return new + (copy - old)
+
     def repair(self) -> None:
         """Replace buffers that a cast or a mean has made inexact. Exact ones keep their bits."""
 
     def check_saved(self, buffers: Buffers) -> None:
-        """Raise a ValueError if these are beyond repair."""
-
-    def looks_initialised(self, parameter: Tensor) -> bool:
-        """False for what uninitialised memory is likely to hold."""
-        raise NotImplementedError
+        """Raise a ValueError if these are beyond repair. Those in another shard are None."""
 
     def mapped(self, change: Callable[[str], Tensor]) -> Self:
         """A base of this kind, with `change(name)` for each buffer."""
@@ -121,16 +136,11 @@ class Base(Converting):
         buffers = {name: change(name) if is_held else None for name, is_held in held.items()}
         return type(self)(self.layout, self.is_complex, buffers)
 
-    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
-        widened = False
+    def convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
         for name, old in list(self.named_buffers()):
-            new = convert_unrounded(old, change)
-            widened |= new.element_size() > old.element_size() and has_values(new)
-            if old.is_meta and not new.is_meta:
-                new.zero_()  # Recycled memory could pass for a base.
-            setattr(self, name, new)
-        if widened:
-            self.repair()
+            setattr(self, name, convert_unrounded(old, change))
+            if old.is_meta:
+                mark_unset(getattr(self, name))
 
 
 def at_least_single(parameter: Tensor) -> Tensor:

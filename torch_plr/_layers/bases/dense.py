@@ -6,10 +6,12 @@ from torch import Tensor
 from torch_plr._layers.bases.base import Base, Change, Limits, at_least_single
 from torch_plr._map.accuracy import N_PROBES, probes
 from torch_plr._map.form import Form
+from torch_plr._map.triangular import inverse_cholesky, product
 
 
 class DenseBase(Base):
     name = "dense"
+    needs_rebases = False
 
     def shape_of_parameter(self) -> tuple[int, ...]:
         return self.layout.shape
@@ -21,28 +23,38 @@ class DenseBase(Base):
         return Form(self.layout.n, self.layout.k, None, is_packed=False)
 
     @staticmethod
-    def drift(entries: Tensor) -> Tensor:
-        """The norm of A'A - I: exact for a few columns, and otherwise estimated."""
-        return _drift(_sketch(entries), entries.shape[-1])
+    def drift(entries: Tensor, r_inverse: Tensor) -> Tensor:
+        """The norm of A'A - I, which is estimated for many columns, or else `shrinkage_of` A."""
+        return _drift(_sketch(entries), entries.shape[-1]).maximum(shrinkage_of(r_inverse))
 
     @staticmethod
     def limits(k: int) -> Limits:
         return Limits(0.5 * k**0.5, 8 * k**0.5)
 
-    def sketch(self, parameter: Tensor) -> Tensor:
-        return _sketch(self.operand(parameter))
+    def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:
+        return self.operand(parameter) if is_thorough else _sketch(self.operand(parameter))
 
-    def sketched_drift(self, sketch: Tensor) -> Tensor:
-        return _drift(sketch, self.layout.k)
+    def sketched_drift(self, sketch: Tensor, is_thorough: bool) -> Tensor:
+        if not is_thorough:
+            return _drift(sketch, self.layout.k)
+        gram = product(sketch.mH, "full", sketch, "full", "upper")
+        return self.drift(sketch, inverse_cholesky(gram))
+
+    def carry(self, copy: Tensor, old: Tensor, new: Tensor, r_inverse: Tensor) -> Tensor:
+        """Z R^-1, which has the same weight as Z. This form also holds where A is singular."""
+        offset = self.operand(copy).to(r_inverse.dtype) - self.operand(old)
+        return new + self.layout.to_weight(offset @ r_inverse)
 
     def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
         # A copy, or the parameter would share its memory with a weight that the user assigned.
         parameter = self.layout.to_weight(q).to(dtype, copy=not smoothly)
         return parameter, [Change.NONE] * q.shape[:-2].numel()
 
-    def looks_initialised(self, parameter: Tensor) -> bool:
-        lengths = torch.linalg.vector_norm(self.operand(parameter), dim=-2)
-        return bool(((lengths > 1e-6) & (lengths < 1e6)).all())
+
+def shrinkage_of(r_inverse: Tensor) -> Tensor:
+    """(|R^-1| - sqrt(k)) / 6. Unlike |A'A - I|, it grows without bound as A nears singularity."""
+    norms = torch.linalg.vector_norm(r_inverse, dim=(-2, -1)).nan_to_num(torch.inf, torch.inf)
+    return (norms - r_inverse.shape[-1] ** 0.5) / 6
 
 
 def _sketch(matrices: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_plr._layers.bases.base import Buffers, Change, Limits, at_least_single
 from torch_plr._layers.bases.triangle import TriangleBase
 from torch_plr._layers.layout import Layout
-from torch_plr._map.accuracy import orthogonality_error, tolerance
+from torch_plr._map.accuracy import tolerance
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame, move_frame, nearest_orthogonal
 from torch_plr._map.precision import widen, working_dtype
@@ -37,7 +37,7 @@ class FrameBase(TriangleBase):
         return Form(n, k, frame.to(dtype))
 
     @staticmethod
-    def drift(entries: Tensor) -> Tensor:
+    def drift(entries: Tensor, r_inverse: Tensor) -> Tensor:
         """The norm of L - I."""
         return torch.linalg.vector_norm(entries, dim=-1)
 
@@ -45,10 +45,11 @@ class FrameBase(TriangleBase):
     def limits(k: int) -> Limits:
         return Limits(0.25 * k**0.5, 2 * k**0.5)
 
-    def sketch(self, parameter: Tensor) -> Tensor:
-        return self.drift(at_least_single(parameter)).square()  # The phases count too.
+    def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:
+        # The phases count too.
+        return torch.linalg.vector_norm(at_least_single(parameter), dim=-1).square()
 
-    def sketched_drift(self, sketch: Tensor) -> Tensor:
+    def sketched_drift(self, sketch: Tensor, is_thorough: bool) -> Tensor:
         return sketch.sqrt()
 
     def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
@@ -63,7 +64,7 @@ class FrameBase(TriangleBase):
         frame = Frame(self.columns, self.anchor, self.core).to(dtype)
         with full_precision(self.columns.device):
             error = float(frame.error())
-            if not math.isfinite(error) or not frame.columns.any():  # It is yet to be loaded.
+            if not math.isfinite(error):
                 return
             if error > tolerance(dtype):
                 anchor = None if frame.anchor is None else _polished(frame.anchor, error)
@@ -72,10 +73,6 @@ class FrameBase(TriangleBase):
         for name, buffer in list(self.named_buffers()):
             if getattr(frame, name) is not buffer:
                 setattr(self, name, getattr(frame, name).contiguous())
-
-    def looks_initialised(self, parameter: Tensor) -> bool:
-        error = orthogonality_error(self.columns.to(working_dtype(self.columns.dtype)))
-        return super().looks_initialised(parameter) and bool(error < 0.5)
 
 
 def _polished(matrix: Tensor, error: float) -> Tensor:

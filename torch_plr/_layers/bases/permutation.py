@@ -36,7 +36,7 @@ class PermutationBase(TriangleBase):
         )
 
     @staticmethod
-    def drift(entries: Tensor) -> Tensor:
+    def drift(entries: Tensor, r_inverse: Tensor) -> Tensor:
         """The largest entry of L - I."""
         sizes = entries.abs()
         return sizes.amax(-1) if sizes.shape[-1] else sizes.sum(-1)
@@ -46,11 +46,11 @@ class PermutationBase(TriangleBase):
         # Pivoting leaves every entry within 1, or within sqrt(2) if it is complex.
         return Limits(2.0, 16.0)
 
-    def sketch(self, parameter: Tensor) -> Tensor:
+    def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:
         excess = at_least_single(parameter).abs() - self.limits(self.layout.k).rebase
         return excess.relu_().sum(-1)
 
-    def sketched_drift(self, sketch: Tensor) -> Tensor:
+    def sketched_drift(self, sketch: Tensor, is_thorough: bool) -> Tensor:
         return sketch + self.limits(self.layout.k).rebase
 
     def operand_to_rebase(self, parameter: Tensor) -> Tensor:
@@ -66,10 +66,8 @@ class PermutationBase(TriangleBase):
 
     def repair(self) -> None:
         signs = self.signs.to(working_dtype(self.signs.dtype))
-        if not signs.any():  # It is yet to be loaded.
-            return
         if ((signs.abs() - 1).abs() > 4 * torch.finfo(signs.dtype).eps).any():
-            signs = signs.sgn()
+            signs = torch.where(signs == 0, 1, signs.sgn())
         keys = to_keys(to_permutation(self.perm), key_dtype(self.layout.n, signs.dtype))
         if keys.dtype != self.perm.dtype or not torch.equal(keys, self.perm):
             self.perm = keys
@@ -77,18 +75,11 @@ class PermutationBase(TriangleBase):
 
     def check_saved(self, buffers: Buffers) -> None:
         keys, signs = buffers["perm"], buffers["signs"]
-        if keys is None or signs is None or not has_values(keys) or not signs.any():
-            return
-        if not _are_whole(keys, signs):
+        bad_keys = keys is not None and has_values(keys) and not are_keys(keys)
+        bad_signs = signs is not None and has_values(signs) and (signs.abs() - 1).abs().max() > 0.1
+        if bad_keys or bad_signs:
             raise ValueError(
                 "its permutation or signs have been rounded, or blended with others, beyond "
                 'repair. Leave those buffers as they were saved, or train with base="dense", whose '
                 "checkpoints can be averaged."
             )
-
-    def looks_initialised(self, parameter: Tensor) -> bool:
-        return super().looks_initialised(parameter) and _are_whole(self.perm, self.signs)
-
-
-def _are_whole(keys: Tensor, signs: Tensor) -> bool:
-    return are_keys(keys) and bool(((signs.abs() - 1).abs() < 0.1).all())

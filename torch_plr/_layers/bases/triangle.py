@@ -26,8 +26,5 @@ class TriangleBase(Base):
         phases = torch.cat([tail.real, tail.imag], -1)[..., : self.layout.k]
         return q * torch.complex(phases.cos(), phases.sin()).unsqueeze(-2)
 
-    def looks_initialised(self, parameter: Tensor) -> bool:
-        return bool((parameter.abs() < 1e4).all())
-
     def with_zero_phases(self, triangle: Tensor) -> Tensor:
         return nn.functional.pad(triangle, (0, self.parameter_shape[-1] - triangle.shape[-1]))
