@@ -9,8 +9,8 @@ from functools import partial
 from unittest import mock
 
 import torch
-from contenders import DENSE, FRAME, OURS, constrain_all, make_adam
-from timing import figure, make_parser, print_header, print_row, race, ratio
+from contenders import CAPTURABLE, DENSE, FRAME, OURS, constrain_all, make_adam
+from timing import figure, make_parser, print_header, print_row, race, ratio, seconds
 from torch import Tensor, nn
 
 import torch_plr
@@ -59,7 +59,14 @@ def time_models(whole_step: bool, device: str, rounds: int) -> None:
     )
     for depth, width in MODELS:
         x, runs = torch.randn(BATCH, width, device=device), {}
-        for name, is_fused in [(CAYLEY, 0), (FRAME, 0), (FRAME, 1), (DENSE, 1), (PLAIN, 0)]:
+        for name, is_fused in [
+            (CAYLEY, 0),
+            (FRAME, 0),
+            (FRAME, 1),
+            (DENSE, 1),
+            (CAPTURABLE, 1),
+            (PLAIN, 0),
+        ]:
             model = make_model(name, depth, width, device)
             if is_fused:
                 torch_plr.fuse(model)
@@ -68,6 +75,32 @@ def time_models(whole_step: bool, device: str, rounds: int) -> None:
             run = train if whole_step else forward_and_backward
             runs[name + ", fused" * is_fused] = partial(run, model, optimizer, x)
         print_race(f"{depth} of {width} x {width}", runs, device, rounds)
+
+
+def time_compiled(device: str, rounds: int) -> None:
+    """Set TORCHINDUCTOR_CACHE_DIR to an empty folder for the times of a first compilation."""
+    for depth, width in MODELS[1:3]:
+        print_header("layers", "first compiled pass", "seconds")
+        label, x, runs = (
+            f"{depth} of {width} x {width}",
+            torch.randn(BATCH, width, device=device),
+            {},
+        )
+        torch.compiler.reset()
+        for name, is_compiled in [(CAYLEY, 0), (CAYLEY, 1), (DENSE, 1), (CAPTURABLE, 1)]:
+            model = make_model(name, depth, width, device)
+            if name != CAYLEY:
+                torch_plr.fuse(model)
+            optimizer = make_adam(name, model, model.parameters(), 1e-3)
+            train(model, optimizer, x, 10)
+            model = torch.compile(model, fullgraph=True) if is_compiled else model
+            run = runs[name + ", compiled" * is_compiled] = partial(
+                forward_and_backward, model, optimizer, x
+            )
+            if is_compiled:
+                print_row(label, name, figure(seconds(run, device)))
+        print_header("layers", "forward and backward", "ms", "ratio")
+        print_race(label, runs, device, rounds)
 
 
 def time_inference(device: str, rounds: int) -> None:
@@ -124,6 +157,7 @@ def main() -> None:
     sections = {
         "passes": partial(time_models, False),
         "steps": partial(time_models, True),
+        "compiled": time_compiled,
         "inference": time_inference,
         "paths": count_slow_paths,
     }

@@ -12,6 +12,7 @@ from torch.nn.utils import parametrizations
 import torch_plr
 
 FRAME, DENSE = OURS = "torch_plr frame", "torch_plr dense"
+CAPTURABLE = "torch_plr capturable"
 PARAMETRISATIONS = {
     FRAME: torch_plr.orthogonal,
     DENSE: partial(torch_plr.orthogonal, base="dense"),
@@ -20,6 +21,7 @@ PARAMETRISATIONS = {
     "torch Householder": partial(parametrizations.orthogonal, orthogonal_map="householder"),
     "GeoTorch": geotorch.orthogonal,
 }
+_VARIANTS = {CAPTURABLE: partial(torch_plr.orthogonal, base="dense", capturable=True)}
 MANIFOLDS = {"geoopt QR": geoopt.EuclideanStiefel, "geoopt Cayley": geoopt.CanonicalStiefel}
 
 
@@ -43,7 +45,7 @@ def constrain(name: str, module: nn.Module, start: torch.Tensor) -> nn.Module:
     if name in MANIFOLDS:
         module.weight = geoopt.ManifoldParameter(start.clone(), manifold=MANIFOLDS[name]())
     else:
-        PARAMETRISATIONS[name](module, "weight")
+        (PARAMETRISATIONS | _VARIANTS)[name](module, "weight")
         module.weight = start.clone()
     return module
 
@@ -58,6 +60,6 @@ def make_adam(name: str, model: nn.Module, parameters: Any, lr: float) -> torch.
     if name in MANIFOLDS:
         return geoopt.optim.RiemannianAdam(parameters, lr=lr)
     optimizer = torch.optim.Adam(parameters, lr=lr)
-    if name in OURS:
+    if name in (*OURS, CAPTURABLE):
         torch_plr.auto_rebase(model, optimizer)
     return optimizer

@@ -1,7 +1,8 @@
 """An accelerator for machines that have none. Importing this changes the process for good.
 
 Its tensors compute on the CPU. As on a GPU, mixing them with the host's is an error, and reading
-one makes the host wait, which `Accelerator.waits` counts. As on MPS, float64 may be missing.
+one makes the host wait, which `Accelerator.waits` counts. So does a copy from the host's pageable
+memory, which `Accelerator.uploads` counts. As on MPS, float64 may be missing.
 """
 
 from typing import ClassVar
@@ -10,7 +11,7 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from torch_plr._map import differentiable
+from torch_plr._map import subclasses
 
 NAME = "standin"
 aten = torch.ops.aten
@@ -34,6 +35,7 @@ class Accelerator(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
     has_float64 = True
     waits: ClassVar[list[str]] = []
+    uploads: ClassVar[list[str]] = []
 
     def __new__(cls, values):
         if values.dtype in (torch.float64, torch.complex128) and not cls.has_float64:
@@ -76,6 +78,8 @@ class Accelerator(torch.Tensor):
         is_masked = name.startswith("index") and any(t.dtype == torch.bool for t in tensors[1:])
         if goes_home or is_masked or name in WAITING:
             cls.waits.append(name)
+        if name in CROSSING and not goes_home and any(t.ndim or name == "copy_" for t in hosts):
+            cls.uploads.append(name)
         if options.get("device") and not goes_home:
             options["device"] = torch.device("cpu")
         args, options = tree_map_only(cls, lambda tensor: tensor.on_host, (args, options))
@@ -97,6 +101,8 @@ def on_host(tensor):
 
 
 def copy_from(source, target, non_blocking=False):
+    if isinstance(target, Accelerator) and not isinstance(source, Accelerator):
+        Accelerator.uploads.append("_copy_from")
     on_host(target).copy_(on_host(source))
     return target
 
@@ -128,6 +134,4 @@ for each in (aten.linear.default, aten.matmul.default, aten.mm.default, aten.bmm
     LIBRARY.impl(each, rounded(each), "AutocastPrivateUse1")
 
 # A real accelerator's tensors are no subclass.
-differentiable.is_plain = lambda tensor: (
-    type(tensor) in (torch.Tensor, torch.nn.Parameter, Accelerator)
-)
+subclasses.is_plain = lambda tensor: type(tensor) in (torch.Tensor, torch.nn.Parameter, Accelerator)

@@ -27,6 +27,8 @@ _dispatch_mode = _find("_C._get_dispatch_mode")
 _FAKE = _find("_C._TorchDispatchModeKey.FAKE")
 _FakeTensor = _find("_subclasses.FakeTensor")
 _saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
+# The method by which `DataParallel` makes a shallow copy of a module.
+REPLICATE = "_replicate_for_data_parallel"
 
 
 def is_transformed() -> bool:
@@ -64,17 +66,33 @@ def are_saved_tensors_hooked() -> bool:
 
 def version_of(tensor: Tensor) -> int | None:
     """A count that most writes to the tensor raise, if torch still shows it."""
+    if torch.compiler.is_compiling():
+        return tensor._version
     return 0 if tensor.is_inference() else getattr(tensor, "_version", None)
 
 
 def is_managed_by_fsdp(module: nn.Module) -> bool:
     """Whether FSDP may be showing a gathered copy in place of the module's parameter."""
-    return vars(module).get("_is_fsdp_managed_module", False)
+    return module.__dict__.get("_is_fsdp_managed_module", False)
 
 
 def is_inside_ddp() -> bool:
     """Whether a forward pass of `DistributedDataParallel` is running."""
     return getattr(nn.parallel.DistributedDataParallel, "_active_ddp_module", None) is not None
+
+
+def compiled_module(module: nn.Module) -> nn.Module | None:
+    """The module inside what `torch.compile` has returned."""
+    return dict(module.named_children()).get("_orig_mod")
+
+
+def is_tracing_a_subgraph() -> bool:
+    """Whether dynamo is inside, say, a checkpointed region, where it refuses side effects."""
+    translator = _find("_dynamo.symbolic_convert.InstructionTranslator")
+    try:
+        return translator.current_tx().output.current_tracer.parent is not None
+    except AttributeError:
+        return False
 
 
 def parametrize_cache() -> dict[tuple[int, str], Any] | None:

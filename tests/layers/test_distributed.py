@@ -17,6 +17,7 @@ def make_model(seed):
         orthogonal(nn.Linear(9, 3), base="permutation"),
         orthogonal(nn.Linear(3, 20), base="dense"),
         orthogonal(nn.Linear(20, 19), base="dense"),
+        orthogonal(nn.Linear(19, 19), base="dense", capturable=True),
         orthogonal(nn.Linear(19, 3), base="dense"),
         nn.Unflatten(1, (3, 1)),
         orthogonal(nn.Conv1d(3, 6, 1, groups=3)),
@@ -154,7 +155,8 @@ def test_fsdp_matches_one_process(tmp_path):
         assert_close(found["validated"], train(make_model(0), slice(None), validates=True))
         assert_close(found["fresh"], ranks[0]["fresh"])
         assert max(map(deviation, found["fresh"])) < 1e-12
-        assert found["collectives"] == ["gloo:all_reduce"]
+        # One for the check of all ordinary layers, and one for each shape of capturable ones.
+        assert found["collectives"] == ["gloo:all_reduce"] * 2
 
 
 @needs_sharding

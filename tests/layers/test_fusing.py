@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import inspect
 import io
 import weakref
 from contextlib import nullcontext
@@ -15,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.matrices import BASES, BOUND, deviation, packed
 from torch_plr import auto_rebase, fuse, orthogonal
+from torch_plr._layers.compiled import RUNS_WHILE_TRACING
 from torch_plr._map import kernel
 
 every_base = pytest.mark.parametrize("base", BASES)
@@ -243,11 +245,129 @@ def test_gradients_are_the_same(name, base):
     assert_close(gradients(fused), gradients(plain), **tolerances)
 
 
-def test_compiled():
-    plain, fused, x = pair("frame")
-    for model in (plain, torch.compile(fused, backend="aot_eager", fullgraph=True)):
+def compiled(model, fullgraph=True):
+    torch.compiler.reset()
+    model.compile(backend="aot_eager", fullgraph=fullgraph)
+    return model
+
+
+def on_four(run):
+    """Few layers keep compiling quick."""
+    return lambda model, x: model(x, lambda layers, x: run(layers[:4], x)).sum().backward()
+
+
+def breaking_the_graph(layers, x):
+    x = through_all(layers[:2], x)
+    torch._dynamo.graph_break()
+    return checkpoint(through_all, layers[2:], x, use_reentrant=False)
+
+
+def small_pair(base):
+    plain, fused, x = pair(base)
+    for model in (plain, fused):
+        del model.layers[4:]
+    fuse(fused)
+    return plain, fused, x
+
+
+needs_tracing = pytest.mark.skipif(not RUNS_WHILE_TRACING, reason="fuse steps aside under compile")
+
+
+@needs_tracing
+@every_base
+def test_compiled_it_stays_fused(base, attempts):
+    plain, fused, x = small_pair(base)
+    for model, n_calls in ((plain, 4), (compiled(fused), 1)):
+        attempts.clear()
+        model(x).sum().backward()
+        assert len(attempts) == n_calls
+    assert_close(gradients(fused), gradients(plain))
+    attempts.clear()
+    with torch.no_grad():
+        assert_close(fused(x), plain(x))
+    assert len(attempts) == 5
+
+
+@needs_tracing
+@pytest.mark.parametrize(
+    "name",
+    ["updated_in_the_middle", "momentum_encoder", "unused", "checkpointed_inside_False", "broken"],
+)
+def test_compiled_gradients_are_the_same_or_zero_for_none(name):
+    plain, fused, x = small_pair("frame")
+    act = on_four(breaking_the_graph) if name == "broken" else ACTS[name]
+    for model in (plain, compiled(fused, fullgraph=name not in ("broken", "momentum_encoder"))):
+        act(model, x)
+    for found, expected in zip(gradients(fused), gradients(plain), strict=True):
+        if expected is None:
+            assert found is None or not found.any()
+        else:
+            assert_close(found, expected)
+
+
+@needs_tracing
+def test_compiled_inside_a_checkpoint():
+    plain, fused, x = small_pair("dense")
+    torch.compiler.reset()
+    run = torch.compile(
+        lambda x: checkpoint(fused, x, use_reentrant=False), backend="aot_eager", fullgraph=True
+    )
+    for model in (plain, run):
         model(x).sum().backward()
     assert_close(gradients(fused), gradients(plain))
+
+
+def test_a_training_step_is_a_pass_and_may_step_the_optimiser(attempts):
+    class Stepping(nn.Module):
+        def __init__(self, layers):
+            super().__init__()
+            self.layers = layers
+
+        def training_step(self, batch):
+            through_all(self.layers, batch).sum().backward()
+            assert len(attempts) == 3
+            packed(self.layers[0]).data.mul_(0.5)
+            return through_all(self.layers, batch)
+
+    model, x = Stepping(Network("frame").layers), torch.randn(5, 6).double()
+    fuse(model)
+    attempts.clear()
+    assert_close(model.training_step(x), through_all(model.layers, x))
+    assert list(inspect.signature(model.training_step).parameters) == ["batch"]
+
+
+def test_a_replica_runs_its_own_layers():
+    _, fused, x = pair("dense")
+    replica = fused._replicate_for_data_parallel()
+    replica.layers = nn.ModuleList()
+    assert replica(x) is x
+    assert "forward" in vars(fused)
+
+
+def test_higher_derivatives_use_the_buffers_of_a_functional_call():
+    _, fused, x = pair("frame")
+    other = Network("frame")
+    losses = (
+        other(x).sum(),
+        torch.func.functional_call(fused, other.state_dict(keep_vars=True), x).sum(),
+    )
+    assert_close(
+        *(torch.autograd.grad(each, list(other.parameters()), create_graph=True) for each in losses)
+    )
+
+
+@every_base
+def test_a_kept_loss_keeps_no_tensors(base):
+    def count():
+        gc.collect()
+        return sum(type(each) is torch.Tensor for each in gc.get_objects())
+
+    (_, fused, x), total, counts = pair(base), 0, []
+    for _ in range(3):
+        (loss := fused(x).sum()).backward()
+        total = total + loss
+        counts.append(count())
+    assert counts[1] == counts[2]
 
 
 def test_a_step_between_forward_and_backward_is_an_error():

@@ -9,7 +9,7 @@ from torch.nn.utils import parametrize
 from torch.testing import assert_close
 
 from tests.matrices import BASES, Holder, deviation, make_layer, packed, random_orthogonal
-from torch_plr import AveragedModel, PLROrthogonal, orthogonal, plain_copy
+from torch_plr import AveragedModel, PLROrthogonal, fuse, orthogonal, plain_copy
 
 pytestmark = pytest.mark.parametrize("base", BASES)
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16, torch.complex64]
@@ -73,6 +73,7 @@ def constrained_zoo(base):
 
 def test_a_plain_copy_goes_both_ways_and_leaves_the_model_working(base):
     zoo, stock, tokens = constrained_zoo(base), Zoo(), torch.arange(6)
+    fuse(zoo)
     (expected := zoo(tokens)).sum().backward()
     plain = plain_copy(zoo)
     stock.load_state_dict(plain.state_dict())

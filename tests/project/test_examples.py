@@ -47,6 +47,16 @@ def test_training_resumes_exactly(precision, base, tmp_path, device):
     assert (whole(x).argmax(-1) == labels).float().mean() > 0.4
 
 
+def test_compiled_and_capturable_training_match_the_eager_run(monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    options = ["--width=16", "--steps=10"]
+    found, eager = (
+        train.main([*options, *more]) for more in (["--compile", "--capture"], ["--base=dense"])
+    )
+    x, _ = train.make_batch(99)
+    assert_close(found(x), eager(x), atol=1e-3, rtol=0)
+
+
 def test_a_run_of_the_first_release_resumes(tmp_path):
     path = shutil.copy(ROOT / "tests" / "fixtures" / "training_v1.pt", tmp_path)
     expected = torch.load(path, weights_only=True)["weights_at_step_40"]

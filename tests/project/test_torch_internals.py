@@ -65,6 +65,12 @@ def test_hooks_on_saved_tensors_are_noticed(is_gone, monkeypatch):
     assert not internals.are_saved_tensors_hooked()
 
 
+def test_a_compiled_module_is_found():
+    layer = nn.Linear(2, 2)
+    assert internals.compiled_module(torch.compile(layer)) is layer
+    assert hasattr(layer, internals.REPLICATE)
+
+
 def test_versions_are_found():
     assert internals.version_of(torch.ones(1).add_(1)) == 1
 

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import lightning
 import pytest
 import torch
@@ -6,7 +8,8 @@ from torch.testing import assert_close
 
 from tests.matrices import BASES
 from tests.stacks.task import X, Y, is_trained, loss_of, make_layer
-from torch_plr import auto_rebase
+from torch_plr import auto_rebase, fuse, orthogonal
+from torch_plr._map import kernel
 
 
 class Model(lightning.LightningModule):
@@ -84,3 +87,24 @@ def test_fabric():
         fabric.backward(loss_of(model(X)))
         optimizer.step()
     assert is_trained(layer)
+
+
+def test_a_module_with_only_a_training_step_is_fused(tmp_path):
+    class Deep(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layers = torch.nn.ModuleList(orthogonal(torch.nn.Linear(8, 8)) for _ in range(5))
+
+        def training_step(self, batch):
+            return sum(layer(batch).square().mean() for layer in self.layers)
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters())
+
+    fuse(model := Deep())
+    trainer = lightning.Trainer(
+        max_steps=2, default_root_dir=tmp_path, logger=False, accelerator="cpu"
+    )
+    with mock.patch.object(kernel, "attempt", wraps=kernel.attempt) as attempt:
+        trainer.fit(model, torch.utils.data.DataLoader(X, batch_size=8))
+    assert attempt.call_count == 2

@@ -1,5 +1,7 @@
 """These download a small model from huggingface.co."""
 
+from collections import OrderedDict
+
 import pytest
 import rotate_pretrained
 import torch
@@ -26,7 +28,9 @@ def test_the_manuals_page(tmp_path, monkeypatch):
 
 
 def test_lora_merges_into_a_plain_copy():
-    config = LoraConfig(target_modules=["0"], init_lora_weights=False)
-    model = get_peft_model(nn.Sequential(orthogonal(nn.Linear(8, 8), base="dense")), config)
+    config = LoraConfig(target_modules=["proj"], init_lora_weights=False)
+    model = get_peft_model(
+        nn.Sequential(OrderedDict(proj=orthogonal(nn.Linear(8, 8), base="dense"))), config
+    )
     x = torch.randn(3, 8)
     assert_close(plain_copy(model).merge_and_unload()(x), model(x))

@@ -146,10 +146,10 @@ def _weights(layers: list[Layer]) -> list[Tensor]:
     if not all(has_values(layer.parameter) for layer in layers):
         return [layer.parametrization(_unrounded(layer.parameter)) for layer in layers]
     batches = [Batch(group) for group in group_by_kind(layers)]
-    operands = [batch.base.operand(batch.parameter) for batch in batches]
+    operands = [batch.operand() for batch in batches]
     found: dict[Layer, Tensor] = {}
     for batch, factors in zip(batches, run_kernel(batches, operands), strict=True):
-        weights = batch.base.weight(factors.weight, _unrounded(batch.parameter))
+        weights = batch.stacked_base().weight(factors.weight, _unrounded(batch.parameter))
         found |= dict(zip(batch.layers, unstack(weights, batch.count), strict=True))
     return [found[layer] for layer in layers]
 

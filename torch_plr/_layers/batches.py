@@ -10,14 +10,14 @@ from torch import Tensor
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.register import Layer
 from torch_plr._layers.sharding import sharding_of
-from torch_plr._map import kernel
-from torch_plr._map.accuracy import deviations, tolerance
+from torch_plr._map import capturable, kernel
+from torch_plr._map.accuracy import member_errors, tolerance
+from torch_plr._map.form import stack_forms
+from torch_plr._map.precision import working_dtype
 from torch_plr._map.suspension import full_precision
 
 # A stack this large leaves no overhead to save, and a larger one only takes memory.
 _MOST_ENTRIES = 2**22
-# In a stack, where calls cost little, the check by probes is the quicker one at smaller sizes.
-_EXACT_IN_A_STACK = 64
 
 
 def group_by_kind(layers: Iterable[Layer]) -> list[list[Layer]]:
@@ -26,12 +26,13 @@ def group_by_kind(layers: Iterable[Layer]) -> list[list[Layer]]:
     for layer in layers:
         base, parameter = layer.base, layer.parameter
         key = (base.name, base.layout, parameter.dtype, parameter.device, sharding_of(parameter))
-        kinds.setdefault(key, []).append(layer)
-    groups = []
-    for members in kinds.values():
-        size = max(1, _MOST_ENTRIES // prod(members[0].base.layout.shape))
-        groups += [members[start : start + size] for start in range(0, len(members), size)]
-    return groups
+        kinds.setdefault((key, layer.parametrization.capturable), []).append(layer)
+    return [members[part] for members in kinds.values() for part in split_by_size(members)]
+
+
+def split_by_size(layers: list[Layer]) -> list[slice]:
+    size = max(1, _MOST_ENTRIES // prod(layers[0].base.layout.shape))
+    return [slice(start, start + size) for start in range(0, len(layers), size)]
 
 
 def stack(tensors: Sequence[Tensor]) -> Tensor:
@@ -59,25 +60,47 @@ def fetch(vectors: Sequence[Tensor]) -> list[list[float]]:
 
 
 class Batch:
-    """Layers of one kind as one base and one parameter. Make it with gradients off."""
+    """Layers of one kind, with their parameters and their frames stacked."""
 
-    def __init__(self, layers: Sequence[Layer], parameters: Sequence[Tensor] | None = None) -> None:
+    def __init__(
+        self,
+        layers: Sequence[Layer],
+        parameters: Sequence[Tensor] | None = None,
+        is_detached: bool = True,
+    ) -> None:
         self.layers, self.count = layers, len(layers)
-        self.base: Base = layers[0].base
-        if self.count > 1:
-            self.base = self.base.mapped(
-                lambda name: stack([getattr(e.base, name) for e in layers])
-            )
-        self.parameters = parameters or [layer.parameter for layer in layers]
-        self.parameter = stack(self.parameters).detach()
+        self.capturable = layers[0].parametrization.capturable
+        self.parameters = [each.parameter for each in layers] if parameters is None else parameters
+        if is_detached:
+            with torch.no_grad():
+                self.parameter = stack(self.parameters).detach()
+        else:
+            self.parameter = stack(self.parameters)
+        base, dtype = layers[0].base, working_dtype(self.parameter.dtype)
+        form = base.form(dtype)
+        is_shared = form.frame is None
+        self.forms = [form if is_shared else layer.base.form(dtype) for layer in layers]
+        self.form = stack_forms(self.forms)
 
-    def tensors(self) -> list[Tensor]:
-        return [self.parameter, *self.base.buffers()]
+    def operand(self) -> Tensor:
+        return self.layers[0].base.operand(self.parameter)
 
-    def store_bases(self) -> None:
-        """Copy the stacked buffers back. A lone layer's were never copied."""
+    def watched(self) -> list[bool]:
+        """For each layer, whether a forward pass should warn of its drift."""
+        pairs = zip(self.layers, self.parameters, strict=True)
+        return [layer.upkeep.watches_drift(parameter) for layer, parameter in pairs]
+
+    def stacked_base(self) -> Base:
+        """One base with all the layers' buffers. That of a lone layer is its own."""
+        if self.count == 1:
+            return self.layers[0].base
+        bases = [layer.base for layer in self.layers]
+        return bases[0].mapped(lambda name: stack([getattr(base, name) for base in bases]))
+
+    def store(self, stacked_base: Base) -> None:
+        """Copy the buffers of a `stacked_base` back."""
         if self.count > 1:
-            for name, stacked in self.base.named_buffers():
+            for name, stacked in stacked_base.named_buffers():
                 for layer, value in zip(self.layers, stacked.unbind(), strict=True):
                     getattr(layer.base, name).copy_(value)
 
@@ -89,32 +112,36 @@ def run_kernel(
     keeps_factors: bool = False,
     strictness: float = 1.0,
     watches_drift: bool = False,
+    may_capture: bool = True,
 ) -> list[kernel.Factors]:
     """Checked factors for each batch. Call it with gradients off.
 
     `strictness` divides the tolerance. With `watches_drift`, layers warn as they would alone.
+    Unless it `may_capture`, capturable layers are checked like any others.
     """
-    attempts, measures, watched = [], [], []
-    for batch, operand in zip(batches, operands, strict=True):
-        with full_precision(operand.device):
-            factors = kernel.attempt(operand, batch.base.form(operand.dtype))
-            attempts.append(factors if keeps_factors else kernel.Factors(factors.weight))
-            options = {"exact_up_to": _EXACT_IN_A_STACK} if batch.count > 1 else {}
-            measures.append(largest_of_each(deviations(factors.weight, **options), batch.count))
-            if watches_drift and any(map(_is_watched, batch.layers)):
-                measure = batch.base.drift(operand, cast(Tensor, factors.r_inverse))
-                watched.append((batch, largest_of_each(measure, batch.count)))
-    values = fetch(measures + [drifts for _, drifts in watched])
-    for (batch, _), drifts in zip(watched, values[len(batches) :], strict=True):
-        for layer, drift in zip(batch.layers, drifts, strict=True):
-            if _is_watched(layer):
-                layer.upkeep.report_drift(batch.base, drift)
+    found, checked, measures = [], [], []
     for index, (batch, operand) in enumerate(zip(batches, operands, strict=True)):
-        form, allowed = batch.base.form(operand.dtype), tolerance(operand.dtype) / strictness
         with full_precision(operand.device):
-            attempts[index] = kernel.mend(operand, form, attempts[index], values[index], allowed)
-    return attempts
-
-
-def _is_watched(layer: Layer) -> bool:
-    return layer.upkeep.watches_drift(layer.parameter)
+            if batch.capturable and may_capture:
+                found.append(capturable.factorise(operand))
+                continue
+            factors = kernel.attempt(operand, batch.form)
+            found.append(factors if keeps_factors else kernel.Factors(factors.weight))
+            measure = member_errors(factors.weight, batch.count)
+            watched = batch.watched() if watches_drift else []
+            if any(watched):
+                drifts = batch.layers[0].base.drift(operand, cast(Tensor, factors.r_inverse))
+                measure = torch.cat([measure, largest_of_each(drifts, batch.count)])
+        checked.append((index, watched))
+        measures.append(measure)
+    for (index, watched), values in zip(checked, fetch(measures), strict=True):
+        batch, operand = batches[index], operands[index]
+        errors, allowed = values[: batch.count], tolerance(operand.dtype) / strictness
+        for layer, is_watched, drift in zip(
+            batch.layers, watched, values[batch.count :], strict=False
+        ):
+            if is_watched:
+                layer.upkeep.report_drift(layer.base, drift)
+        with full_precision(operand.device):
+            found[index] = kernel.mend(operand, batch.form, found[index], errors, allowed)
+    return found

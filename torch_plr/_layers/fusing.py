@@ -1,43 +1,40 @@
 """`fuse`: compute all of a model's orthogonal weights together."""
 
 import inspect
-from collections.abc import Callable, Hashable, Iterator
-from math import inf, prod
-from operator import attrgetter
-from types import FrameType
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import update_wrapper
+from math import inf
+from types import MethodType
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_plr._layers.batches import Batch, group_by_kind
-from torch_plr._layers.loading import Stage
-from torch_plr._layers.passes import begin_pass, end_pass
-from torch_plr._layers.register import Layer, find_layers
-from torch_plr._layers.stacked_autograd import trainable_weights
-from torch_plr._layers.weight_cache import WeightCache
-from torch_plr._map import differentiable
-from torch_plr._torch_internals import are_saved_tensors_hooked, is_managed_by_fsdp, version_of
+from torch_plr._layers.fused_pass import Fusion
+from torch_plr._layers.register import find_layers
+from torch_plr._torch_internals import REPLICATE, compiled_module
 
-# With gradients, larger matrices gain nothing from a stack. Measured on a CPU.
-_LARGEST_STACKED = 256 * 256
-# Whether parameters require gradients, and whether those are being recorded.
-_Kind = tuple[bool, bool]
+# The methods that run a pass. Lightning calls the steps, and not `forward`.
+_PASSES = ("forward", "training_step", "validation_step", "test_step", "predict_step")
+_WRAPPING = "_fused_by_torch_plr"
 
 
 def fuse(model: nn.Module) -> "FuseHandle":
     """During each call of `model`, compute its orthogonal weights in one batch for each shape.
 
-    That takes one host read in all, and a second if some layers are frozen. With gradients off,
-    weights are kept between calls and reused while their parameters hold the same values. No
-    parameter or `state_dict` changes, and no result or gradient beyond rounding.
+    That takes one host read in all, and a second if some layers are frozen; capturable layers take
+    none. It also holds under `torch.compile`, and in the steps of a `LightningModule`. With
+    gradients off, eager passes reuse weights while their parameters hold the same values. No
+    parameter or `state_dict` changes, and no result or gradient beyond rounding, except that under
+    `torch.compile` an unused layer gets a gradient of zeros in place of None.
 
     A layer computes its own weight, as without `fuse`, when it is called outside `model`, is
-    large and needs a gradient, or runs under activation checkpointing, `torch.compile`,
-    `torch.func` or FSDP. A copy of the model is not fused.
+    large and needs a gradient, or runs under eager activation checkpointing, `torch.func` or FSDP.
+    A copy of the model is not fused.
 
     Args:
-        model: the module that you call, after registering its layers.
+        model: the module that you call or compile, after registering its layers.
 
     Returns:
         A handle. Its ``remove()``, or the end of a ``with`` block on it, undoes the fusing.
@@ -65,30 +62,37 @@ def computed_together(module: nn.Module, compute: Callable[[], Tensor]) -> Tenso
     """`compute()`, with one host read for all the orthogonal weights of `module`."""
     if torch.compiler.is_compiling():
         return compute()
-    call = inspect.currentframe()
-    begin_pass(call, _Supplies(_Fusion(list(find_layers(module)), inf)).supply)
-    try:
-        return compute()
-    finally:
-        end_pass(call)
-        del call  # A frame that holds itself would keep the weights until a garbage collection.
+    return Fusion(list(find_layers(module)), largest=inf).run(compute)
+
+
+def unwrap(module: nn.Module) -> None:
+    """Give `module` its own methods back. One that has been wrapped again since stays, idle."""
+    wrapping = vars(module).get(_WRAPPING)
+    if wrapping is None:
+        return
+    wrapping.fusion = None
+    methods = {name: vars(module).get(name) for name in wrapping.names}
+    if all(getattr(each, "__func__", None) in wrapping.functions for each in methods.values()):
+        for name in (*methods, _WRAPPING):
+            del vars(module)[name]
+        vars(module).update(wrapping.earlier)
 
 
 class FuseHandle:
     """What `fuse` returns."""
 
     def __init__(self, model: nn.Module) -> None:
-        self._hooks = []
+        self._modules = []
         for module in _callable_parts(model):
             if layers := list(find_layers(module)):
-                self._hooks += [
-                    module.register_forward_pre_hook(_Fusion(layers)),
-                    module.register_forward_hook(_after_pass, always_call=True),
-                ]
+                wrapping = vars(module).get(_WRAPPING) or _Wrapping(module)
+                if wrapping.fusion is None:  # Or it is an earlier handle's to remove.
+                    self._modules.append(module)
+                wrapping.fusion = Fusion(layers)
 
     def remove(self) -> None:
-        while self._hooks:
-            self._hooks.pop().remove()
+        while self._modules:
+            unwrap(self._modules.pop())
 
     def __enter__(self) -> "FuseHandle":
         return self
@@ -97,125 +101,66 @@ class FuseHandle:
         self.remove()
 
 
+class _Wrapping:
+    """Wraps the passes of one module. Hooks would not do: none runs after an interrupt."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.fusion: Fusion | None = None
+        passes = {name: _fused(name, getattr(module, name)) for name in _passes_of(module)}
+        passes[REPLICATE] = _replicate
+        self.names, self.functions = tuple(passes), tuple(passes.values())
+        self.earlier = {name: vars(module)[name] for name in passes if name in vars(module)}
+        # Bound methods, which frameworks can inspect, and which a deep copy binds to the copy.
+        vars(module).update({name: MethodType(each, module) for name, each in passes.items()})
+        vars(module)[_WRAPPING] = self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"fusion": None}  # In a copy, no handle could remove it.
+
+
+def _fused(name: str, method: Any) -> Callable[..., Any]:
+    def run(self: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+        wrapping = getattr(self, _WRAPPING)
+        if name in wrapping.earlier:
+            plain = wrapping.earlier[name]
+        else:
+            plain, args = getattr(type(self), name), (self, *args)
+        if wrapping.fusion is None:
+            return plain(*args, **kwargs)
+        return wrapping.fusion.run(plain, *args, **kwargs)
+
+    if inspect.ismethod(method):
+        update_wrapper(run, method.__func__, updated=())
+    # Lightning and transformers choose what to pass by the signature.
+    signature = inspect.signature(method)
+    first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+    parameters = [first, *signature.parameters.values()]
+    vars(run)["__signature__"] = signature.replace(parameters=parameters)
+    return run
+
+
+def _replicate(module: nn.Module) -> nn.Module:
+    """A replica of `DataParallel` must not share methods that are bound to the original."""
+    replica = getattr(type(module), REPLICATE)(module)
+    vars(replica)[_WRAPPING] = copy(vars(module)[_WRAPPING])
+    unwrap(replica)
+    return replica
+
+
+def _passes_of(module: nn.Module) -> list[str]:
+    kind = type(module)
+    return [
+        name
+        for name in _PASSES
+        if name in vars(module) or getattr(kind, name, None) is not getattr(nn.Module, name, None)
+    ]
+
+
 def _callable_parts(module: nn.Module) -> Iterator[nn.Module]:
-    if "forward" in vars(module) or type(module).forward is not nn.Module.forward:
+    if isinstance(inner := compiled_module(module), nn.Module):
+        yield from _callable_parts(inner)  # So that the fusing is compiled too.
+    elif _passes_of(module):
         yield module
     else:  # A container, such as a ModuleList.
         for child in module.children():
             yield from _callable_parts(child)
-
-
-class _Fusion:
-    """The hook that begins a pass, and what outlasts one."""
-
-    def __init__(self, layers: list[Layer], largest: float = _LARGEST_STACKED) -> None:
-        self.layers, self._largest = layers, largest
-        self.caches = {requires_grad: WeightCache() for requires_grad in (False, True)}
-        self._plans: dict[_Kind, tuple[list[object], list[list[Layer]]]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Fusion, ([],)  # In a copy, no handle could remove it.
-
-    def __call__(self, *_: Any) -> None:
-        if not torch.compiler.is_compiling() and self.layers:
-            begin_pass(_caller(), _Supplies(self).supply)
-
-    def groups(self, kind: _Kind) -> list[list[Layer]]:
-        """The layers to stack. Sorting them anew would take as long as the kernel does."""
-        traits = [_traits(layer) for layer in self.layers]
-        if kind not in self._plans or self._plans[kind][0] != traits:
-            requires_grad, trains = kind
-            largest = self._largest if trains else inf
-            joining = [layer for layer in self.layers if _can_join(layer, requires_grad, largest)]
-            self._plans[kind] = (traits, group_by_kind(joining))
-        return self._plans[kind][1]
-
-
-def _after_pass(*_: Any) -> None:
-    if not torch.compiler.is_compiling():
-        end_pass(_caller())
-
-
-def _caller() -> FrameType | None:
-    """The frame that called the hook, and goes on to run the module."""
-    # In a variable, this frame would hold itself, and with it the caller's tensors.
-    return attrgetter("f_back.f_back")(inspect.currentframe())
-
-
-class _Supply(NamedTuple):
-    parameter: Tensor
-    stamp: Hashable
-    weight: Tensor
-
-
-class _Supplies:
-    """The weights of one pass.
-
-    They are made when the first is read, after any hooks have had their turn. Frozen layers are
-    made apart, since a momentum encoder may update them in the middle of the pass.
-    """
-
-    def __init__(self, fusion: _Fusion) -> None:
-        self._fusion = fusion
-        self._made: dict[_Kind, dict[nn.Module, _Supply]] = {}
-
-    def supply(self, parametrization: nn.Module, parameter: Tensor) -> Tensor | None:
-        # A checkpointed region must do the same work when it runs again, outside this pass.
-        if are_saved_tensors_hooked() or not differentiable.kernel_can_run(parameter):
-            return None
-        requires_grad = parameter.requires_grad
-        kind = (requires_grad, requires_grad and torch.is_grad_enabled())
-        if kind not in self._made:
-            self._made[kind] = self._make(*kind)
-        made = self._made[kind].get(parametrization)
-        if made is None or made.parameter is not parameter or made.stamp != _stamp(parameter):
-            return None
-        return made.weight.clone()  # The reader may write to it, as to any computed weight.
-
-    def _make(self, requires_grad: bool, trains: bool) -> dict[nn.Module, _Supply]:
-        with torch.no_grad():
-            batches = [Batch(group) for group in self._fusion.groups((requires_grad, trains))]
-        cache = self._fusion.caches[requires_grad]
-        if trains:
-            cache.clear()
-        weights = trainable_weights(batches) if trains else cache.weights(batches)
-        return {
-            layer.parametrization: _Supply(parameter, _stamp(parameter), weight)
-            for batch, each in zip(batches, weights, strict=True)
-            for layer, parameter, weight in zip(batch.layers, batch.parameters, each, strict=True)
-        }
-
-
-def _traits(layer: Layer) -> object:
-    """All that can change a layer's group."""
-    parameter = getattr(layer.holder, "original", None)
-    if parameter is None:
-        return None
-    return (
-        type(parameter),
-        parameter.requires_grad,
-        parameter.dtype,
-        parameter.device,
-        parameter.shape,
-        layer.parametrization.loading.stage is not Stage.READY,
-        is_managed_by_fsdp(layer.holder),
-    )
-
-
-def _can_join(layer: Layer, requires_grad: bool, largest: float) -> bool:
-    # FSDP reduces each module's gradients before a stack that spans modules would have made them.
-    if is_managed_by_fsdp(layer.holder) or layer.parametrization.loading.stage is not Stage.READY:
-        return False
-    parameter, base = getattr(layer.holder, "original", None), layer.base
-    return (
-        parameter is not None
-        and parameter.requires_grad == requires_grad
-        and parameter.shape == base.parameter_shape  # Or the parametrisation has been removed.
-        and prod(base.layout.shape) <= largest
-        and differentiable.kernel_can_run(parameter)
-    )
-
-
-def _stamp(parameter: Tensor) -> Hashable:
-    version = version_of(parameter)
-    return object() if version is None else (version, parameter.data_ptr())

@@ -12,7 +12,12 @@ from torch_plr._layers.assignment import assign, check_fit, check_weight, check_
 from torch_plr._layers.attachment import Attachable, install_hook
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.bases.choices import BASES, BaseName
-from torch_plr._layers.compiled import RUNS_WHILE_TRACING, compiled_plr, outside_the_graph
+from torch_plr._layers.compiled import (
+    RUNS_WHILE_TRACING,
+    compiled_plr,
+    current_columns,
+    outside_the_graph,
+)
 from torch_plr._layers.holder import Holder
 from torch_plr._layers.layout import Convolution, Layout
 from torch_plr._layers.loading import (
@@ -26,15 +31,21 @@ from torch_plr._layers.loading import (
     warn_of_missing_base,
 )
 from torch_plr._layers.owner import forget_old_shape
-from torch_plr._layers.passes import supplied_weight
 from torch_plr._layers.saved_format import HEADER, Header
 from torch_plr._layers.sharding import is_sharded, overwrite, read_whole, reshard, working_device
+from torch_plr._layers.slot import Slot, Supply
 from torch_plr._layers.upkeep import Upkeep
 from torch_plr._map.differentiable import plr
 from torch_plr._map.form import Form
 from torch_plr._map.kernel import Watch
 from torch_plr._map.precision import mark_unset
-from torch_plr._torch_internals import Converting, has_values, is_transformed
+from torch_plr._torch_internals import (
+    Converting,
+    are_saved_tensors_hooked,
+    has_values,
+    is_transformed,
+    version_of,
+)
 
 _REGISTERED_TWICE = (
     "PLROrthogonal must be the first parametrisation of a tensor, and each instance serves one "
@@ -60,6 +71,9 @@ class PLROrthogonal(Attachable, Converting):
             the weight's shape and holds all the state: choose it for tools that copy, average or
             scale by parameters. ``"permutation"`` is the paper's form, where B is a permutation
             and signs: it stores no matrix, but trains less well.
+        capturable: with the dense base, run the passes and `auto_rebase` as a fixed sequence of
+            operators with no host read, for CUDA graphs and `torch.compile`. There is then no
+            fallback: if A is too ill-conditioned, far beyond 300 in float32, the weight is NaN.
 
     Example:
         >>> import torch
@@ -73,33 +87,42 @@ class PLROrthogonal(Attachable, Converting):
 
     base: Base
 
-    def __init__(self, *, base: BaseName = "frame") -> None:
+    def __init__(self, *, base: BaseName = "frame", capturable: bool = False) -> None:
         super().__init__()
         if base not in BASES:
             raise ValueError(
                 f'Expected base to be "dense", "frame" or "permutation". Got {base!r}.'
             )
+        if capturable and base != "dense":
+            raise ValueError(f'capturable=True needs base="dense". Got base={base!r}.')
         install_hook()
-        self.upkeep, self.loading = Upkeep(), Loading()
+        self.capturable = bool(capturable)
+        self.upkeep = Upkeep(warns_far_out=not capturable)  # A warning would take a host read.
+        self.loading, self.slot = Loading(), Slot()
         self._base_name = base
         self._convolution: Convolution | None = None
         self._holders: list[parametrize.ParametrizationList] = []  # Not a child, hence the list.
         self.register_load_state_dict_post_hook(PLROrthogonal._after_loading)
 
     @classmethod
-    def of_kernel(cls, convolution: Convolution, base: BaseName) -> "PLROrthogonal":
+    def of_kernel(cls, convolution: Convolution, **options: Any) -> "PLROrthogonal":
         """One that reads its tensor as the kernel of a convolution."""
-        parametrization = cls(base=base)
+        parametrization = cls(**options)
         parametrization._convolution = convolution
         return parametrization
 
     def extra_repr(self) -> str:
-        return f"base={self._base_name!r}"
+        return f"base={self._base_name!r}" + ", capturable=True" * self.capturable
 
     def forward(self, packed: Tensor) -> Tensor:
         is_compiling = torch.compiler.is_compiling()
-        if not is_compiling and (weight := supplied_weight(self, packed)) is not None:
-            return weight
+        if (supply := self._supply_for(packed, is_compiling)) is not None:
+            base = self.base
+            if not is_compiling:  # A copy, as the reader may write to it like any computed weight.
+                return base.weight(supply.q.clone(), packed)
+            operand = base.operand(packed)
+            q = current_columns(supply, operand, base.form(operand.dtype), self.capturable)
+            return base.weight(q, packed)
         stage = self.loading.stage
         if stage is Stage.UNREGISTERED or packed.shape != (base := self.base).parameter_shape:
             raise ValueError(f"Got a parameter of shape {tuple(packed.shape)}. {_REGISTERED_TWICE}")
@@ -109,13 +132,33 @@ class PLROrthogonal(Attachable, Converting):
             packed = read_whole(packed)
         return base(packed, partial(self._orthonormalise, self.upkeep.watches_drift(packed)))
 
+    def _supply_for(self, packed: Tensor, is_compiling: bool) -> Supply | None:
+        """What a fused pass has left for this layer, if that still holds here."""
+        slot = self.slot
+        if slot.supply is None and slot.fill is None:
+            return None
+        # A checkpointed region must do the same work when it runs again, outside the pass.
+        if is_transformed() or (not is_compiling and are_saved_tensors_hooked()):
+            return None
+        if not is_compiling and (fill := slot.fill) is not None:
+            fill()
+        supply = slot.supply
+        if supply is None or supply.parameter is not packed or supply.is_compiled != is_compiling:
+            return None
+        if packed.requires_grad != supply.q.requires_grad and torch.is_grad_enabled():
+            return None
+        is_current = is_compiling or supply.version == version_of(packed) is not None
+        return supply if is_current else None
+
     def _orthonormalise(self, is_watched: bool, operand: Tensor, form: Form) -> Tensor:
         if torch.compiler.is_compiling():
-            return compiled_plr(operand, form, self._base_name if is_watched else "")
+            return compiled_plr(
+                operand, form, self._base_name if is_watched else "", self.capturable
+            )
         if is_watched:
             watch = Watch(self.base.drift, partial(self.upkeep.report_drift, self.base))
             return plr(operand, *form, watch=watch)
-        return plr(operand, *form, expect_zero=self.upkeep.is_at_base)
+        return plr(operand, *form, expect_zero=self.upkeep.is_at_base, capturable=self.capturable)
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:

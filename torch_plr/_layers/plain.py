@@ -5,6 +5,7 @@ import copy
 from torch import nn
 from torch.nn.utils import parametrize
 
+from torch_plr._layers.fusing import unwrap
 from torch_plr._layers.holder import Holder
 from torch_plr._layers.owner import give_own_class, own_parametrizations
 from torch_plr._layers.register import ModuleT, find_layers
@@ -46,6 +47,7 @@ def plain_copy(model: ModuleT) -> ModuleT:
     for layer in find_layers(twin):
         layer.upkeep.warns_far_out = False
     for module in reversed(list(twin.modules())):  # A parametrisation may itself hold a layer.
+        unwrap(module)
         give_own_class(module)
         for name, holder in own_parametrizations(module).items():
             if isinstance(holder, Holder):

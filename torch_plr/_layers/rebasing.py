@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_plr._layers.bases.base import Change
+from torch_plr._layers.bases.dense import DenseBase
 from torch_plr._layers.batches import (
     Batch,
     group_by_kind,
@@ -76,7 +77,8 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
 
     This lets training reach every matrix and keeps the fast kernel accurate. No weight changes.
     Momentum and Adam's moments are kept where they still hold, and the history of L-BFGS is
-    cleared. The check costs one host synchronisation a step for the whole model.
+    cleared. The check costs one host synchronisation a step for the whole model, and none for
+    capturable layers.
 
     Args:
         model: the model, after any wrapping or sharding. Layers that are frozen or that
@@ -174,6 +176,11 @@ class _Rebaser:
             return
         self._outermost = None
         layers = _trained(stored_layers(self._model), self._optimizers)
+        fixed = [layer for layer in layers if layer.parametrization.capturable]
+        _rebase_on_device(
+            [each for each in fixed if can_follow(self._optimizers, each)], self._optimizers
+        )
+        layers = [layer for layer in layers if not layer.parametrization.capturable]
         drifts = fetch_drifts(layers, self._n_steps)
         self._n_steps += 1
         # A diverged parameter already shows as a NaN weight; the base is kept out of it.
@@ -212,13 +219,25 @@ def _trained(layers: list[Layer], optimizers: Sequence[Any]) -> list[Layer]:
 def _rebase_layers(layers: list[Layer], optimizers: Sequence[Any]) -> None:
     for group in group_by_kind(layers):
         batch = Batch(group, gathered([layer.parameter for layer in group]))
-        base, old = batch.base, batch.parameter
+        base, old = batch.stacked_base(), batch.parameter
         operands = [base.operand_to_rebase(old)]
-        (factors,) = run_kernel([batch], operands, keeps_factors=True, strictness=_STRICTNESS)
+        (factors,) = run_kernel(
+            [batch], operands, keeps_factors=True, strictness=_STRICTNESS, may_capture=False
+        )
         with full_precision(old.device):
             new, changes = base.move_to(base.finish(factors.weight, old), old.dtype, smoothly=True)
-        batch.store_bases()
+        batch.store(base)
         _store(batch, new, cast(Tensor, factors.r_inverse), changes, optimizers)
+
+
+@torch.no_grad()
+def _rebase_on_device(layers: list[Layer], optimizers: Sequence[Any]) -> None:
+    """For capturable layers: the same operators after every step, whether or not one is due."""
+    for group in group_by_kind(layers):
+        batch = Batch(group, gathered([layer.parameter for layer in group]))
+        with full_precision(batch.parameter.device):
+            new, move = cast(DenseBase, group[0].base).rebased_on_device(batch.parameter)
+        _store(batch, new, move, [Change.NONE] * batch.count, optimizers)
 
 
 def _store(

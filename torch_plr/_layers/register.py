@@ -19,7 +19,9 @@ _CONVOLUTIONS = (
 )
 
 
-def orthogonal(module: ModuleT, name: str = "weight", *, base: BaseName = "frame") -> ModuleT:
+def orthogonal(
+    module: ModuleT, name: str = "weight", *, base: BaseName = "frame", capturable: bool = False
+) -> ModuleT:
     """Keep the tensor `name` of `module` orthogonal, by registering `PLROrthogonal` on it.
 
     The kernel of a convolution is constrained as one (out channels, -1) matrix for each group.
@@ -29,7 +31,7 @@ def orthogonal(module: ModuleT, name: str = "weight", *, base: BaseName = "frame
     Args:
         module: changed in place, and returned. Make the optimiser afterwards.
         name: a parameter or buffer of `module`.
-        base: see `PLROrthogonal`.
+        base, capturable: see `PLROrthogonal`.
 
     Example:
         >>> import torch
@@ -50,9 +52,9 @@ def orthogonal(module: ModuleT, name: str = "weight", *, base: BaseName = "frame
         )
     if isinstance(module, _CONVOLUTIONS) and name == "weight":
         convolution = Convolution(module.groups, module.transposed)
-        parametrization = PLROrthogonal.of_kernel(convolution, base)
+        parametrization = PLROrthogonal.of_kernel(convolution, base=base, capturable=capturable)
     else:
-        parametrization = PLROrthogonal(base=base)
+        parametrization = PLROrthogonal(base=base, capturable=capturable)
     parametrize.register_parametrization(module, name, parametrization)
     adapt_owner(module, name)  # The hook misses a module that was parametrised before it.
     return module

@@ -7,6 +7,8 @@ from torch_plr._map.constants import constant
 from torch_plr._map.triangular import small_identity
 
 _EXACT_UP_TO = 128
+# In a stack, where calls cost little, the check by probes is the quicker one at smaller sizes.
+_EXACT_IN_A_STACK = 64
 N_PROBES = 16
 
 
@@ -29,6 +31,13 @@ def probes(k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def orthogonality_error(q: Tensor) -> Tensor:
     """max|Q'Q - I| or, for many columns, an estimate of the largest row norm, which bounds it."""
     return deviations(q).max()
+
+
+def member_errors(q: Tensor, count: int) -> Tensor:
+    """`orthogonality_error` for each of the `count` members of a stack."""
+    if count == 1:
+        return orthogonality_error(q).view(1)
+    return deviations(q, _EXACT_IN_A_STACK).reshape(count, -1).amax(1)
 
 
 def deviations(q: Tensor, exact_up_to: int = _EXACT_UP_TO) -> Tensor:

@@ -103,14 +103,7 @@ def pivot(tall: Tensor, dtype: torch.dtype) -> PLRFactors:
     """The factors, in `dtype`, of orthonormal columns. Warns if they do not give those back."""
     n, k = tall.shape[-2:]
     lu, swaps, _ = torch.linalg.lu_factor_ex(widen(tall))
-    # torch.linalg.lu would build an n x n permutation matrix.
-    orders = []
-    for matrix_swaps in swaps.reshape(-1, k).tolist():
-        order = list(range(n))
-        for row, other in enumerate(matrix_swaps):
-            order[row], order[other - 1] = order[other - 1], order[row]
-        orders.append(order)
-    perm = torch.tensor(orders, device=tall.device).argsort().reshape(tall.shape[:-1])
+    perm = _row_order(swaps.long() - 1, n).argsort()
     lower = lu.tril(-1).to(dtype).contiguous()
     lower.diagonal(0, -2, -1).fill_(1)
     signs = lu.diagonal(0, -2, -1).sgn().to(dtype)
@@ -125,6 +118,21 @@ def pivot(tall: Tensor, dtype: torch.dtype) -> PLRFactors:
             stacklevel=3,
         )
     return PLRFactors(perm, lower, signs)
+
+
+def _row_order(swaps: Tensor, n: int) -> Tensor:
+    """range(n) after entry i has been swapped with entry `swaps[..., i]`, for each i in turn.
+
+    torch unpacks swaps into an n x n matrix, so it is shown only the 2k rows that can take part.
+    """
+    k, numbers = swaps.shape[-1], torch.arange(n, device=swaps.device)
+    rows = torch.cat([numbers[:k].expand_as(swaps), swaps], -1)
+    places = (rows.unsqueeze(-1) == rows.unsqueeze(-2)).byte().argmax(-1)  # The first of each row.
+    unmoved = torch.arange(k, 2 * k, device=swaps.device).expand_as(swaps)
+    pivots = (torch.cat([places[..., k:], unmoved], -1) + 1).int()
+    shape = torch.empty((), device=swaps.device).expand(*rows.shape, 2 * k)
+    moved = rows.gather(-1, torch.lu_unpack(shape, pivots, unpack_data=False).P.argmax(-2))
+    return numbers.expand(*swaps.shape[:-1], n).scatter(-1, rows, moved.gather(-1, places))
 
 
 def permute_and_sign(q: Tensor, perm: Tensor, signs: Tensor) -> Tensor:

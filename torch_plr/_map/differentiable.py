@@ -5,10 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_plr._map import kernel
+from torch_plr._map import capturable as fixed
+from torch_plr._map import kernel, subclasses
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.stable import stable_plr
+from torch_plr._map.suspension import full_precision
 from torch_plr._torch_internals import is_batched_gradient, is_faking, is_transformed
 
 
@@ -21,17 +23,13 @@ def plr(
     *,
     watch: kernel.Watch | None = None,
     expect_zero: bool = False,
+    capturable: bool = False,
 ) -> Tensor:
     """B A R^-1, as in `Form`. The operand has at least single precision."""
     form = Form(n, k, frame, is_packed)
     if not kernel_can_run(operand):
         return stable_plr(operand, *form)
-    return _Kernel.apply(operand, form, watch, expect_zero, None)
-
-
-def attach(operand: Tensor, form: Form, factors: kernel.Factors) -> Tensor:
-    """`plr`, for factors that the kernel has already made."""
-    return _Kernel.apply(operand, form, None, False, factors)
+    return _Kernel.apply(operand, form, watch, expect_zero, capturable)
 
 
 def kernel_can_run(operand: Tensor) -> bool:
@@ -40,14 +38,10 @@ def kernel_can_run(operand: Tensor) -> bool:
         torch.compiler.is_compiling()
         or is_transformed()
         or torch.jit.is_tracing()
-        or not is_plain(operand)
+        or not subclasses.is_plain(operand)
         or operand.is_meta
         or is_faking()
     )
-
-
-def is_plain(tensor: Tensor) -> bool:
-    return type(tensor) in (Tensor, torch.nn.Parameter)
 
 
 def needs_stable_backward(grad: Tensor) -> bool:
@@ -63,11 +57,14 @@ class _Kernel(torch.autograd.Function):
         form: Form,
         watch: kernel.Watch | None,
         expect_zero: bool,
-        factors: kernel.Factors | None,
+        capturable: bool,
     ) -> Tensor:
-        if expect_zero and form.frame is not None:
+        if capturable:
+            with full_precision(operand.device):
+                factors = fixed.factorise(operand)
+        elif expect_zero and form.frame is not None:
             factors = kernel.forward_at_base(operand, form, form.frame)
-        elif factors is None:
+        else:
             factors = kernel.forward(operand, form, watch)
         ctx.save_for_backward(operand, *factors)
         # Not saved with a version check, because DistributedDataParallel rewrites buffers with

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._map.accuracy import orthogonality_error, probes
+from torch_plr._map.constants import indices_on
 from torch_plr._map.precision import widen
 from torch_plr._map.triangular import add_product
 
@@ -89,7 +90,7 @@ def move_frame(
         turned = [not norm <= slack * _LARGEST_CORE_NORM for norm in _spectral_norms(core)]
         if not any(turned):
             return Frame(columns, anchor, core), turned
-    members = torch.tensor([i for i in range(count) if turned[i]]).to(top.device)
+    members = indices_on(top.device, [i for i in range(count) if turned[i]])
     anchor = anchor.clone(memory_format=torch.contiguous_format)
     # This anchor makes U1'D positive semidefinite, so the norm of S is at most 1.
     polar = nearest_orthogonal(widen(top.reshape(count, k, k)[members]))

@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._map.accuracy import orthogonality_error, tolerance
+from torch_plr._map.accuracy import member_errors, orthogonality_error, tolerance
+from torch_plr._map.constants import indices_on
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import quick_pack, quick_unpack
@@ -45,14 +46,19 @@ class Watch(NamedTuple):
     report: Callable[[float], None]
 
 
-def forward(operand: Tensor, form: Form, watch: Watch | None = None) -> Factors:
-    """W, Q and R^-1, at the cost of one host synchronisation."""
+def forward(operand: Tensor, form: Form, watch: Watch | None = None, count: int = 1) -> Factors:
+    """W, Q and R^-1, at the cost of one host synchronisation. A stack has `count` members."""
     with full_precision(operand.device):
         factors = attempt(operand, form)
-        error = _fetch_error(operand, factors, watch)
-        if error <= tolerance(operand.dtype):
+        measures = member_errors(factors.weight, count)
+        if watch is not None:
+            measures = torch.cat([measures, watch.measure(operand, factors.r_inverse).max()[None]])
+        errors = measures.tolist()
+        if watch is not None:
+            watch.report(errors.pop())
+        if all(error <= tolerance(operand.dtype) for error in errors):
             return factors
-        return mend(operand, form, factors, [error], tolerance(operand.dtype))
+        return mend(operand, form, factors, errors, tolerance(operand.dtype))
 
 
 def attempt(operand: Tensor, form: Form) -> Factors:
@@ -93,7 +99,7 @@ def mend(
     if len(far) == len(errors):
         return _householder(operand, form)
     for indices in filter(None, (near, far)):
-        members = torch.tensor(indices).to(operand.device)
+        members = indices_on(operand.device, indices)
         if indices is near:
             weight, *rest = factors
             rest = [None if factor is None else factor[members] for factor in rest]
@@ -121,11 +127,11 @@ def forward_at_base(packed: Tensor, form: Form, frame: Frame) -> Factors:
 def backward(grad: Tensor, factors: Factors, form: Form) -> Tensor:
     """The gradient of the operand."""
     with full_precision(grad.device):
-        slope = _slope(grad, factors, form.frame, "lower" if form.is_packed else "full")
-        return quick_pack(slope) if form.is_packed else slope
+        result = _gradient(grad, factors, form.frame, "lower" if form.is_packed else "full")
+        return quick_pack(result) if form.is_packed else result
 
 
-def _slope(grad: Tensor, factors: Factors, frame: Frame | None, wanted: Part) -> Tensor:
+def _gradient(grad: Tensor, factors: Factors, frame: Frame | None, wanted: Part) -> Tensor:
     weight, q, r_inverse = factors
     n, k = weight.shape[-2:]
     if n == k:
@@ -155,17 +161,6 @@ def _mirror_upper_part(m: Tensor) -> Tensor:
     if mirrored.is_complex():
         mirrored.diagonal(0, -2, -1).imag.zero_()
     return mirrored
-
-
-def _fetch_error(operand: Tensor, factors: Factors, watch: Watch | None) -> float:
-    error = orthogonality_error(factors.weight)
-    if watch is None:
-        return error.item()
-    error_value, watched = torch.stack(
-        [error, watch.measure(operand, factors.r_inverse).max()]
-    ).tolist()
-    watch.report(watched)
-    return error_value
 
 
 def _second_pass(factors: Factors) -> Factors:

@@ -1,20 +1,37 @@
 """The map by Householder QR in double precision: slow, branch-free and accurate for any A."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import unpack
-from torch_plr._map.precision import widen
+from torch_plr._map.precision import has_float64, widen
+from torch_plr._map.suspension import full_precision
+
+_FEWEST_ROWS_A_BLOCK = 1024
 
 
 def householder_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Q and R with a diagonal that is not negative, which makes them continuous in `matrix`."""
     # Q is blind to the columns' lengths, and entries near the largest float would overflow.
     lengths = matrix.abs().amax(-2, keepdim=True).clamp_min(1)
-    q, r = torch.linalg.qr(matrix / lengths)
+    q, r = _thin_qr(matrix / lengths)
     signs = 1 - 2 * (r.diagonal(0, -2, -1).real < 0).to(lengths.dtype)
     return q * signs.unsqueeze(-2), r * signs.unsqueeze(-1) * lengths
+
+
+def _thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """MPS appears to allocate n x n for a QR, so devices like it take a tall matrix in blocks."""
+    n, k = matrix.shape[-2:]
+    height = max(_FEWEST_ROWS_A_BLOCK, 4 * k)
+    if n <= 2 * height or has_float64(matrix.device):
+        return torch.linalg.qr(matrix)
+    blocks = [torch.linalg.qr(block) for block in matrix.tensor_split(n // height, -2)]
+    mixing, r = _thin_qr(torch.cat([block.R for block in blocks], -2))
+    parts = zip(blocks, mixing.split(k, -2), strict=True)
+    return torch.cat([block.Q @ part for block, part in parts], -2), r
 
 
 def stable_factors(matrix: Tensor, dtype: torch.dtype, is_triangle: bool) -> tuple[Tensor, Tensor]:
@@ -58,10 +75,12 @@ def stable_plr(
 ) -> Tensor:
     """B A R^-1 from torch's own operations, so that any transform or tracer can follow it."""
     matrix = unpack(widen(operand), n, k) if is_packed else widen(operand)
-    q, r_inverse = stable_factors(matrix.detach(), operand.dtype, is_packed)
-    # A has the same Q as A R^-1 for a fixed R, so derivatives of every order may be taken at
-    # that perfectly conditioned point.
-    q = q + (matrix - matrix.detach()) @ r_inverse
-    if frame is not None:
-        q = frame.to(q.dtype).apply(q)
-    return cholesky_qr(q).to(operand.dtype).contiguous()
+    # Autocast and TF32 leave float64 alone.
+    with nullcontext() if has_float64(operand.device) else full_precision(operand.device):
+        q, r_inverse = stable_factors(matrix.detach(), operand.dtype, is_packed)
+        # A has the same Q as A R^-1 for a fixed R, so derivatives of every order may be taken at
+        # that perfectly conditioned point.
+        q = q + (matrix - matrix.detach()) @ r_inverse
+        if frame is not None:
+            q = frame.to(q.dtype).apply(q)
+        return cholesky_qr(q).to(operand.dtype).contiguous()

@@ -18,6 +18,13 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     return switches
 
 
+@torch.compiler.assume_constant_result
+def reduces_precision(kind: str) -> bool:
+    """Whether TF32 or its kin is switched on for float32 products on this kind of device."""
+    is_on = _SWITCHES.get(kind, _NO_SWITCHES).reduction()
+    return bool(is_on or (kind == "xpu" and _INTEL_GPU.reduction()))
+
+
 @contextmanager
 def _suspended(kind: str, switches: "_Switch") -> Iterator[None]:
     intel = _INTEL_GPU if kind == "xpu" else _NO_SWITCHES

@@ -31,7 +31,7 @@ def product(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part = "fu
 
     Outside its `wanted` part the result holds either the product or zeros.
     """
-    if b.size(-1) < 1.5 * _BLOCK or not a.is_cpu:
+    if b.size(-1) < 1.5 * _BLOCK or not a.is_cpu or torch.compiler.is_compiling():
         return a @ b
     height, depth, width = *a.shape[-2:], b.shape[-1]
     triangle = min(height, depth, width)

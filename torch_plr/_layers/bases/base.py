@@ -68,6 +68,10 @@ class Base(Converting):
         """What the kernel takes, in at least single precision."""
         raise NotImplementedError
 
+    def parameter_gradient(self, by_operand: Tensor) -> Tensor:
+        """The parameter's gradient from that of its `operand`."""
+        raise NotImplementedError
+
     def form(self, dtype: torch.dtype) -> Form:
         """How the kernel reads an operand of this dtype."""
         raise NotImplementedError

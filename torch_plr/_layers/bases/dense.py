@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torch_plr._layers.bases.base import Base, Change, Limits, at_least_single
 from torch_plr._map.accuracy import N_PROBES, probes
+from torch_plr._map.capturable import conditioner
 from torch_plr._map.form import Form
-from torch_plr._map.triangular import inverse_cholesky, product
+from torch_plr._map.triangular import inverse_cholesky, product, small_identity
 
 
 class DenseBase(Base):
@@ -18,6 +19,9 @@ class DenseBase(Base):
 
     def operand(self, parameter: Tensor) -> Tensor:
         return self.layout.to_matrices(at_least_single(parameter))
+
+    def parameter_gradient(self, by_operand: Tensor) -> Tensor:
+        return self.layout.to_weight(by_operand)
 
     def form(self, dtype: torch.dtype) -> Form:
         return Form(self.layout.n, self.layout.k, None, is_packed=False)
@@ -39,6 +43,17 @@ class DenseBase(Base):
             return _drift(sketch, self.layout.k)
         gram = product(sketch.mH, "full", sketch, "full", "upper")
         return self.drift(sketch, inverse_cholesky(gram))
+
+    def rebased_on_device(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
+        """The parameter A T, and T, by fixed operators. T is I unless a rebase is due."""
+        matrices, k = self.operand(parameter), self.layout.k
+        gram, move = conditioner(matrices)
+        identity = small_identity(k, gram.dtype, gram.device)
+        distance = torch.linalg.vector_norm(gram - identity, dim=(-2, -1))
+        is_due = distance.maximum(shrinkage_of(move)) > self.limits(k).rebase
+        is_due &= torch.linalg.vector_norm(move, dim=(-2, -1)).isfinite()
+        move = torch.where(is_due[..., None, None], move, identity)
+        return self.layout.to_weight(matrices @ move).to(parameter.dtype), move
 
     def carry(self, copy: Tensor, old: Tensor, new: Tensor, r_inverse: Tensor) -> Tensor:
         """Z R^-1, which has the same weight as Z. This form also holds where A is singular."""

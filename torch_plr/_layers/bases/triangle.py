@@ -19,6 +19,9 @@ class TriangleBase(Base):
             return parameter[..., : packed_size(self.layout.n, self.layout.k)]
         return at_least_single(parameter)
 
+    def parameter_gradient(self, by_operand: Tensor) -> Tensor:
+        return self.with_zero_phases(by_operand) if self.is_complex else by_operand
+
     def finish(self, q: Tensor, parameter: Tensor) -> Tensor:
         if not self.is_complex:
             return q

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_plr._map.constants import table_on
 from torch_plr._stats.data.inputs import check_width, read_inputs
 from torch_plr._torch_internals import is_transformed
 
@@ -27,7 +28,9 @@ def grouped_rows(
             if groups.dtype == torch.int64 and tuple(labels) == tuple(range(len(labels))):
                 return GroupedRows(x, groups, None)
         else:
-            is_member = groups.to(x.device) == torch.tensor(labels).to(x.device).unsqueeze(-1)
+            is_member = groups.to(x.device) == table_on(
+                tuple(labels), torch.int64, x.device
+            ).unsqueeze(-1)
             report = torch.cat([is_member.sum(1), x.isfinite().all().view(1)])
             *counts, is_finite = report.tolist()
             if is_finite and sum(counts) == len(x):

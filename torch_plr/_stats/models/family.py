@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_plr._map.constants import table_on
+
 
 class Derivatives(NamedTuple):
     """For each row: the log-density, and its slopes in y and in the shape parameters."""
@@ -89,7 +91,8 @@ class Family:
 
     def shape_bounds(self, d: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Lower bounds, starting values and upper bounds."""
-        table = like.new_tensor(list(self.shape_parameters(d).values())).reshape(-1, 3)
+        rows = tuple(tuple(map(float, row)) for row in self.shape_parameters(d).values())
+        table = table_on(rows, like.dtype, like.device).reshape(-1, 3).clone()
         return table[:, 0], table[:, 1], table[:, 2]
 
     def stacked_log_density(self, y: Tensor, d: int, shapes: Tensor) -> Tensor:
