@@ -7,13 +7,13 @@ from torch_plr._layers.plain import plain_copy
 from torch_plr._layers.rebasing import auto_rebase, rebase
 from torch_plr._layers.register import orthogonal
 from torch_plr._map.decomposition import plr_compose, plr_decompose
-from torch_plr._stats.analyses.comparison import compare
-from torch_plr._stats.analyses.fits import fit, fit_covariances
-from torch_plr._stats.analyses.hierarchy import flury_hierarchy
-from torch_plr._stats.analyses.likelihood_ratio import likelihood_ratio_test
-from torch_plr._stats.analyses.mardia import mardia_test
-from torch_plr._stats.analyses.mixture_comparison import compare_mixtures
-from torch_plr._stats.analyses.mixture_fits import fit_mixture
+from torch_plr._stats.api.comparison import compare
+from torch_plr._stats.api.fits import fit, fit_covariances
+from torch_plr._stats.api.hierarchy import flury_hierarchy
+from torch_plr._stats.api.likelihood_ratio import likelihood_ratio_test
+from torch_plr._stats.api.mardia import mardia_test
+from torch_plr._stats.api.mixture_comparison import compare_mixtures
+from torch_plr._stats.api.mixture_fits import fit_mixture
 from torch_plr._stats.models.distribution import LeptokurticNormal
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.module import CPCModel, LNCPCModel

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_plr._stats.analyses.mixture_comparison import MixtureComparison
+from torch_plr._stats.api.mixture_comparison import MixtureComparison
 from torch_plr._stats.data.inputs import read_inputs
 from torch_plr._stats.extras import require
 from torch_plr._stats.mixtures.result import MixtureResult

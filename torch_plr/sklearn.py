@@ -8,15 +8,15 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from torch_plr._stats.advice import warn
-from torch_plr._stats.analyses.fits import fit
-from torch_plr._stats.analyses.mixture_fits import fit_mixture
+from torch_plr._stats.api.fits import fit
+from torch_plr._stats.api.mixture_fits import fit_mixture
 from torch_plr._stats.data.measurements import is_frame
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.extras import require
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.results.prediction import read_priors
+from torch_plr._stats.warning import warn
 
 require("sklearn", "scikit-learn", "sklearn")
 

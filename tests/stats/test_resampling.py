@@ -9,9 +9,9 @@ from torch.testing import assert_close
 
 from tests.studies import FAMILIES, Contaminated, fit_as, iris, simulate, unbiased
 from torch_plr import compare, fit, fit_covariances, flury_hierarchy, likelihood_ratio_test
+from torch_plr._stats.inference import draws
+from torch_plr._stats.inference.refits import copies, refit
 from torch_plr._stats.models.family import NORMAL
-from torch_plr._stats.resampling import draws
-from torch_plr._stats.resampling.refits import copies, refit
 
 pytestmark = pytest.mark.filterwarnings("error")
 X, GROUPS = simulate()

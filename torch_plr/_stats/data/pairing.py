@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_plr._stats.advice import warn
 from torch_plr._stats.data.measurements import is_frame, library_of
+from torch_plr._stats.warning import warn
 
 
 def paired(values: Any, labels: Sequence[Hashable], what: str) -> list[Any]:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_plr._map.precision import has_float64
+from torch_plr._stats.data.input_checks import warn_of_row_numbers, warn_of_twin_labels
 from torch_plr._stats.data.inputs import read_inputs
 from torch_plr._stats.data.labels import Labels, in_order
 from torch_plr._stats.data.measurements import chunks
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.ranks import Ranks
 from torch_plr._stats.data.singularity import check_regular
-from torch_plr._stats.data.slips import warn_of_row_numbers, warn_of_twin_labels
 from torch_plr._stats.data.subspace import Rank, restricted
 
 

@@ -6,9 +6,9 @@ from typing import Literal
 
 import torch
 
-from torch_plr._stats.advice import warn
 from torch_plr._stats.data.moments import Moments, Subspace, outer
 from torch_plr._stats.data.singularity import check_range
+from torch_plr._stats.warning import warn
 
 Rank = int | Literal["auto"] | None
 

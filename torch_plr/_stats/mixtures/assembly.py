@@ -13,7 +13,7 @@ from torch_plr._stats.mixtures.result import Clustering, MixtureResult, with_pro
 from torch_plr._stats.mixtures.search import Found, Model, Tally
 from torch_plr._stats.models.estimate import Estimate, as_batch, in_standard_form
 from torch_plr._stats.models.family import Family
-from torch_plr._stats.results.fitted import Fitted
+from torch_plr._stats.search.fitted import Fitted
 
 
 def moments_for(data: MixtureData, k: int) -> Moments:

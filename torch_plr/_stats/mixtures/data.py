@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.advice import warn
+from torch_plr._stats.data.input_checks import warn_of_twin_labels
 from torch_plr._stats.data.labels import in_order
 from torch_plr._stats.data.measurements import chunks
 from torch_plr._stats.data.sample import Sample
-from torch_plr._stats.data.slips import warn_of_twin_labels
+from torch_plr._stats.warning import warn
 
 _FEWEST_EXPLORED, _EXPLORED_A_PARAMETER = 2000, 20
 _LABELLED_EXPLORED = 50

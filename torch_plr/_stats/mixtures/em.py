@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.fitting.descent import Budget
-from torch_plr._stats.fitting.rotations import Rotations, normal_spectra, tied_matrices
-from torch_plr._stats.mixtures.collapse import is_collapsed
 from torch_plr._stats.mixtures.data import Rows
+from torch_plr._stats.mixtures.degeneracy import is_collapsed
 from torch_plr._stats.mixtures.likelihood import posterior
 from torch_plr._stats.models.estimate import Estimate, eigenvectors
 from torch_plr._stats.models.family import normal_log_density
 from torch_plr._stats.models.structures import Structure
+from torch_plr._stats.optimize.batched import Budget
+from torch_plr._stats.optimize.rotations import Rotations, normal_spectra, tied_matrices
 
 # Up to here the products of all pairs of columns are kept, and each step is one matrix product.
 _MOST_COLUMNS_FOR_PRODUCTS = 32

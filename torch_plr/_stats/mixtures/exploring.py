@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.fitting.settings import Settings
 from torch_plr._stats.mixtures.data import Rows
 from torch_plr._stats.mixtures.em import EM, Runs
-from torch_plr._stats.mixtures.partitions import (
+from torch_plr._stats.mixtures.initialisation import (
     k_means,
     reshuffles,
     shakes,
@@ -18,6 +17,7 @@ from torch_plr._stats.mixtures.partitions import (
 )
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.structures import Structure
+from torch_plr._stats.optimize.settings import Settings
 
 _DEFAULT_STARTS, _FEWEST_PARTITIONS = 36, 9
 _SCREENING_STEPS, _SHORT_STEPS, _LONG_STEPS = 2, 15, 60

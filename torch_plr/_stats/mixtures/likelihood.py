@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_plr._stats.fitting.objectives import Terms
 from torch_plr._stats.mixtures.data import Rows
 from torch_plr._stats.models.family import Family, Information, normal_log_density
 from torch_plr._stats.models.radial import information
+from torch_plr._stats.optimize.objectives import Terms
 
 # From means, whiteners, shapes, what to add to each group's log-density, and the shrinkage.
 MixtureSums = Callable[[Tensor, Tensor, Tensor, Tensor, float], Tensor]

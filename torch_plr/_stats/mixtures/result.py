@@ -11,20 +11,22 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.ranks import Ranks
-from torch_plr._stats.fitting.objectives import RowObjective
+from torch_plr._stats.inference import uncertainty
+from torch_plr._stats.inference.bootstrap import Bootstrap
+from torch_plr._stats.inference.lazy_errors import LazyErrors, is_little_work
+from torch_plr._stats.inference.uncertainty import StandardErrors
 from torch_plr._stats.mixtures.data import Rows
 from torch_plr._stats.mixtures.likelihood import Mixed, MixtureLikelihood, mixture_sums, normalised
 from torch_plr._stats.mixtures.module import CPCMixtureModel
 from torch_plr._stats.mixtures.search import Tally
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.module import model_at
-from torch_plr._stats.results import remarks, storage, uncertainty
-from torch_plr._stats.results.bootstrap import Bootstrap
-from torch_plr._stats.results.fitted import Fitted
-from torch_plr._stats.results.lazy_errors import LazyErrors, is_little_work
+from torch_plr._stats.optimize.objectives import RowObjective
+from torch_plr._stats.results import storage
+from torch_plr._stats.results.notes import notes_of
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.summary import Summary
-from torch_plr._stats.results.uncertainty import StandardErrors
+from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import seeded
 
 VERSION = 1
@@ -111,7 +113,7 @@ class MixtureResult(CPCResult):
 
     def summary(self) -> Summary:
         n_starts, n_collapsed = self.clustering.tally
-        notes = remarks.remarks(self.fitted, self.lazy_errors, compares_starts=False)
+        notes = notes_of(self.fitted, self.lazy_errors, compares_starts=False)
         if n_collapsed:
             notes.append(
                 f"{n_collapsed} of {n_starts} starts collapsed on a few rows or on tied values, "

@@ -9,15 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.fitting.climb import Climb
-from torch_plr._stats.fitting.climber import batch_budget
-from torch_plr._stats.fitting.descent import Budget
-from torch_plr._stats.fitting.factored import FactoredProblem
-from torch_plr._stats.fitting.objectives import RowObjective
-from torch_plr._stats.fitting.search import Outcome
-from torch_plr._stats.fitting.settings import Settings
-from torch_plr._stats.mixtures.collapse import fewest_rows, is_collapsed
 from torch_plr._stats.mixtures.data import Rows
+from torch_plr._stats.mixtures.degeneracy import fewest_rows, is_collapsed
 from torch_plr._stats.mixtures.exploring import Explorer, Finds
 from torch_plr._stats.mixtures.likelihood import (
     Mixed,
@@ -31,6 +24,13 @@ from torch_plr._stats.mixtures.settling import settled
 from torch_plr._stats.models.estimate import Estimate, as_batch
 from torch_plr._stats.models.family import NORMAL, Family, Normal
 from torch_plr._stats.models.structures import Common, Partial, Structure
+from torch_plr._stats.optimize.batched import Budget
+from torch_plr._stats.optimize.elliptical import FactoredProblem
+from torch_plr._stats.optimize.finishing import Climb
+from torch_plr._stats.optimize.objectives import RowObjective
+from torch_plr._stats.optimize.settings import Settings
+from torch_plr._stats.search.multistart import Outcome
+from torch_plr._stats.search.optimiser import batch_budget
 
 _MOST_ENDS, _MOST_EARLY, _MOST_ON_ALL_ROWS = 4, 6, 2
 _BRIEF, _MOST_EVALUATIONS = Budget(0.05, 40), 400

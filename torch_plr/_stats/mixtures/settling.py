@@ -8,11 +8,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_plr._stats.fitting.descent import Budget
-from torch_plr._stats.fitting.objectives import Likelihood
-from torch_plr._stats.fitting.rotations import normal_spectra
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.structures import Structure
+from torch_plr._stats.optimize.batched import Budget
+from torch_plr._stats.optimize.objectives import Likelihood
+from torch_plr._stats.optimize.rotations import normal_spectra
 
 _MOST_STEPS = 20
 # In standard errors. After a step this short, L-BFGS does better.

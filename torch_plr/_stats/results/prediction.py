@@ -12,7 +12,7 @@ from torch_plr._stats.data.measurements import chunks, is_frame
 from torch_plr._stats.data.pairing import paired
 from torch_plr._stats.models.family import draw_directions
 from torch_plr._stats.models.radial import draw_distances
-from torch_plr._stats.results.fitted import Fitted
+from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import seeded
 
 # From a group's index and rows less its mean, one line of output a row.

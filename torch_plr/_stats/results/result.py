@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.inference import uncertainty
+from torch_plr._stats.inference.bootstrap import Bootstrap, bootstrap
+from torch_plr._stats.inference.lazy_errors import errors_of_groups
+from torch_plr._stats.inference.uncertainty import StandardErrors
 from torch_plr._stats.models.family import Family, Normal
 from torch_plr._stats.models.module import CPCModel, model_at
 from torch_plr._stats.models.radial import covariance_factors
-from torch_plr._stats.results import prediction, remarks, storage, uncertainty
-from torch_plr._stats.results.bootstrap import Bootstrap, bootstrap
-from torch_plr._stats.results.fitted import Fitted
-from torch_plr._stats.results.lazy_errors import errors_of_groups
+from torch_plr._stats.results import prediction, storage
+from torch_plr._stats.results.notes import notes_of, starts_agree
 from torch_plr._stats.results.summary import Summary, estimates_table
-from torch_plr._stats.results.uncertainty import StandardErrors
+from torch_plr._stats.search.fitted import Fitted
 
 
 class CPCResult:
@@ -104,7 +106,7 @@ class CPCResult:
     @property
     def starts_agree(self) -> bool | None:
         """Whether all starts ended within 0.001. None if there were no two that could differ."""
-        return remarks.starts_agree(self.fitted.outcome)
+        return starts_agree(self.fitted.outcome)
 
     @property
     def chi_square(self) -> float | None:
@@ -206,7 +208,7 @@ class CPCResult:
 
     def summary(self) -> Summary:
         """What printing shows."""
-        notes = remarks.remarks(self.fitted, self.lazy_errors)
+        notes = notes_of(self.fitted, self.lazy_errors)
         return Summary(self.facts(), self.fitted, self.lazy_errors.ready(), notes)
 
     def facts(self) -> dict[str, str]:

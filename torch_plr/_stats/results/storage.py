@@ -4,12 +4,12 @@ from typing import Any
 
 from torch_plr._stats.data.labels import dump_labels, load_labels
 from torch_plr._stats.data.moments import Moments, Subspace
-from torch_plr._stats.fitting.search import Outcome
+from torch_plr._stats.inference.uncertainty import StandardErrors
 from torch_plr._stats.models.choices import choose_family, choose_structure, is_built_in
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family
-from torch_plr._stats.results.fitted import Fitted
-from torch_plr._stats.results.uncertainty import StandardErrors
+from torch_plr._stats.search.fitted import Fitted
+from torch_plr._stats.search.multistart import Outcome
 
 FORMAT = "torch_plr.CPCResult"
 VERSION = 2

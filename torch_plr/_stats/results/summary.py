@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.results.fitted import Fitted
+from torch_plr._stats.inference.uncertainty import StandardErrors
 from torch_plr._stats.results.table import Table, escape
-from torch_plr._stats.results.uncertainty import StandardErrors
+from torch_plr._stats.search.fitted import Fitted
 
 _WIDTH = 88
 

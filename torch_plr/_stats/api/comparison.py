@@ -1,0 +1,97 @@
+"""`compare`: the paper's four models side by side."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+
+from torch_plr._stats.api.driver import fit_models, progress_bar
+from torch_plr._stats.api.likelihood_ratio import Tests
+from torch_plr._stats.api.resampled import Resampling
+from torch_plr._stats.data.input_checks import correlation_caveat
+from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.subspace import Rank
+from torch_plr._stats.models.choices import choose_family
+from torch_plr._stats.models.family import Normal
+from torch_plr._stats.models.structures import Common, Unrelated
+from torch_plr._stats.optimize.settings import Settings
+from torch_plr._stats.results.result import CPCResult
+from torch_plr._stats.results.table import Report, Table
+from torch_plr._stats.warning import warn
+
+_NESTED_PAIRS = [
+    ("N-CPC", "LN-CPC"),
+    ("N-CPC", "N-PC"),
+    ("N-CPC", "LN-PC"),
+    ("LN-CPC", "LN-PC"),
+    ("N-PC", "LN-PC"),
+]
+
+
+class Comparison(Report):
+    """Has `n_parameters`, `log_likelihood`, `aic`, `bic` and `fits` by model, and `tests`."""
+
+    def __init__(self, fits: dict[str, CPCResult], tests: Tests) -> None:
+        columns = {
+            name: [getattr(result, name) for result in fits.values()]
+            for name in ("n_parameters", "log_likelihood", "aic", "bic")
+        }
+        aic, bic = (min(fits, key=lambda model: getattr(fits[model], c)) for c in ("aic", "bic"))
+        notes = [f"Smaller is better: AIC chooses {aic}, and BIC {bic}."]
+        super().__init__("Models", ["model"], list(fits), columns, notes)
+        self.fits = fits
+        self.tests = tests.table("Likelihood-ratio tests", _NESTED_PAIRS)
+
+    def appendices(self) -> Sequence[Table]:
+        return [self.tests]
+
+
+def compare(
+    x: Any,
+    groups: Any,
+    *,
+    beta_bound: Literal["paper", "unimodal"] = "paper",
+    shrinkage: float = 0.0,
+    rank: Rank = None,
+    n_starts: int | None = None,
+    resamples: int | None = None,
+    seed: int | None = 0,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> Comparison:
+    """Fit N-CPC, LN-CPC, N-PC and LN-PC, and test the five nested pairs.
+
+    N is normal and LN leptokurtic-normal; PC stands for unrelated covariances. The arguments are
+    those of `fit` and `likelihood_ratio_test`.
+
+    Returns:
+        A table whose attributes `n_parameters`, `log_likelihood`, `aic`, `bic` and `fits` are
+        dicts by model. Its `tests` has `statistic`, `df`, `p_value`, `chi_bar_p_value` and, with
+        resamples, `resampled_p_value`, by ``(null, alternative)``.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import compare
+        >>> table = compare(torch.randn(100, 2), [0, 1] * 50)
+        >>> table.n_parameters
+        {'N-CPC': 9, 'LN-CPC': 11, 'N-PC': 10, 'LN-PC': 12}
+        >>> table.tests.df["N-CPC", "LN-PC"]
+        3
+    """
+    settings, leptokurtic = Settings(shrinkage, n_starts), choose_family("leptokurtic", beta_bound)
+    models = {
+        "N-CPC": (Normal(), Common()),
+        "LN-CPC": (leptokurtic, Common()),
+        "N-PC": (Normal(), Unrelated()),
+        "LN-PC": (leptokurtic, Unrelated()),
+    }
+    resampling = Resampling(resamples, seed).checked()
+    sample = Sample(x, groups, shrinkage=shrinkage, device=device, rank=rank)
+    if sample.moments.k > 1 and (caveat := correlation_caveat(sample.moments)):
+        warn(caveat)
+    results = fit_models(sample, list(models.values()), settings, progress=progress)
+    fits = dict(zip(models, results, strict=True))
+    with progress_bar(progress and resamples is not None, " resamples") as advance:
+        return Comparison(
+            fits, Tests(fits, _NESTED_PAIRS, resampling._replace(on_resamples=advance))
+        )

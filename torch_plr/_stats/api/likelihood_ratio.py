@@ -1,0 +1,209 @@
+"""Likelihood-ratio tests between nested fits."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from torch_plr._stats.api.resampled import Resampling, resampled
+from torch_plr._stats.data.input_checks import correlation_caveat
+from torch_plr._stats.inference.chi_square import chi_bar_upper_tail, upper_tail
+from torch_plr._stats.inference.reliability import reliability
+from torch_plr._stats.models.choices import is_same_family
+from torch_plr._stats.models.family import Normal
+from torch_plr._stats.models.structures import Proportional
+from torch_plr._stats.models.student import StudentT
+from torch_plr._stats.results.result import CPCResult
+from torch_plr._stats.results.table import Table
+from torch_plr._stats.search.fitted import SHRINKAGE_REASON, Fitted
+from torch_plr._stats.warning import warn
+
+# A statistic this far below zero is still the rounding of two equal maxima.
+_SLACK = 1e-5
+_MOST_NAMED = 4
+
+Pair = tuple[str, str]
+
+
+class _Values(NamedTuple):
+    statistic: float
+    df: int
+    p_value: float
+    chi_bar_p_value: float | None
+
+
+class LikelihoodRatioTest(_Values):
+    """It unpacks into four values. `p_value` is from the chi-square distribution, as in the paper.
+
+    That is conservative when the null is normal and the alternative is not, because the normal
+    lies on the boundary. `chi_bar_p_value` allows for this, and otherwise equals `p_value`. It is
+    None for a Student t with equal matrices, where the groups' shapes are not independent.
+
+    With resamples it also has `resampled_p_value`, and the `method` that drew them. `notes` holds
+    whatever the test warned of.
+    """
+
+    resampled_p_value: float | None = None
+    method: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        if self.resampled_p_value is None:
+            return super().__repr__()
+        more = f"resampled_p_value={self.resampled_p_value!r}, method={self.method!r}"
+        return f"{super().__repr__()[:-1]}, {more})"
+
+
+def likelihood_ratio_test(
+    null: CPCResult, alternative: CPCResult, *, resamples: int | None = None, seed: int | None = 0
+) -> LikelihoodRatioTest:
+    """Test a fit against a larger one that contains it, fitted to the same data.
+
+    Structures nest as equal, proportional, CPC, partial CPC (by subsets of `common`) and
+    unrelated. The normal family nests in the leptokurtic and the Student t. Other pairs, and fits
+    that used shrinkage or did not converge, are refused.
+
+    The chi-square p-value is too small with few rows or heavy tails, and the test warns where it
+    would reject a true null more than about 10% of the time. Resampling mends that.
+
+    Args:
+        null, alternative: results of `fit` or `fit_covariances`.
+        resamples: how many data sets to draw under the null, such as 999, for
+            `resampled_p_value`. They are made from the rows where the fits hold them, which allows
+            for heavy tails, and otherwise from the fitted model.
+        seed: for the resamples. None takes them from torch's global generator.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import fit, likelihood_ratio_test
+        >>> x, groups = torch.randn(100, 3), [0, 1] * 50
+        >>> likelihood_ratio_test(fit(x, groups, family="normal"), fit(x, groups)).df
+        2
+    """
+    if not isinstance(null, CPCResult) or not isinstance(alternative, CPCResult):
+        raise TypeError("Expected two results of fit or fit_covariances, the smaller model first.")
+    resampling = Resampling(resamples, seed).checked()
+    if reason := _why_not(null, alternative):
+        raise ValueError(f"Cannot test these fits: {reason}.")
+    (test,) = _tests(null, [alternative], resampling)
+    verdict = reliability(null.fitted, alternative.fitted)
+    if resamples is None and not verdict.is_sound:
+        test.notes += (
+            f"This p-value is too small: with {verdict.cause}, a test at 5% would reject a true "
+            f"null about {verdict.level:.0%} of the time. Pass resamples=999, and use "
+            "resampled_p_value.",
+        )
+    if caveat := correlation_caveat(null.fitted.moments):
+        test.notes += (caveat,)
+    for note in test.notes:
+        warn(note)
+    return test
+
+
+def _tests(
+    null: CPCResult, alternatives: Sequence[CPCResult], resampling: Resampling
+) -> list[LikelihoodRatioTest]:
+    tests = [_by_chi_square(null.fitted, each.fitted) for each in alternatives]
+    if resampling.resamples is not None:
+        for test, found in zip(tests, resampled(null, alternatives, resampling), strict=True):
+            test.resampled_p_value, test.method, test.notes = found
+    return tests
+
+
+def _by_chi_square(small: Fitted, large: Fitted) -> LikelihoodRatioTest:
+    statistic = max(0.0, 2 * (large.outcome.log_likelihood - small.outcome.log_likelihood))
+    df = large.n_parameters - small.n_parameters
+    n_on_boundary = large.estimate.shapes.numel() - small.estimate.shapes.numel()
+    shares_one_scale = not large.structure.contains(Proportional(), large.moments.d)
+    chi_bar = None
+    if not (isinstance(large.family, StudentT) and n_on_boundary > 1 and shares_one_scale):
+        # At the boundary itself the statistic is zero but for rounding, and the tail jumps there.
+        chi_bar = chi_bar_upper_tail(statistic if statistic > 1e-8 else 0.0, df, n_on_boundary)
+    return LikelihoodRatioTest(statistic, df, float(upper_tail(statistic, df)), chi_bar)
+
+
+class Tests:
+    """The tests of those `pairs` that allow one, for tables with notes on why the others do not."""
+
+    def __init__(
+        self, fits: Mapping[str, CPCResult], pairs: Sequence[Pair], resampling: Resampling
+    ) -> None:
+        self._fits, self._resamples = fits, resampling.resamples
+        self._refusals = {
+            pair: _why_not(fits[pair[0]], fits[pair[1]], resampling.chooses) for pair in pairs
+        }
+        batches: dict[Pair, list[str]] = {}
+        for (null, alternative), refusal in self._refusals.items():
+            if refusal is None:
+                batches.setdefault((null, fits[alternative].family), []).append(alternative)
+        self._tests: dict[Pair, LikelihoodRatioTest] = {}
+        for (null, _), names in batches.items():
+            tests = _tests(fits[null], [fits[name] for name in names], resampling)
+            self._tests |= {(null, name): test for name, test in zip(names, tests, strict=True)}
+
+    def table(
+        self, title: str, pairs: Sequence[Pair], fields: Sequence[str] = _Values._fields
+    ) -> Table:
+        tests = {pair: self._tests[pair] for pair in pairs if pair in self._tests}
+        remarks: dict[tuple[str, str], list[Pair]] = {}
+        for pair in pairs:
+            for remark in self._remarks(pair):
+                remarks.setdefault(remark, []).append(pair)
+        notes = [
+            f"{heading} ({_named(which, len(pairs))}): {text}."
+            for (heading, text), which in remarks.items()
+        ]
+        fields = [*fields, *["resampled_p_value"] * (self._resamples is not None)]
+        columns = {field: [getattr(test, field) for test in tests.values()] for field in fields}
+        return Table(title, ["null", "alternative"], list(tests), columns, notes)
+
+    def _remarks(self, pair: Pair) -> list[tuple[str, str]]:
+        if refusal := self._refusals[pair]:
+            return [("Withheld", refusal)]
+        if self._resamples is not None:
+            test = self._tests[pair]
+            caveats = [("Doubtful", note.removesuffix(".")) for note in test.notes]
+            return [("Resampled", f"{self._resamples} data sets, by {test.method}"), *caveats]
+        verdict = reliability(*(self._fits[name].fitted for name in pair))
+        advice = f"p_value is too small with {verdict.cause}. Pass resamples=999"
+        return [] if verdict.is_sound else [("Unreliable", advice)]
+
+
+def _named(pairs: Sequence[Pair], total: int) -> str:
+    names = [" against ".join(pair) for pair in pairs]
+    if len(names) == total:
+        return "all tests"
+    more = [f"and {len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)
+    return ", ".join(names[:_MOST_NAMED] + more)
+
+
+def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -> str | None:
+    """Models whose components were chosen nest by their number, whichever they are."""
+    small, large = null.fitted, alternative.fitted
+    if {null.file_format, alternative.file_format} != {CPCResult.file_format}:
+        return "the chi-square theory does not hold for mixtures. Compare them by BIC or ICL"
+    if small.shrinkage or large.shrinkage:
+        return SHRINKAGE_REASON
+    if not small.moments.describes_same_data(large.moments):
+        return (
+            "they are fits to different data. Fit both to the same rows, columns, groups and rank"
+        )
+    if not is_chosen and not _is_nested(small, large):
+        cure = "Swap them" if _is_nested(large, small) else "Compare them by AIC or BIC"
+        return (
+            f"{null.family} ({small.structure}) is not nested in {alternative.family} "
+            f"({large.structure}). {cure}"
+        )
+    if small.n_parameters == large.n_parameters:
+        return "on these data they are the same model"
+    if not (null.converged and alternative.converged):
+        return "one did not converge. Continue it with start=result"
+    slack = _SLACK + 1e-12 * abs(null.log_likelihood)
+    if 2 * (alternative.log_likelihood - null.log_likelihood) < -slack:
+        return "the larger model stopped below the smaller. Fit it again with start=the smaller"
+    return None
+
+
+def _is_nested(small: Fitted, large: Fitted) -> bool:
+    from_normal = isinstance(small.family, Normal) and large.family.contains_normal
+    return (from_normal or is_same_family(small.family, large.family)) and (
+        large.structure.contains(small.structure, large.moments.d)
+    )

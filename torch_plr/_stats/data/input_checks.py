@@ -1,0 +1,73 @@
+"""Notice input that is valid, but is unlikely to be what the user meant."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_plr._stats.data.measurements import Measurements
+from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.warning import warn
+
+_NAME_OF_ROW_NUMBERS = re.compile(r"unnamed: \d+|index|level_0|row_?(names?|nr)|id|", re.IGNORECASE)
+# Fewer whole measurements could well be distinct and close together by chance.
+_FEWEST_TO_JUDGE = 20
+
+
+def warn_of_row_numbers(measurements: Measurements, rows: Tensor, sizes: Sequence[int]) -> None:
+    """`rows` are sorted by group, and may be numbered throughout or within each."""
+    is_whole = (rows[:64] % 1 == 0).all(0) & (len(rows) > 2)
+    for column in is_whole.nonzero().flatten().tolist():
+        name, values = measurements.name(column), rows[:, column].cpu()
+        if isinstance(name, str) and _NAME_OF_ROW_NUMBERS.fullmatch(name):
+            is_suspect = len(values.unique()) == len(values)
+        else:
+            is_suspect = len(values) >= _FEWEST_TO_JUDGE and (
+                _counts_off(values) or all(map(_counts_off, values.split(list(sizes))))
+            )
+        if is_suspect:
+            warn(
+                f"Column {name!r} looks like row numbers, and is being used as a measurement. "
+                "Drop it, or read the file with index_col=0."
+            )
+
+
+def _counts_off(values: Tensor) -> bool:
+    """Whether they are distinct whole numbers with few gaps."""
+    return bool(
+        (not len(values) or values.max() - values.min() < 1.5 * len(values))
+        and (values % 1 == 0).all()
+        and len(values.unique()) == len(values)
+    )
+
+
+def warn_of_twin_labels(labels: Sequence[Hashable]) -> None:
+    twins: dict[Hashable, list[Hashable]] = {}
+    for label in labels:
+        twins.setdefault(_tidied(label), []).append(label)
+    if found := [each for each in twins.values() if len(each) > 1]:
+        warn(
+            f"The labels {', '.join(map(str, found))} differ only in spaces or case, and are being "
+            "fitted as separate groups. If they are one group, spell them alike."
+        )
+
+
+def _tidied(label: Hashable) -> Hashable:
+    if isinstance(label, tuple):
+        return tuple(map(_tidied, label))
+    return "".join(label.split()).casefold() if isinstance(label, str) else label
+
+
+def correlation_caveat(moments: Moments) -> str | None:
+    """Also for rows that were standardised within their groups."""
+    variances = moments.whole_covariances().diagonal(0, -2, -1)
+    sizes = variances.new_tensor(moments.sizes).unsqueeze(-1)
+    for unit in (torch.ones_like(sizes), 1 - 1 / sizes):
+        if moments.n_columns > 1 and ((variances - unit).abs() < 1e-6).all():
+            return (
+                "Every variance is 1, so these look like correlation matrices. The tests assume "
+                "covariances, and their p-values do not hold for correlations, resampled or not. "
+                "Use covariances, of logarithms if the units differ."
+            )
+    return None

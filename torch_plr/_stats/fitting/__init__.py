@@ -1,1 +1,0 @@
-"""Find the maximum: the objective, local coordinates, the one loop, and its starts."""

@@ -1,0 +1,1 @@
+"""Standard errors, resampling, and how far a test can be trusted."""

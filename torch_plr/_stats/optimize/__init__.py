@@ -1,0 +1,1 @@
+"""Problems, the two L-BFGS loops that solve them, and their solutions."""

@@ -1,0 +1,1 @@
+"""Multistart, nesting, basin hopping and subsets: the search for the highest maximum."""
