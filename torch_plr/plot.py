@@ -15,10 +15,9 @@ import numpy as np
 import torch
 
 from torch_plr._stats.api.mixture_comparison import MixtureComparison
-from torch_plr._stats.data.inputs import read_inputs
 from torch_plr._stats.extras import require
-from torch_plr._stats.mixtures.result import MixtureResult
 from torch_plr._stats.models.radial import quantiles
+from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.prediction import read_rows
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.summary import component_names
@@ -50,8 +49,9 @@ def pairs(
 
     An ellipse is the shadow of the ellipsoid that holds the share `level` of the group, and the
     lines are the shadows of its first three shared axes, or of the first if there are many groups.
-    A group shows at most 2,000 of its rows. `columns` selects variables by name; of more than 12,
-    the default is one for each of the four leading components. Returns the figure.
+    A group shows at most 2,000 of its rows, each wherever both values were seen. `columns` selects
+    variables by name; of more than 12, the default is one for each of the four leading components.
+    Returns the figure.
     """
     shown = _picked(result) if columns is None else _positions(result.columns, columns, "columns")
     is_crowded = len(result.groups) > _FEW_GROUPS
@@ -149,12 +149,13 @@ def loadings(
 def qq(result: CPCResult, x: Any, groups: Any = None, *, ax: Any = None) -> Any:
     """Each group's Mahalanobis distances against its fitted family's. Returns the axes.
 
-    Points above the line at the right mean tails heavier than the family allows.
+    Points above the line at the right mean tails heavier than the family allows. Rows with gaps are
+    left out, as their distances have another distribution.
     """
     rows, index = _grouped(result, x, groups)
     ax = _axes(ax, 8 * (len(result.groups) > _FEW_GROUPS))
     for group, label in enumerate(result.groups):
-        members = rows[index == group]
+        members = rows[(index == group) & ~rows.isnan().any(1)]
         observed = result.mahalanobis(members, [label] * len(members)).sort().values.cpu().numpy()
         ranks = _thinned(len(observed))
         expected = _distance_quantiles(result, group, (ranks + 0.5) / max(1, len(observed)))
@@ -181,17 +182,24 @@ def criteria(table: MixtureComparison, *, criterion: str = "bic", ax: Any = None
     for best in sorted(table.fits, key=values.__getitem__)[:1]:
         ax.plot(best[0], values[best], "o", markersize=14, fillstyle="none", color="0.15")
     ax.set(xticks=counts, xlabel="Groups", ylabel=f"{criterion.upper()} (smaller is better)")
-    _name_keys(ax.legend(keys, ["name"] * len(names), fontsize="small"), names)
+    place: dict[str, Any] = {}
+    if len(names) > _FEW_GROUPS:
+        place = {
+            "loc": "upper left",
+            "bbox_to_anchor": (1, 1),
+            "ncols": math.ceil(len(names) / _LEGEND_ROWS),
+        }
+    _name_keys(ax.legend(keys, ["name"] * len(names), fontsize="small", **place), names)
     return ax
 
 
 def _grouped(result: CPCResult, x: Any, groups: Any) -> tuple[torch.Tensor, torch.Tensor]:
-    if not isinstance(result, MixtureResult):
-        return read_rows(result.fitted, x, groups, True)
-    rows, _ = read_rows(result.fitted, x, None)
-    _, labels = read_inputs(x, groups, result.fitted.moments.names, may_be_missing=True)
-    known = torch.from_numpy(labels.indices(result.groups)).to(rows.device)
-    return rows, known.where(known >= 0, result.group_probabilities(rows).argmax(-1))
+    is_mixture = isinstance(result, MixtureResult)
+    rows, index = read_rows(result.fitted, x, groups, not is_mixture, is_mixture)
+    if index is not None and not is_mixture:
+        return rows, index
+    likeliest = result.group_probabilities(rows).argmax(-1)
+    return rows, likeliest if index is None else index.where(index >= 0, likeliest)
 
 
 def _axes(ax: Any, inches: float) -> Any:

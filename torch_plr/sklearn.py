@@ -1,6 +1,8 @@
 """`fit` and `fit_mixture` as estimators. They need scikit-learn, the extra ``[sklearn]``."""
 
-from collections.abc import Iterator, Sequence
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from numbers import Integral
@@ -10,11 +12,16 @@ import numpy as np
 
 from torch_plr._stats.api.fits import fit
 from torch_plr._stats.api.mixture_fits import fit_mixture
+from torch_plr._stats.data.coverage import Missing
+from torch_plr._stats.data.inputs import read_weights
 from torch_plr._stats.data.measurements import is_frame
+from torch_plr._stats.data.singularity import SingularError
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.extras import require
+from torch_plr._stats.mixtures.diagnosis import ON_TIES
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.family import Family
+from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.prediction import read_priors
 from torch_plr._stats.warning import warn
 
@@ -34,10 +41,21 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 __all__ = ["CPCMixture", "CommonPrincipalComponents"]
 
 _LAST_RESORT = 0.01
+# Missing values are left to the fit, whose message names its options.
+_GAPS = {"ensure_all_finite": "allow-nan"}
+
+
+class _TakingGaps:
+    missing: Missing
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()  # type: ignore[misc]
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
 
 
 class CommonPrincipalComponents(
-    ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
+    _TakingGaps, ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
 ):
     """Classify by the groups' fitted densities, and project on their common components.
 
@@ -45,7 +63,8 @@ class CommonPrincipalComponents(
     discriminant analysis; CPC lies between them.
 
     Args:
-        family, structure, common, beta_bound, shrinkage, rank, n_starts: as for `torch_plr.fit`.
+        family, structure, common, beta_bound, shrinkage, rank, n_starts, missing: as for
+        `torch_plr.fit`.
         n_components: how many leading shared components `transform` keeps; by default all.
         priors: the classes' probabilities, in the order of `classes_`; by default their shares.
 
@@ -71,6 +90,7 @@ class CommonPrincipalComponents(
         shrinkage: float = 0.0,
         rank: Rank = None,
         n_starts: int | None = None,
+        missing: Missing = "raise",
         n_components: int | None = None,
         priors: Sequence[float] | None = None,
     ) -> None:
@@ -81,12 +101,13 @@ class CommonPrincipalComponents(
         self.shrinkage = shrinkage
         self.rank = rank
         self.n_starts = n_starts
+        self.missing = missing
         self.n_components = n_components
         self.priors = priors
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         with _undone_on_error(self):
-            self._fit(X, y)
+            self._fit(X, y, sample_weight)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -101,16 +122,18 @@ class CommonPrincipalComponents(
         """Scores on the shared components, of rows centred on the overall training mean."""
         rows = _read(self, X)
         if not self._n_features_out:
-            raise ValueError('structure="unrelated" shares no components to project on. Use "cpc".')
-        return self.result_.transform(rows)[:, : self._n_features_out].numpy()
+            raise ValueError(f'"{self.structure}" shares no components to project on. Use "cpc".')
+        return self.result_.transform(rows).numpy()[:, self._kept]
 
-    def _fit(self, X: Any, y: Any) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         options = self.get_params(deep=False)
         n_components, priors = options.pop("n_components"), options.pop("priors")
-        rows, y = validate_data(self, X, y, ensure_min_samples=2)
+        rows, y = validate_data(self, X, y, ensure_min_samples=2, **_GAPS)
         check_classification_targets(y)
-        self.classes_ = np.unique(y)
-        self.result_ = fit(_named(self, X, rows), y, **options)
+        self.result_ = fit(_named(self, X, rows), y, weights=_by_position(sample_weight), **options)
+        self.classes_ = np.unique(
+            y[np.isin(y, np.array(self.result_.groups))]
+        )  # Some may have no weight.
         read_priors(self.result_.fitted, priors)
 
         n_common = self.result_.n_common
@@ -119,20 +142,24 @@ class CommonPrincipalComponents(
                 f"Expected n_components from 1 to the {n_common} shared ones. Got {n_components!r}."
             )
         self._n_features_out = n_common if n_components is None else int(n_components)
-        components = self.result_.fitted.shown.group_components()[0]
-        self.components_ = components.mT[: self._n_features_out].numpy().copy()
+        fitted, self._kept = self.result_.fitted, np.arange(self._n_features_out)
+        if fitted.structure.is_diagonal:  # The result keeps these in the order of the columns.
+            variances = fitted.moments.pool(self.result_.eigenvalues).numpy()
+            self._kept = np.argsort(-variances, kind="stable")[: self._n_features_out]
+        self.components_ = fitted.shown.group_components()[0].mT.numpy()[self._kept]
 
 
-class CPCMixture(DensityMixin, BaseEstimator):
+class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
     """Cluster with common principal components, with the methods of `GaussianMixture`.
 
     With the normal family, ``structure="equal"`` is that class's ``"tied"`` and ``"unrelated"`` its
-    ``"full"``. Like it, this returns a fit even for too few rows: if every start collapses, it
-    warns and uses a little shrinkage.
+    ``"full"``. Like it, this returns a fit even for too few, collinear or repeated rows: where
+    the likelihood is unbounded, it warns and uses a little shrinkage.
 
     Args:
         n_components: the number of groups.
-        family, structure, beta_bound, shrinkage, rank, n_starts: as for `torch_plr.fit_mixture`.
+        family, structure, beta_bound, shrinkage, rank, n_starts, missing: as for
+        `torch_plr.fit_mixture`.
         random_state: for the starts and for `sample`.
 
     Attributes:
@@ -158,6 +185,7 @@ class CPCMixture(DensityMixin, BaseEstimator):
         shrinkage: float = 0.0,
         rank: Rank = None,
         n_starts: int | None = None,
+        missing: Missing = "raise",
         random_state: Any = 0,
     ) -> None:
         self.n_components = n_components
@@ -167,29 +195,28 @@ class CPCMixture(DensityMixin, BaseEstimator):
         self.shrinkage = shrinkage
         self.rank = rank
         self.n_starts = n_starts
+        self.missing = missing
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         options = self.get_params(deep=False)
         n_groups, _ = options.pop("n_components"), options.pop("random_state")
+        options |= {"seed": self._seed(), "weights": _by_position(sample_weight)}
         with _undone_on_error(self):
-            rows = _named(self, X, validate_data(self, X, ensure_min_samples=2))
-            attempt = partial(fit_mixture, rows, n_groups, seed=self._seed(), **options)
-            try:
-                result = attempt()
-            except CollapseError as error:
-                result = attempt(shrinkage=max(self.shrinkage, _LAST_RESORT))
-                warn(f"{error} This fit has used shrinkage={_LAST_RESORT}.", ConvergenceWarning)
+            rows = _named(self, X, validate_data(self, X, ensure_min_samples=2, **_GAPS))
+            result = self._regularised_if_needed(partial(fit_mixture, rows, n_groups, **options))
+            is_whole = not (self.missing == "drop" and result.fitted.moments.gaps.n_dropped)
+            labels = result.labels if is_whole else result.predict(rows)
         self.result_ = result
         shown = result.fitted.shown
         self.weights_, self.means_ = result.proportions.numpy(), shown.means.numpy().copy()
         self.covariances_ = result.covariances.numpy()
         self.components_ = shown.group_components()[0].mT[: result.n_common].numpy().copy()
-        self.converged_, self.labels_ = result.converged, result.labels
+        self.converged_, self.labels_ = result.converged, labels
         return self
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
-        return self.fit(X).labels_.copy()
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        return self.fit(X, sample_weight=sample_weight).labels_.copy()
 
     def predict(self, X: Any) -> np.ndarray:
         return self.predict_proba(X).argmax(1)
@@ -203,20 +230,41 @@ class CPCMixture(DensityMixin, BaseEstimator):
         rows = _read(self, X)
         return self.result_.log_density(rows).numpy()
 
-    def score(self, X: Any, y: Any = None) -> float:
-        return float(self.score_samples(X).mean())
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        total, size = self._log_likelihood(X, sample_weight)
+        return total / size
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
         rows, labels = self.result_.sample(n_samples, seed=self._seed())
         return rows.numpy(), np.array(labels)
 
-    def aic(self, X: Any) -> float:
-        return float(-2 * self.score_samples(X).sum() + 2 * self.result_.n_parameters)
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        return -2 * self._log_likelihood(X, sample_weight)[0] + 2 * self.result_.n_parameters
 
-    def bic(self, X: Any) -> float:
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        total, size = self._log_likelihood(X, sample_weight)
+        return -2 * total + float(np.log(size)) * self.result_.n_parameters
+
+    def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+        """That of the rows, and their total weight."""
         scores = self.score_samples(X)
-        return float(-2 * scores.sum() + np.log(len(scores)) * self.result_.n_parameters)
+        weights = read_weights(_by_position(sample_weight), scores, len(scores))
+        weights = np.ones(len(scores)) if weights is None else weights
+        return float(scores @ weights), float(weights.sum())
+
+    def _regularised_if_needed(self, attempt: Callable[..., MixtureResult]) -> MixtureResult:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", re.escape(ON_TIES), UserWarning)
+                return attempt()
+        except (CollapseError, SingularError, UserWarning) as error:
+            is_other_warning = isinstance(error, UserWarning) and str(error) != ON_TIES
+            if is_other_warning or self.shrinkage >= _LAST_RESORT:
+                raise
+            result = attempt(shrinkage=_LAST_RESORT)
+            warn(f"{error} This fit has used shrinkage={_LAST_RESORT}.", ConvergenceWarning)
+            return result
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
@@ -235,6 +283,11 @@ def _undone_on_error(estimator: BaseEstimator) -> Iterator[None]:
         raise
 
 
+def _by_position(sample_weight: Any) -> np.ndarray | None:
+    """scikit-learn pairs by position, as it does `y`."""
+    return None if sample_weight is None else np.asarray(sample_weight)
+
+
 def _named(estimator: BaseEstimator, X: Any, rows: np.ndarray) -> Any:
     """A frame goes in as it is, so that errors and the result carry its column names."""
     return X if hasattr(estimator, "feature_names_in_") and is_frame(X) else rows
@@ -242,4 +295,4 @@ def _named(estimator: BaseEstimator, X: Any, rows: np.ndarray) -> Any:
 
 def _read(estimator: BaseEstimator, X: Any) -> np.ndarray:
     check_is_fitted(estimator)
-    return validate_data(estimator, X, reset=False)
+    return validate_data(estimator, X, reset=False, **_GAPS)

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from tests.studies import FAMILIES, Contaminated, fit_as, iris, simulate, unbiased
 from torch_plr import compare, fit, fit_covariances, flury_hierarchy, likelihood_ratio_test
 from torch_plr._stats.inference import draws
-from torch_plr._stats.inference.refits import copies, refit
+from torch_plr._stats.inference.refits import copies, estimates_of, refit
 from torch_plr._stats.models.family import NORMAL
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -125,13 +125,15 @@ def test_large_samples_agree_with_chi_square(null, alternative):
 def test_a_batch_reaches_what_single_fits_do(family, structure):
     result = fit_as(X, GROUPS, family, structure, n_starts=1)
     fitted, batch = result.fitted, draws.with_replacement(result.rows).draw(3)
-    refits = refit(
-        fitted.family, fitted.structure, fitted.moments, batch, copies(fitted.estimate, 3)
-    )
-    single = fit_as(torch.cat(batch.rows, -1)[2].T, GROUPS, family, structure, start=result)
+    refits = refit(fitted.family, fitted.structure, batch, copies(fitted.estimate, 3))
+    counts = torch.cat([rows.weights[2] for rows in batch.blocks]).long().numpy()
+    single = fit_as(X.repeat(counts, 0), GROUPS.repeat(counts), family, structure, start=result)
     assert -refits.loss[2].item() == approx(single.log_likelihood, abs=1e-3)
     assert_close(
-        refits.estimates().scale_matrices()[2], single.scale_matrices, atol=5e-3, rtol=5e-3
+        estimates_of(refits, fitted.structure, batch).scale_matrices()[2],
+        single.scale_matrices,
+        atol=5e-3,
+        rtol=5e-3,
     )
 
 

@@ -5,18 +5,20 @@ from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.driver import fit_models, progress_bar
+from torch_plr._stats.api.driver import fit_groups, progress_bar
 from torch_plr._stats.api.likelihood_ratio import Tests
 from torch_plr._stats.api.resampled import Resampling
+from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.input_checks import correlation_caveat
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.models.choices import choose_family
-from torch_plr._stats.models.family import Normal
-from torch_plr._stats.models.structures import Common, Unrelated
-from torch_plr._stats.optimize.settings import Settings
+from torch_plr._stats.models.family import NORMAL
+from torch_plr._stats.models.structures import CPC, UNRELATED
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Report, Table
+from torch_plr._stats.search.fitted import Model
+from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.warning import warn
 
 _NESTED_PAIRS = [
@@ -51,6 +53,8 @@ def compare(
     groups: Any,
     *,
     beta_bound: Literal["paper", "unimodal"] = "paper",
+    missing: Missing = "raise",
+    weights: Any = None,
     shrinkage: float = 0.0,
     rank: Rank = None,
     n_starts: int | None = None,
@@ -80,16 +84,16 @@ def compare(
     """
     settings, leptokurtic = Settings(shrinkage, n_starts), choose_family("leptokurtic", beta_bound)
     models = {
-        "N-CPC": (Normal(), Common()),
-        "LN-CPC": (leptokurtic, Common()),
-        "N-PC": (Normal(), Unrelated()),
-        "LN-PC": (leptokurtic, Unrelated()),
+        "N-CPC": Model(NORMAL, CPC),
+        "LN-CPC": Model(leptokurtic, CPC),
+        "N-PC": Model(NORMAL, UNRELATED),
+        "LN-PC": Model(leptokurtic, UNRELATED),
     }
     resampling = Resampling(resamples, seed).checked()
-    sample = Sample(x, groups, shrinkage=shrinkage, device=device, rank=rank)
+    sample = Sample(x, groups, missing=missing, weights=weights, device=device, rank=rank)
     if sample.moments.k > 1 and (caveat := correlation_caveat(sample.moments)):
         warn(caveat)
-    results = fit_models(sample, list(models.values()), settings, progress=progress)
+    results = fit_groups(sample, list(models.values()), settings, progress=progress)
     fits = dict(zip(models, results, strict=True))
     with progress_bar(progress and resamples is not None, " resamples") as advance:
         return Comparison(

@@ -5,15 +5,19 @@ from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.driver import fit_models
+from torch_plr._stats.api.driver import fit_groups
+from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.matrices import read_matrices
+from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.ranks import Ranks
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.subspace import Rank
-from torch_plr._stats.models.choices import choose_family, choose_structure
-from torch_plr._stats.models.family import Family, Normal
-from torch_plr._stats.optimize.settings import MAX_EVALUATIONS, TOLERANCE, Settings
+from torch_plr._stats.models.choices import choose_family, choose_structure, names_diagonal
+from torch_plr._stats.models.family import NORMAL, Family
+from torch_plr._stats.models.requirements import check_moments
 from torch_plr._stats.results.result import CPCResult
+from torch_plr._stats.search.fitted import Model
+from torch_plr._stats.search.settings import MAX_EVALUATIONS, TOLERANCE, Settings
 
 
 def fit(
@@ -24,6 +28,8 @@ def fit(
     structure: str = "cpc",
     common: int | Sequence[int] | None = None,
     beta_bound: Literal["paper", "unimodal"] = "paper",
+    missing: Missing = "raise",
+    weights: Any = None,
     shrinkage: float = 0.0,
     rank: Rank = None,
     n_starts: int | None = None,
@@ -45,11 +51,17 @@ def fit(
         groups: a hashable label for each row, the name of a column of `x` or a list of such
             names, or None for one group.
         family: ``"normal"``, ``"leptokurtic"``, ``"student-t"``, or an instance of `Family`.
-        structure: ``"equal"``, ``"proportional"``, ``"cpc"``, ``"partial"`` or ``"unrelated"``.
+        structure: ``"equal"``, ``"proportional"``, ``"cpc"``, ``"partial"``, ``"unrelated"``,
+            ``"spherical"``, ``"diagonal"``, or one of mclust's fourteen codes, such as ``"EVE"``.
         common: for ``"partial"``, the components of the CPC fit that stay shared: a count of
             leading ones, or their indices from 0.
         beta_bound: the leptokurtic family's largest beta: the ``"paper"``'s min(4d, 4d(d+2)/5),
             or 4d(d+2)/(d+4), up to which the density is ``"unimodal"``.
+        missing: what to do about NaN, None and nulls: ``"raise"`` an error, ``"drop"`` their rows,
+            or ``"marginalize"``, which fits the observed values and assumes that the others are
+            missing at random.
+        weights: a frequency for each row, or the name of a column of them. A weight of 2 counts
+            as the row twice, in everything.
         shrinkage: the share, below 1, by which each group is pulled towards a sphere of its own
             mean variance. It allows singular groups, and withholds tests and standard errors.
         rank: for data that are singular by design, the dimension of the subspace that all groups
@@ -77,16 +89,33 @@ def fit(
         (torch.Size([3, 3]), torch.Size([2, 3]))
     """
 
-    def read_options() -> tuple[str, str, Rank, Settings]:
+    def read_options() -> tuple[Any, ...]:
         settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
-        return choose_family(family, beta_bound).name, beta_bound, rank, settings
+        return (
+            choose_family(family, beta_bound).name,
+            beta_bound,
+            rank,
+            missing,
+            weights is None,
+            names_diagonal(structure),
+            settings,
+        )
 
     ranks = Ranks(process_group)
     *_, settings = ranks.agree(read_options)
-    sample = Sample(x, groups, shrinkage=shrinkage, device=device, ranks=ranks, rank=rank)
+    sample = Sample(
+        x,
+        groups,
+        missing=missing,
+        weights=weights,
+        device=device,
+        ranks=ranks,
+        rank=rank,
+        is_diagonal=names_diagonal(structure),
+    )
     pattern = ranks.agree(lambda: choose_structure(structure, common, sample.moments.d))
-    model = (choose_family(family, beta_bound), pattern)
-    return fit_models(sample, [model], settings, start, progress)[0]
+    model = Model(choose_family(family, beta_bound), pattern)
+    return fit_groups(sample, [model], settings, start, progress)[0]
 
 
 def fit_covariances(
@@ -126,6 +155,10 @@ def fit_covariances(
         ([[3.0, 1.0], [6.0, 4.0]], 0.0, 1)
     """
     settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
-    moments = read_matrices(covariances, sizes, shrinkage, device, rank)
-    model = (Normal(), choose_structure(structure, common, moments.d))
-    return fit_models(moments, [model], settings, start, progress)[0]
+
+    def check(moments: Moments, eps: float, shrinkage: float) -> None:
+        check_moments(choose_structure(structure, common, moments.d), moments, eps, shrinkage)
+
+    moments = read_matrices(covariances, sizes, shrinkage, device, rank, check)
+    model = Model(NORMAL, choose_structure(structure, common, moments.d))
+    return fit_groups(moments, [model], settings, start, progress)[0]

@@ -14,21 +14,14 @@ from torch_plr._stats.api.resampled import Resampling
 from torch_plr._stats.data.input_checks import correlation_caveat
 from torch_plr._stats.data.matrices import read_matrices
 from torch_plr._stats.data.subspace import Rank
-from torch_plr._stats.models.family import Normal
-from torch_plr._stats.models.structures import (
-    Common,
-    Equal,
-    Partial,
-    Proportional,
-    Structure,
-    Unrelated,
-)
-from torch_plr._stats.optimize.settings import Settings
+from torch_plr._stats.models.family import NORMAL
+from torch_plr._stats.models.structures import CPC, EQUAL, PROPORTIONAL, UNRELATED, partial_cpc
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Report, Table
-from torch_plr._stats.search.fitted import Fitted
+from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.levels import Order, other_choices, partial_levels
-from torch_plr._stats.search.multistart import Outcome, Search
+from torch_plr._stats.search.multistart import GroupSearch
+from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.warning import warn
 
 # Beyond what choosing among so many subsets would gain by chance.
@@ -57,7 +50,7 @@ class Hierarchy(Report):
         self.common = {
             name: structure.common
             for name, each in fits.items()
-            if isinstance(structure := each.fitted.structure, Partial)
+            if (structure := each.fitted.structure).common is not None
         }
         if any(common != tuple(range(len(common))) for common in self.common.values()):
             columns["shares"] = [" ".join(map(str, self.common.get(name, ""))) for name in names]
@@ -122,11 +115,8 @@ def flury_hierarchy(
         warn(caveat)
         notes.append(caveat)
     with progress_bar(progress) as advance:
-        search = Search(moments, None, settings, advance, always_nest=True)
-        fits = {
-            name: result_of(Fitted(moments, Normal(), structure, shrinkage, outcome))
-            for name, (structure, outcome) in _levels(search, wanted).items()
-        }
+        search = GroupSearch(moments, None, settings, advance, always_nest=True)
+        fits = {name: result_of(fitted) for name, fitted in _levels(search, wanted).items()}
         if wanted == "best" and moments.d > 2:
             notes.append(
                 "The shared components were chosen after looking, which flatters the AIC and "
@@ -138,15 +128,15 @@ def flury_hierarchy(
         return Hierarchy(fits, resampling._replace(on_resamples=advance), notes)
 
 
-def _levels(search: Search, order: Order) -> dict[str, tuple[Structure, Outcome]]:
-    whole: dict[str, Structure] = {"equal": Equal()}
-    if search.climber.moments.d > 1:  # With one variable these are the same as unrelated.
-        whole |= {"proportional": Proportional(), "CPC": Common()}
-    levels = {name: (each, search.run(Normal(), each)) for name, each in whole.items()}
+def _levels(search: GroupSearch, order: Order) -> dict[str, Fitted]:
+    whole = {"equal": EQUAL}
+    if search.moments.d > 1:  # With one variable these are the same as unrelated.
+        whole |= {"proportional": PROPORTIONAL, "CPC": CPC}
+    levels = {name: search.run(Model(NORMAL, each)) for name, each in whole.items()}
     if "CPC" in levels:
-        partial = partial_levels(search, levels["CPC"][1], order)
-        levels |= {f"CPC({len(level.structure.common)})": level for level in partial}
-    return levels | {"unrelated": (Unrelated(), search.run(Normal(), Unrelated()))}
+        partial = partial_levels(search, levels["CPC"], order)
+        levels |= {f"CPC({len(each.structure.common or ())})": each for each in partial}
+    return levels | {"unrelated": search.run(Model(NORMAL, UNRELATED))}
 
 
 def _read_order(order: Any, d: int) -> Order:
@@ -161,14 +151,14 @@ def _read_order(order: Any, d: int) -> Order:
             f'Expected order to be "leading", "best" or distinct indices from 0 to {d - 1}. '
             f"Got {order!r}."
         )
-    return Partial(indices).order(d)
+    return partial_cpc(indices).order(d)
 
 
-def _note_of_better_order(search: Search, fits: dict[str, CPCResult]) -> list[str]:
-    lowest, d = min(each.aic for each in fits.values()), search.climber.moments.d
+def _note_of_better_order(search: GroupSearch, fits: dict[str, CPCResult]) -> list[str]:
+    lowest, d = min(each.aic for each in fits.values()), search.moments.d
     gains = {
-        each.common: lowest - 2 * (fits[f"CPC({len(each.common)})"].n_parameters - value)
-        for each, value in other_choices(search, fits["CPC"].fitted.outcome).items()
+        common: lowest - 2 * (fits[f"CPC({len(common)})"].n_parameters - value)
+        for common, value in other_choices(search, fits["CPC"].fitted).items()
     }
     beyond_chance = [
         common

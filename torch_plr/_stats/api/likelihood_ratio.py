@@ -9,15 +9,15 @@ from torch_plr._stats.inference.chi_square import chi_bar_upper_tail, upper_tail
 from torch_plr._stats.inference.reliability import reliability
 from torch_plr._stats.models.choices import is_same_family
 from torch_plr._stats.models.family import Normal
-from torch_plr._stats.models.structures import Proportional
 from torch_plr._stats.models.student import StudentT
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Table
 from torch_plr._stats.search.fitted import SHRINKAGE_REASON, Fitted
+from torch_plr._stats.tolerances import SAME_LOSS
 from torch_plr._stats.warning import warn
 
 # A statistic this far below zero is still the rounding of two equal maxima.
-_SLACK = 1e-5
+_SLACK = SAME_LOSS / 10
 _MOST_NAMED = 4
 
 Pair = tuple[str, str]
@@ -35,7 +35,7 @@ class LikelihoodRatioTest(_Values):
 
     That is conservative when the null is normal and the alternative is not, because the normal
     lies on the boundary. `chi_bar_p_value` allows for this, and otherwise equals `p_value`. It is
-    None for a Student t with equal matrices, where the groups' shapes are not independent.
+    None for a Student t with equal volumes, where the groups' shapes are not independent.
 
     With resamples it also has `resampled_p_value`, and the `method` that drew them. `notes` holds
     whatever the test warned of.
@@ -57,9 +57,9 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioTest:
     """Test a fit against a larger one that contains it, fitted to the same data.
 
-    Structures nest as equal, proportional, CPC, partial CPC (by subsets of `common`) and
-    unrelated. The normal family nests in the leptokurtic and the Student t. Other pairs, and fits
-    that used shrinkage or did not converge, are refused.
+    A structure nests in another if each letter of its code does, as I in E in V. Partial CPC nests
+    by subsets of `common`, between CPC and unrelated. The normal family nests in the leptokurtic
+    and the Student t. Other pairs, and fits that used shrinkage or did not converge, are refused.
 
     The chi-square p-value is too small with few rows or heavy tails, and the test warns where it
     would reject a true null more than about 10% of the time. Resampling mends that.
@@ -86,10 +86,10 @@ def likelihood_ratio_test(
     (test,) = _tests(null, [alternative], resampling)
     verdict = reliability(null.fitted, alternative.fitted)
     if resamples is None and not verdict.is_sound:
+        rate = "too often" if verdict.is_irregular else f"about {verdict.level:.0%} of the time"
         test.notes += (
             f"This p-value is too small: with {verdict.cause}, a test at 5% would reject a true "
-            f"null about {verdict.level:.0%} of the time. Pass resamples=999, and use "
-            "resampled_p_value.",
+            f"null {rate}. Pass resamples=999, and use resampled_p_value.",
         )
     if caveat := correlation_caveat(null.fitted.moments):
         test.notes += (caveat,)
@@ -109,10 +109,10 @@ def _tests(
 
 
 def _by_chi_square(small: Fitted, large: Fitted) -> LikelihoodRatioTest:
-    statistic = max(0.0, 2 * (large.outcome.log_likelihood - small.outcome.log_likelihood))
+    statistic = max(0.0, 2 * (large.log_likelihood - small.log_likelihood))
     df = large.n_parameters - small.n_parameters
     n_on_boundary = large.estimate.shapes.numel() - small.estimate.shapes.numel()
-    shares_one_scale = not large.structure.contains(Proportional(), large.moments.d)
+    shares_one_scale = large.structure.volume == "E"
     chi_bar = None
     if not (isinstance(large.family, StudentT) and n_on_boundary > 1 and shares_one_scale):
         # At the boundary itself the statistic is zero but for rounding, and the tail jumps there.
@@ -143,19 +143,19 @@ class Tests:
         self, title: str, pairs: Sequence[Pair], fields: Sequence[str] = _Values._fields
     ) -> Table:
         tests = {pair: self._tests[pair] for pair in pairs if pair in self._tests}
-        remarks: dict[tuple[str, str], list[Pair]] = {}
+        notes_on: dict[tuple[str, str], list[Pair]] = {}
         for pair in pairs:
-            for remark in self._remarks(pair):
-                remarks.setdefault(remark, []).append(pair)
+            for note in self._notes_on(pair):
+                notes_on.setdefault(note, []).append(pair)
         notes = [
             f"{heading} ({_named(which, len(pairs))}): {text}."
-            for (heading, text), which in remarks.items()
+            for (heading, text), which in notes_on.items()
         ]
         fields = [*fields, *["resampled_p_value"] * (self._resamples is not None)]
         columns = {field: [getattr(test, field) for test in tests.values()] for field in fields}
         return Table(title, ["null", "alternative"], list(tests), columns, notes)
 
-    def _remarks(self, pair: Pair) -> list[tuple[str, str]]:
+    def _notes_on(self, pair: Pair) -> list[tuple[str, str]]:
         if refusal := self._refusals[pair]:
             return [("Withheld", refusal)]
         if self._resamples is not None:

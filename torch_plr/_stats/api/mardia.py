@@ -5,6 +5,9 @@ from typing import Any
 
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.subspace import Rank
+from torch_plr._stats.models.requirements import check_sample
+from torch_plr._stats.models.starting_values import sample_kurtosis
+from torch_plr._stats.models.structures import UNRELATED
 from torch_plr._stats.results.table import Table
 
 
@@ -24,7 +27,8 @@ def mardia_test(x: Any, groups: Any = None, *, rank: Rank = None) -> Table:
         {0: -2.0}
     """
     sample = Sample(x, groups, rank=rank)
-    moments, excess = sample.moments, sample.excess_kurtosis()
+    check_sample(UNRELATED, sample, 0.0)
+    moments, excess = sample.moments, sample_kurtosis(sample, sample.moments)
     z = (excess * (moments.weights / (8 * moments.d * (moments.d + 2))).sqrt()).tolist()
     columns: dict[str, Any] = {
         "n": moments.sizes,

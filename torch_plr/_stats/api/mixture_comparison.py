@@ -6,24 +6,24 @@ from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.mixture_driver import (
-    MIXTURE_STRUCTURES,
+from torch_plr._stats.api.driver import fit_mixtures
+from torch_plr._stats.api.mixture_options import (
     read_count,
+    read_data,
     read_structure,
-    search_mixtures,
     why_impossible,
 )
+from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.ranks import Ranks
-from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.subspace import Rank
-from torch_plr._stats.mixtures.assembly import assembled
-from torch_plr._stats.mixtures.data import MixtureData
-from torch_plr._stats.mixtures.result import MixtureResult
-from torch_plr._stats.mixtures.search import Model
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
-from torch_plr._stats.optimize.settings import Settings
+from torch_plr._stats.models.requirements import check_sample
+from torch_plr._stats.models.structures import CODES, Structure
+from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.table import Table
+from torch_plr._stats.search.fitted import Model
+from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.seeding import check_seed
 
 Key = tuple[int, str, str]
@@ -51,7 +51,13 @@ class MixtureComparison(Table):
             if isinstance(each, str):
                 notes.append(f"{key} was not fitted. {each}")
             elif not each.converged:
-                notes.append(f"{key} did not converge: {each.fitted.outcome.trouble}.")
+                notes.append(f"{key} did not converge: {each.fitted.trouble}.")
+        if self.best is not None:
+            notes += [f"{self.best}: {text}" for text in self.fits[self.best].fitted.warnings]
+        if n_others := sum(
+            bool(each.fitted.warnings) for key, each in self.fits.items() if key != self.best
+        ):
+            notes.append(f"Fits with a warning in their own summary, besides the best: {n_others}.")
         super().__init__(
             "Mixtures", ["n_groups", "family", "structure"], list(outcomes), columns, notes
         )
@@ -62,9 +68,11 @@ def compare_mixtures(
     n_groups: int | Iterable[int] = range(1, 10),
     *,
     families: str | Family | Iterable[str | Family] = ("normal",),
-    structures: str | Iterable[str] = MIXTURE_STRUCTURES,
+    structures: str | Iterable[str] = ("equal", "proportional", "cpc", "unrelated"),
     groups: Any = None,
     beta_bound: Literal["paper", "unimodal"] = "paper",
+    missing: Missing = "raise",
+    weights: Any = None,
     shrinkage: float = 0.0,
     rank: Rank = None,
     n_starts: int | None = None,
@@ -75,9 +83,11 @@ def compare_mixtures(
 ) -> MixtureComparison:
     """Fit a mixture for each number of groups, family and structure, and tabulate BIC and ICL.
 
-    Each fit also starts from the smaller ones, and ends below none that is nested in it. A model
-    that cannot be fitted gets a note. `torch_plr.plot.criteria` draws the table. The other
-    arguments are those of `fit_mixture`.
+    ``structures="all"`` is mclust's fourteen. Each fit also starts from the others, and ends below
+    none that is nested in it, unless that has a group too small for it. By default all models get
+    a short search, and the four with the smallest BIC that of `fit_mixture`; with `n_starts`, all
+    do. A model that cannot be fitted gets a note. `torch_plr.plot.criteria` draws the table. The
+    other arguments are those of `fit_mixture`.
 
     Returns:
         A table whose attributes `n_parameters`, `log_likelihood`, `bic`, `icl` and `fits` are
@@ -96,29 +106,51 @@ def compare_mixtures(
         check_seed(seed)
         counts = sorted({read_count(count) for count in _listed(n_groups)})
         kinds = [choose_family(family, beta_bound) for family in _listed(families)]
-        patterns = [read_structure(name) for name in _listed(structures)]
-        patterns.sort(key=lambda pattern: MIXTURE_STRUCTURES.index(pattern.name))
+        patterns = _read_structures(structures)
         if not (counts and kinds and patterns) or len({kind.name for kind in kinds}) < len(kinds):
             raise ValueError(
                 "Expected at least one number of groups, family and structure, and families with "
                 "different names."
             )
-        for model in itertools.starmap(Model, itertools.product(counts, kinds, patterns)):
-            models[model.k, model.family.name, model.structure.name] = model
-        return list(models), beta_bound, rank, seed, Settings(shrinkage, n_starts)
+        for k, kind, pattern in itertools.product(counts, kinds, patterns):
+            models[k, kind.name, pattern.name] = Model(kind, pattern, k)
+        options = (beta_bound, rank, seed, missing, weights is None)
+        return list(models), *options, Settings(shrinkage, n_starts)
 
     ranks = Ranks(process_group)
     *_, settings = ranks.agree(read_options)
-    options: dict[str, Any] = {"shrinkage": shrinkage, "device": device, "rank": rank}
-    data = MixtureData(Sample(x, groups, ranks=ranks, is_pooled=True, **options))
-    refusals = {key: why_impossible(data, model.k) for key, model in models.items()}
+    patterns = list(dict.fromkeys(model.structure for model in models.values()))
+    data, grouped = read_data(
+        x, groups, patterns, missing=missing, weights=weights, device=device, ranks=ranks, rank=rank
+    )
+    faults: dict[Structure, ValueError] = {}
+    for pattern in patterns:
+        try:
+            check_sample(pattern, data.sample, shrinkage)
+        except ValueError as error:
+            faults[pattern] = error
+    if len(faults) == len(patterns):
+        raise faults[patterns[0]]
+    refusals = {
+        key: faults.get(model.structure) or why_impossible(data, model.k)
+        for key, model in models.items()
+    }
     possible = [model for key, model in models.items() if refusals[key] is None]
-    found = iter(search_mixtures(data, possible, settings, seed, progress=progress))
-    outcomes: dict[Key, MixtureResult | str] = {}
-    for key, model in models.items():
-        each = refusals[key] or next(found)
-        outcomes[key] = each if isinstance(each, str) else assembled(data, model, each, shrinkage)
-    return MixtureComparison(outcomes)
+    found = iter(fit_mixtures(data, grouped, possible, settings, seed, progress=progress))
+    outcomes = {key: refusal or next(found) for key, refusal in refusals.items()}
+    return MixtureComparison(
+        {
+            key: each if isinstance(each, MixtureResult) else str(each)
+            for key, each in outcomes.items()
+        }
+    )
+
+
+def _read_structures(structures: Any) -> list[Structure]:
+    """Each once, after all that it contains."""
+    is_all = isinstance(structures, str) and structures == "all"
+    patterns = dict.fromkeys(map(read_structure, CODES if is_all else _listed(structures)))
+    return sorted(patterns, key=lambda pattern: CODES.index(pattern.code))
 
 
 def _listed(values: Any) -> list[Any]:

@@ -1,28 +1,27 @@
 """`fit_mixture`."""
 
-from functools import partial
 from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.driver import fit_models, warn_if_unconverged
-from torch_plr._stats.api.mixture_driver import (
+from torch_plr._stats.api.driver import fit_mixtures, warn_of
+from torch_plr._stats.api.mixture_options import (
     read_count,
+    read_data,
     read_structure,
-    search_mixtures,
     why_impossible,
 )
+from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.ranks import Ranks
-from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.subspace import Rank
-from torch_plr._stats.mixtures.assembly import assembled, from_labelled
-from torch_plr._stats.mixtures.data import MixtureData
-from torch_plr._stats.mixtures.result import MixtureResult
-from torch_plr._stats.mixtures.search import CollapseError, Model
+from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
-from torch_plr._stats.optimize.settings import MAX_EVALUATIONS, TOLERANCE, Settings
+from torch_plr._stats.models.requirements import check_sample
+from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.result import CPCResult
+from torch_plr._stats.search.fitted import Model
+from torch_plr._stats.search.settings import MAX_EVALUATIONS, TOLERANCE, Settings
 from torch_plr._stats.seeding import check_seed
 
 
@@ -34,6 +33,8 @@ def fit_mixture(
     structure: str = "cpc",
     groups: Any = None,
     beta_bound: Literal["paper", "unimodal"] = "paper",
+    missing: Missing = "raise",
+    weights: Any = None,
     shrinkage: float = 0.0,
     rank: Rank = None,
     n_starts: int | None = None,
@@ -49,18 +50,20 @@ def fit_mixture(
 
     EM brings many starts near to their maxima, and L-BFGS finishes the best on the exact
     likelihood. That is unbounded, so a start that collapses on a few rows or on tied values is
-    discarded. If all do, it raises a ValueError.
+    discarded. It warns if that has decided the answer, and raises a ValueError if all do.
 
     Args:
         x: a tensor, array or data frame of shape (rows, variables).
         n_groups: how many groups there are.
-        structure: ``"equal"``, ``"proportional"``, ``"cpc"`` or ``"unrelated"``.
+        structure: any of those of `fit` but ``"partial"``.
         groups: labels for some rows and None or NaN for the rest, or the name of such a column.
             With every row labelled, the estimates are those of `fit`.
         shrinkage: the share, below 1, by which each group is pulled towards one sphere, of the
-            mean variance within k-means clusters. It prevents a collapse.
-        n_starts: how many k-means partitions to start from; by default 36. Unless it is 1, the
-            best is also reshuffled, and nested models are fitted so that none ends higher.
+            mean variance within k-means clusters. That is capped for a column whose own variance
+            is far smaller. It prevents a collapse.
+        n_starts: how many k-means partitions to start from; by default 36, or 9 if those show
+            plainly separate clusters. Unless it is 1, groups of the best fit are also split and
+            merged, and nested models are fitted.
         seed: for the starts. None takes one from torch's global generator.
         start: an earlier fit or mixture with as many groups, to start from instead.
 
@@ -87,22 +90,29 @@ def fit_mixture(
             beta_bound,
             rank,
             seed,
+            missing,
+            weights is None,
             Settings(shrinkage, n_starts, tolerance, max_evaluations),
         )
 
     ranks = Ranks(process_group)
     k, _, pattern, *_, settings = ranks.agree(read_options)
-    model = Model(k, choose_family(family, beta_bound), pattern)
-    read = partial(Sample, x, groups, shrinkage=shrinkage, device=device, ranks=ranks, rank=rank)
-    data = MixtureData(read(is_pooled=True))
+    model = Model(choose_family(family, beta_bound), pattern, k)
+    data, grouped = read_data(
+        x,
+        groups,
+        [pattern],
+        missing=missing,
+        weights=weights,
+        device=device,
+        ranks=ranks,
+        rank=rank,
+    )
+    check_sample(pattern, data.sample, shrinkage)
     if reason := why_impossible(data, k):
         raise ValueError(reason)
-    if data.is_labelled:
-        (result,) = fit_models(read(), [(model.family, pattern)], settings, start, progress)
-        return from_labelled(data, result.fitted)
-    (found,) = search_mixtures(data, [model], settings, seed, start, progress)
-    if isinstance(found, str):
-        raise CollapseError(found)
-    mixture = assembled(data, model, found, shrinkage)
-    warn_if_unconverged(mixture.fitted)
-    return mixture
+    (result,) = fit_mixtures(data, grouped, [model], settings, seed, start, progress)
+    if isinstance(result, CollapseError):
+        raise result
+    warn_of(result.fitted)
+    return result

@@ -1,18 +1,22 @@
 """P-values from data sets that are drawn under the null."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference import draws
-from torch_plr._stats.inference.null_statistics import Model, null_statistics
+from torch_plr._stats.inference.null_statistics import null_statistics
+from torch_plr._stats.inference.refits import failed_resamples
 from torch_plr._stats.inference.reliability import reliability, unexplained_kurtosis
+from torch_plr._stats.inference.skewness import is_skewed
 from torch_plr._stats.models.choices import is_same_family
 from torch_plr._stats.models.family import Normal
+from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.results.result import CPCResult
+from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import check_seed, seeded
+from torch_plr._stats.tolerances import SAME_LOSS
 
-# Statistics this close are equal, but for the tolerance of the resamples' fits.
-_TIE = 1e-4
 # Between those of samples from a t(6), where simulated levels hold, and a t(3), where they do not.
 _MOST_KURTOSIS_ALLOWED_FOR = 1.5
 
@@ -42,8 +46,12 @@ def resampled(
     null: CPCResult, alternatives: Sequence[CPCResult], resampling: Resampling
 ) -> list[Resampled]:
     """For alternatives of one family, which share their data sets."""
-    count, moments = resampling.resamples or 0, null.fitted.moments
-    small, larger = _model(null), [_model(each) for each in alternatives]
+    count, small, larger = (
+        resampling.resamples or 0,
+        null.fitted,
+        [each.fitted for each in alternatives],
+    )
+    sample = draws.unweighted(null.rows) if null.rows and null.rows.ranks.is_alone else None
 
     def batches() -> Iterator[draws.Draws]:
         for batch in scheme.batches(count):
@@ -51,31 +59,33 @@ def resampled(
             resampling.on_resamples(len(batch.means))
 
     with seeded(resampling.seed):
-        scheme, uses_rows = _scheme(null, alternatives[0])
-        found = null_statistics(small, larger, moments, batches(), resampling.chooses)
+        scheme, basis = _scheme(small, larger[0], sample)
+        found = null_statistics(small, larger, batches(), resampling.chooses)
+    seems_skewed = basis == "ellipses" and sample is not None and is_skewed(sample, small.estimate)
     results = []
     for alternative, values in zip(alternatives, found, strict=True):
         observed = 2 * (alternative.log_likelihood - null.log_likelihood)
-        n_as_large = count - int((values < observed - _TIE).sum())
+        n_as_large = count - int((values < observed - SAME_LOSS).sum())
         caveats = []
         if (n_failed := int(values.isnan().sum())) > 0.01 * count:
             caveats.append(
-                f"{n_failed} of {count} resamples were singular, as happens with many tied rows. "
-                "They count in favour of the null, so the resampled p-value is too large."
+                f"{failed_resamples(n_failed, count)}. They count in favour of the null, so the "
+                "resampled p-value is too large."
             )
         verdict = reliability(null.fitted, alternative.fitted)
-        if not uses_rows and not verdict.is_sound and verdict.has_heavy_tails:
+        if basis == "family" and not verdict.is_sound and verdict.has_heavy_tails:
             caveats.append(
                 "The data have heavy tails, which a parametric bootstrap does not allow for, so "
                 "the resampled p-value is too small. Fit again from the rows on one process, or "
                 'use family="student-t".'
             )
-        is_exact = null.fitted.structure.ties_scale
-        if (
-            uses_rows
-            and not is_exact
-            and unexplained_kurtosis(null.fitted) > _MOST_KURTOSIS_ALLOWED_FOR
-        ):
+        if seems_skewed:
+            caveats.append(
+                "The data are skewed, but the resampling assumes elliptical groups, so it can "
+                "reject a true null 10 to 15% of the time at the 5% level. Transform the columns "
+                "towards symmetry, for example by taking logarithms."
+            )
+        if basis == "ellipses" and unexplained_kurtosis(small) > _MOST_KURTOSIS_ALLOWED_FOR:
             caveats.append(
                 "The tails are so heavy that even the resampled test can reject a true null more "
                 'than 10% of the time at the 5% level. Use family="student-t".'
@@ -84,21 +94,31 @@ def resampled(
     return results
 
 
-def _model(result: CPCResult) -> Model:
-    fitted = result.fitted
-    return Model(fitted.family, fitted.structure, fitted.estimate, fitted.outcome.n_distinct_starts)
-
-
-def _scheme(null: CPCResult, alternative: CPCResult) -> tuple[draws.Scheme, bool]:
-    """The way to draw, and whether it keeps the rows' tails."""
-    small, large = null.fitted, alternative.fitted
-    is_normal = isinstance(small.family, Normal)
-    sample = null.rows if null.rows and null.rows.ranks.is_alone else None
+def _scheme(
+    small: Fitted, large: Fitted, sample: Sample | None
+) -> tuple[draws.Scheme, Literal["exchangeability", "ellipses", "family"]]:
+    """The way to draw, and what it assumes."""
+    is_normal, structure = isinstance(small.family, Normal), small.structure
     # If the families differ, the null says what the tails are.
     if sample is not None and is_same_family(small.family, large.family):
-        if not small.structure.ties_scale:
-            return draws.redirected(sample, small.family, small.estimate, replaces=False), True
-        if is_normal:
-            return draws.permuted(sample), True
-    needs_rows = not isinstance(large.family, Normal)
-    return draws.parametric(small.moments, small.family, small.estimate, needs_rows), False
+        if (
+            is_normal
+            and structure.code in ("EII", "EEI", "EEE")
+            and sample.is_complete
+            and _only_frees_groups(structure, large.structure)
+        ):
+            return draws.permuted(sample), "exchangeability"
+        if is_normal or structure.volume == "V":
+            # Fixed distances would hold each group's volume still, which the null does not.
+            replaces = structure.volume == "E"
+            return draws.redirected(sample, small.family, small.estimate, replaces), "ellipses"
+    moments, needs_rows = (
+        (small if sample is None else sample).moments,
+        not isinstance(large.family, Normal),
+    )
+    return draws.parametric(moments, small.family, small.estimate, needs_rows, sample), "family"
+
+
+def _only_frees_groups(small: Structure, large: Structure) -> bool:
+    """Whether the alternative keeps each Identity of the null, which permuting cannot impose."""
+    return all(b == "I" for a, b in zip(small.code, large.code, strict=True) if a == "I")

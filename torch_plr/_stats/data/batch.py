@@ -3,12 +3,11 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_plr._map.constants import table_on
-from torch_plr._stats.data.inputs import check_width, read_inputs
+from torch_plr._stats.data.inputs import check_width, read_inputs, read_weights
 from torch_plr._torch_internals import is_transformed
 
 
@@ -18,43 +17,94 @@ class GroupedRows(NamedTuple):
     rows: Tensor
     indices: Tensor
     counts: list[int] | None
+    weights: Tensor | None
 
 
 def grouped_rows(
-    x: Any, groups: Any, labels: Sequence[Hashable], names: Sequence[Hashable] | None, d: int
+    x: Any,
+    groups: Any,
+    weights: Any,
+    labels: Sequence[Hashable],
+    names: Sequence[Hashable] | None,
+    d: int,
+    missing: str,
 ) -> GroupedRows:
-    if _are_tensors(x, groups, d) and all(type(label) is int for label in labels):
-        if torch.compiler.is_compiling() or is_transformed():
+    if (
+        _are_tensors(x, groups, d)
+        and _fits(weights, x)
+        and all(type(label) is int for label in labels)
+    ):
+        if _is_traced():
             if groups.dtype == torch.int64 and tuple(labels) == tuple(range(len(labels))):
-                return GroupedRows(x, groups, None)
+                return GroupedRows(x, groups, None, weights)
         else:
-            is_member = groups.to(x.device) == table_on(
-                tuple(labels), torch.int64, x.device
-            ).unsqueeze(-1)
-            report = torch.cat([is_member.sum(1), x.isfinite().all().view(1)])
-            *counts, is_finite = report.tolist()
-            if is_finite and sum(counts) == len(x):
-                return GroupedRows(x, is_member.byte().argmax(0), counts)
-    measurements, read = read_inputs(x, groups, names)
-    check_width(measurements.n_columns, d)
-    checked, indices = measurements.copy(), read.indices(labels)
-    counts = np.bincount(indices, minlength=len(labels)).tolist()
-    # A tensor is used as it is, so that gradients reach the network that made it.
-    return GroupedRows(x if isinstance(x, Tensor) else checked, torch.from_numpy(indices), counts)
+            table = table_on(tuple(labels), torch.int64, x.device)
+            is_member = groups.to(x.device) == table.unsqueeze(-1)
+            report = torch.cat([is_member.sum(1), _are_valid(x, weights, missing).view(1)])
+            *counts, are_valid = report.tolist()
+            if are_valid and sum(counts) == len(x):
+                return GroupedRows(x, is_member.byte().argmax(0), counts, weights)
+    rows, indices, frequencies = _read(x, groups, weights, labels, names, d, missing, False)
+    return GroupedRows(rows, indices, indices.bincount(minlength=len(labels)).tolist(), frequencies)
 
 
 def rows_with_some_labels(
-    x: Any, groups: Any, labels: Sequence[Hashable], names: Sequence[Hashable] | None, d: int
-) -> tuple[Tensor, Tensor | None]:
-    """The rows, and each one's group or -1."""
+    x: Any,
+    groups: Any,
+    weights: Any,
+    labels: Sequence[Hashable],
+    names: Sequence[Hashable] | None,
+    d: int,
+    missing: str,
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The rows, each one's group or -1, and their weights."""
     is_plain = isinstance(x, Tensor) and x.is_floating_point() and x.shape[1:] == (d,)
-    is_traced = torch.compiler.is_compiling() or is_transformed()
-    if is_plain and groups is None and (is_traced or x.isfinite().all()):
-        return x, None
-    measurements, read = read_inputs(x, groups, names, may_be_missing=True)
+    if (
+        is_plain
+        and groups is None
+        and _fits(weights, x)
+        and (_is_traced() or _are_valid(x, weights, missing))
+    ):
+        return x, None, weights
+    rows, known, frequencies = _read(x, groups, weights, labels, names, d, missing, True)
+    return rows, None if groups is None else known, frequencies
+
+
+def _read(
+    x: Any,
+    groups: Any,
+    weights: Any,
+    labels: Sequence[Hashable],
+    names: Sequence[Hashable] | None,
+    d: int,
+    missing: str,
+    labels_may_be_missing: bool,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Tensors are checked and then used as they are, so that gradients reach what made them."""
+    measurements, read = read_inputs(x, groups, names, labels_may_be_missing, weights)
     check_width(measurements.n_columns, d)
-    checked, known = measurements.copy(), torch.from_numpy(read.indices(labels))
-    return x if isinstance(x, Tensor) else checked, None if groups is None else known
+    checked, frequencies = (
+        measurements.copy(missing=missing),
+        read_weights(weights, x, measurements.n_rows),
+    )
+    if frequencies is not None and not isinstance(weights, Tensor):
+        weights = torch.tensor(frequencies)
+    return x if isinstance(x, Tensor) else checked, torch.from_numpy(read.indices(labels)), weights
+
+
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or is_transformed()
+
+
+def _fits(weights: Any, x: Tensor) -> bool:
+    return weights is None or (isinstance(weights, Tensor) and weights.shape == x.shape[:1])
+
+
+def _are_valid(x: Tensor, weights: Tensor | None, missing: str) -> Tensor:
+    are_valid = x.isfinite().all() if missing == "raise" else ~x.isinf().any()
+    if weights is None:
+        return are_valid
+    return are_valid & ((weights >= 0) & weights.isfinite()).all().to(x.device)
 
 
 def _are_tensors(x: Any, groups: Any, d: int) -> bool:

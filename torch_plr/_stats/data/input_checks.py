@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.diagonal import diagonal_of
 from torch_plr._stats.data.measurements import Measurements
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.warning import warn
@@ -61,7 +62,7 @@ def _tidied(label: Hashable) -> Hashable:
 
 def correlation_caveat(moments: Moments) -> str | None:
     """Also for rows that were standardised within their groups."""
-    variances = moments.whole_covariances().diagonal(0, -2, -1)
+    variances = diagonal_of(moments.whole_covariances())
     sizes = variances.new_tensor(moments.sizes).unsqueeze(-1)
     for unit in (torch.ones_like(sizes), 1 - 1 / sizes):
         if moments.n_columns > 1 and ((variances - unit).abs() < 1e-6).all():

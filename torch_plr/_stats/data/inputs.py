@@ -5,23 +5,29 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torch_plr._stats.data.labels import Labels, crossed, read_labels
-from torch_plr._stats.data.measurements import Measurements, is_frame, library_of
+from torch_plr._stats.data.measurements import Measurements, as_numbers, is_frame, library_of
 from torch_plr._stats.data.pairing import keys_of, pairing
 
 
 def read_inputs(
-    x: Any, groups: Any, columns: Sequence[Hashable] | None = None, may_be_missing: bool = False
+    x: Any,
+    groups: Any,
+    columns: Sequence[Hashable] | None = None,
+    may_be_missing: bool = False,
+    weights: Any = None,
 ) -> tuple[Measurements, Labels]:
     """`groups` holds labels, names columns of the frame `x`, or is None.
 
-    None is one group, 0, unless labels `may_be_missing`: then they all are.
+    None is one group, 0, unless labels `may_be_missing`: then they all are. If `weights` names a
+    column, that is no measurement either.
     """
     if names := _grouping_columns(x, groups):
-        if columns is None:
-            columns = [name for name in x.columns if name not in names]
         groups = [x[name] for name in names]
+    if (names := names + _weight_column(x, weights)) and columns is None:
+        columns = [name for name in x.columns if name not in names]
     measurements = Measurements(x, columns)
     n_rows = measurements.n_rows
     if groups is None:
@@ -34,6 +40,39 @@ def read_inputs(
         groups = [groups]
     parts = [read_labels(_aligned(part, x), n_rows, may_be_missing) for part in groups]
     return measurements, parts[0] if len(parts) == 1 else crossed(parts)
+
+
+def read_weights(weights: Any, x: Any, n_rows: int) -> np.ndarray | None:
+    """One frequency for each row of `x`."""
+    if weights is None:
+        return None
+    values = x[weights] if _weight_column(x, weights) else _aligned(weights, x, "weights")
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().double().numpy()
+    if not library_of(values):
+        values = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        )
+    if tuple(values.shape) != (n_rows,):
+        raise ValueError(
+            f"Expected weights to hold one number for each of the {n_rows} rows, or to name a "
+            f"column of a data frame. Got shape {tuple(values.shape)}."
+        )
+    numbers = None if getattr(values.dtype, "kind", "") == "c" else as_numbers(values)
+    if numbers is None:
+        raise ValueError(f"Expected weights to be real numbers. Got {values.dtype}. Convert them.")
+    for row in np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)))[:1]:
+        raise ValueError(
+            f"Row {row} (counting from 0) has the weight {numbers[row]}. Weights are frequencies, "
+            "so they must be finite and not negative. Use 0 to leave a row out."
+        )
+    return numbers
+
+
+def _weight_column(x: Any, weights: Any) -> list[Hashable]:
+    if not (is_frame(x) and isinstance(weights, str | Integral)):
+        return []
+    return _grouping_columns(x, weights)
 
 
 def check_width(n_columns: int, expected: int) -> None:
@@ -64,8 +103,8 @@ def _grouping_columns(x: Any, groups: Any) -> list[Hashable]:
     return names
 
 
-def _aligned(groups: Any, x: Any) -> Any:
-    """The labels in the order of the rows, if both have an index."""
+def _aligned(groups: Any, x: Any, what: str = "groups") -> Any:
+    """The labels, or the weights, in the order of the rows, if both have an index."""
     if not (library_of(x) == library_of(groups) == "pandas" and hasattr(groups, "iloc")):
         return groups
     if x.index.equals(groups.index):
@@ -76,9 +115,9 @@ def _aligned(groups: Any, x: Any) -> Any:
         # A default index may be a label, or may only have been reset: nothing tells which.
         if x.index.isin(groups.index).all() and groups.index.isin(x.index).all():
             raise ValueError(
-                "x and groups have the same index in different orders, so rows would get the "
-                "wrong labels. Pass groups.loc[x.index], or groups.to_numpy() to pair them by "
-                "position."
+                f"x and {what} have the same index in different orders, so rows would get the "
+                f"wrong {'labels' if what == 'groups' else what}. Pass {what}.loc[x.index], or "
+                f"{what}.to_numpy() to pair them by position."
             )
         return groups
     if isinstance(rows, range) or len(keys) < len(rows):
@@ -86,5 +125,5 @@ def _aligned(groups: Any, x: Any) -> Any:
     # Numbers that have been shifted overlap by chance, and do not show that the order is wrong.
     if len(rows) == len(keys) and not x.index.isin(groups.index).all():
         rows = range(len(rows)) if x.index.dtype.kind in "iu" else rows
-    order = pairing(list(keys), rows, "rows of groups")
+    order = pairing(list(keys), rows, f"rows of {what}")
     return groups if order is None else groups.iloc[order]

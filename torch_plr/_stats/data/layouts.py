@@ -97,7 +97,7 @@ def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> T
     if is_frame(matrix) and names is not None:
         matrix = _in_order(group, matrix, names)
     try:
-        values = Measurements(_padded(matrix)).copy(may_be_missing=True)
+        values = Measurements(_padded(matrix)).copy(missing=None)
     except ValueError as error:
         raise ValueError(
             f"Expected a sequence or dict of covariance matrices, but that of group {group!r} "

@@ -1,7 +1,7 @@
 """Read covariance matrices and sample sizes, for users who have no rows."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -17,8 +17,14 @@ from torch_plr._stats.data.subspace import Rank, restricted
 
 
 def read_matrices(
-    covariances: Any, sizes: Any, shrinkage: float, device: Any, rank: Rank = None
+    covariances: Any,
+    sizes: Any,
+    shrinkage: float,
+    device: Any,
+    rank: Rank = None,
+    check: Callable[[Moments, float, float], None] = check_regular,
 ) -> Moments:
+    """`check` refuses what the model cannot fit, given the precision and the shrinkage."""
     groups, names, matrices, eps, source = read_stack(covariances)
     warn_of_twin_labels(groups)
     matrices, counts = matrices.to(fitting_device(device, source)), _read_sizes(sizes, groups)
@@ -30,11 +36,11 @@ def read_matrices(
         _check_semidefinite(whole, max(eps, 1e-12))
     moments = restricted(whole, rank, input_eps)
     try:
-        check_regular(moments, input_eps, shrinkage)
+        check(moments, input_eps, shrinkage)
     except ValueError:
         _check_semidefinite(moments, eps)
         raise
-    if shrinkage:
+    if shrinkage or torch.linalg.cholesky_ex(moments.covariances).info.any():
         _check_semidefinite(moments, eps)
     return moments
 

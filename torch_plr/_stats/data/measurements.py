@@ -54,9 +54,12 @@ class Measurements:
         self,
         order: np.ndarray | None = None,
         device: torch.device | None = None,
-        may_be_missing: bool = False,
+        missing: str | None = "raise",
     ) -> Tensor:
-        """The rows in `order`, checked to be finite. Single precision is not widened yet."""
+        """The rows in `order`, with NaN for a missing value. Single precision is not widened yet.
+
+        Infinity is refused and, if `missing` is "raise", so are gaps. None checks nothing.
+        """
         order = np.arange(self.n_rows) if order is None else order
         dtype = torch.float32 if self._is_single_precision() else torch.float64
         # One variable after another in memory: sums over variables are then vectorised.
@@ -67,8 +70,8 @@ class Measurements:
         else:
             for chunk in chunks(self.n_rows, self.n_columns, self.device):
                 rows[chunk] = self._rows(order[chunk])
-        if not may_be_missing:
-            self._check_finite(rows, order)
+        if missing is not None:
+            self._check_finite(rows, order, missing != "raise")
         return rows
 
     def _is_single_precision(self) -> bool:
@@ -86,7 +89,7 @@ class Measurements:
 
     def _column(self, column: int) -> np.ndarray:
         values = self._source[:, column] if self.names is None else self._source[self.name(column)]
-        numbers = _as_numbers(values)
+        numbers = as_numbers(values)
         if numbers is None:
             raise ValueError(
                 f"Column {self.name(column)!r} is not numeric (its type is {values.dtype}). Drop "
@@ -94,21 +97,24 @@ class Measurements:
             )
         return numbers
 
-    def _check_finite(self, rows: Tensor, order: np.ndarray) -> None:
-        if rows.sum().isfinite():
+    def _check_finite(self, rows: Tensor, order: np.ndarray, takes_gaps: bool) -> None:
+        if (rows.nansum() if takes_gaps else rows.sum()).isfinite():
             return
         faults = []
         for chunk in chunks(self.n_rows, self.n_columns, rows.device):
-            bad = (~rows[chunk].isfinite()).cpu().numpy()
+            bad = (rows[chunk].isinf() if takes_gaps else ~rows[chunk].isfinite()).cpu().numpy()
             if bad.any():
                 within = np.flatnonzero(bad.any(1))
                 first = within[order[chunk][within].argmin()]
                 faults.append((int(order[chunk][first]), int(bad[first].argmax())))
         if faults:
             row, column = min(faults)
+            fault, cure = "infinity", "Replace it, with NaN if it is unknown."
+            if not takes_gaps:
+                fault = "NaN, infinity or a missing value"
+                cure = 'Drop or impute such rows, or fit with missing="marginalize" or "drop".'
             raise ValueError(
-                f"Row {row} (counting from 0) has NaN, infinity or a missing value in column "
-                f"{self.name(column)!r}. Drop or impute such rows."
+                f"Row {row} (counting from 0) has {fault} in column {self.name(column)!r}. {cure}"
             )
 
 
@@ -153,7 +159,7 @@ def _as_array(x: Any) -> Any:
     return array
 
 
-def _as_numbers(values: Any) -> np.ndarray | None:
+def as_numbers(values: Any) -> np.ndarray | None:
     """A column in float64 with NaN where a value is missing, or None if it is not numeric."""
     library = library_of(values)
     if library == "polars":

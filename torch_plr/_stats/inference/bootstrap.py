@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference import draws
-from torch_plr._stats.inference.refits import copies, refit
+from torch_plr._stats.inference.refits import copies, estimates_of, failed_resamples, refit
 from torch_plr._stats.models.estimate import Estimate
+from torch_plr._stats.optimize.problem import select
 from torch_plr._stats.search.fitted import SHRINKAGE_REASON, Fitted
 from torch_plr._stats.seeding import seeded
 from torch_plr._stats.warning import warn
@@ -39,6 +40,10 @@ class Bootstrap:
 
     def __init__(self, fitted: Fitted, batch: Estimate, method: str) -> None:
         moments, shown = fitted.moments, batch.on_columns(fitted.moments)
+        if fitted.structure.is_diagonal:  # These do not vary, so one matrix serves all draws.
+            shown = shown._replace(
+                components=fitted.shown.components.expand(*shown.means.shape[:2], -1, -1)
+            )
         self._family, self._d, self.method = fitted.family, moments.d, method
         self._batch, self._logs = shown, fitted.estimate.log_eigenvalues
         is_shared = fitted.estimate.components.ndim == 2
@@ -75,7 +80,7 @@ class Bootstrap:
 
 def bootstrap(fitted: Fitted, sample: Sample | None, resamples: int, seed: int | None) -> Bootstrap:
     draws.check_resamples(resamples)
-    if fitted.shrinkage or fitted.outcome.trouble is not None:
+    if fitted.shrinkage or fitted.trouble is not None:
         reason = SHRINKAGE_REASON if fitted.shrinkage else "it did not converge; use start=result"
         raise ValueError(f"Cannot bootstrap this fit: {reason}.")
     moments, family, estimate = fitted.moments, fitted.family, fitted.estimate
@@ -86,14 +91,16 @@ def bootstrap(fitted: Fitted, sample: Sample | None, resamples: int, seed: int |
         elif min(moments.sizes) >= _ROWS_TO_REPLACE * moments.d:
             scheme = draws.with_replacement(sample)
         else:
-            scheme = draws.redirected(sample, family, estimate, replaces=True)
+            scheme = draws.redirected(draws.unweighted(sample), family, estimate, replaces=True)
         for batch in scheme.batches(resamples):
             start = copies(estimate, len(batch.means))
-            refits = refit(family, fitted.structure, moments, batch, start)
-            found.append([part[refits.loss.isfinite()] for part in refits.estimates()])
+            refits = refit(family, fitted.structure, batch, start)
+            found.append(
+                select(estimates_of(refits, fitted.structure, batch), refits.loss.isfinite())
+            )
     whole = Estimate(*map(torch.cat, zip(*found, strict=True)))
     if n_failed := resamples - len(whole.means):
-        cause = f"{n_failed} of {resamples} resamples were singular, as happens with many tied rows"
+        cause = failed_resamples(n_failed, resamples)
         if n_failed == resamples:
             raise ValueError(f"{cause}. Use standard_errors().")
         warn(f"{cause}. They are left out, so intervals may be too narrow.")
@@ -102,6 +109,8 @@ def bootstrap(fitted: Fitted, sample: Sample | None, resamples: int, seed: int |
 
 def _aligned(batch: Estimate, fitted: Fitted) -> Estimate:
     """Pair each component with one of the estimate's, the nearest pairs first."""
+    if fitted.structure.is_diagonal:
+        return batch
     d, target = fitted.moments.d, fitted.estimate.group_components()
     is_shared = torch.arange(d, device=target.device) < fitted.structure.n_common(d)
     nearness = (target.mT @ batch.components).abs()

@@ -6,14 +6,8 @@ from functools import partial
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference import uncertainty
 from torch_plr._stats.inference.uncertainty import StandardErrors
-from torch_plr._stats.models.estimate import eigenvectors
-from torch_plr._stats.models.family import Normal
-from torch_plr._stats.optimize.objectives import (
-    GroupLikelihood,
-    NormalObjective,
-    RowObjective,
-    row_sums,
-)
+from torch_plr._stats.models.estimate import pooled_axes
+from torch_plr._stats.models.likelihood import Likelihood, moment_sums, row_sums
 from torch_plr._stats.search.fitted import SHRINKAGE_REASON, Fitted
 
 # Printing and saving compute standard errors unasked only up to about a second's work.
@@ -32,7 +26,7 @@ class LazyErrors:
     def why_not(self) -> str | None:
         if self._fitted.shrinkage:
             return SHRINKAGE_REASON
-        if self._fitted.outcome.trouble is not None:
+        if self._fitted.trouble is not None:
             return "the fit did not converge; continue it with start=result"
         if self.known is None and self._compute is None:
             return (
@@ -49,37 +43,39 @@ class LazyErrors:
         return self.known
 
     def ready(self) -> StandardErrors | None:
-        """Them, if they are known, or cheap and in need of no other process."""
+        """The standard errors, or None if computing them would be slow or need other ranks."""
         return self.get() if self._is_cheap and not self.why_not() else self.known
 
 
-def is_little_work(fitted: Fitted, n_rows: float) -> bool:
+def _is_little_work(fitted: Fitted, n_rows: float) -> bool:
     work = fitted.n_parameters * n_rows * (fitted.moments.d + 10)
     return fitted.n_parameters <= _FEW_PARAMETERS and work <= _LITTLE_WORK
 
 
-def errors_of_groups(fitted: Fitted, sample: Sample | None) -> LazyErrors:
-    moments = fitted.moments
+def errors_of(fitted: Fitted, sample: Sample | None) -> LazyErrors:
     if uncertainty.has_formulas(fitted):
         return LazyErrors(fitted, partial(uncertainty.by_formulas, fitted), True)
-    if isinstance(fitted.family, Normal):
-        return LazyErrors(fitted, partial(_from_moments, fitted), is_little_work(fitted, 0))
+    if fitted.needs_only_moments:
+        return LazyErrors(fitted, partial(_from_moments, fitted), _is_little_work(fitted, 0))
     if sample is None:
         return LazyErrors(fitted, None, False)
-    is_cheap = sample.ranks.is_alone and is_little_work(fitted, sum(moments.sizes))
+    n_rows = (
+        sum(sample.counts)
+        * (fitted.moments.k if sample.is_pooled else 1)
+        * (1 if sample.is_complete else 4)
+    )
+    is_cheap = sample.ranks.is_alone and _is_little_work(fitted, n_rows)
     return LazyErrors(fitted, partial(_from_rows, fitted, sample), is_cheap)
 
 
 def _from_moments(fitted: Fitted) -> StandardErrors:
     moments = fitted.moments
-    axes = eigenvectors(moments.pool(moments.covariances))
-    return uncertainty.by_observed_information(fitted, NormalObjective(moments, axes))
+    axes = pooled_axes(fitted.structure, moments.covariances, moments.weights)
+    return uncertainty.by_observed_information(fitted, Likelihood(moment_sums(moments, axes)))
 
 
 def _from_rows(fitted: Fitted, sample: Sample) -> StandardErrors:
     return sample.ranks.lead(
-        partial(row_sums, sample, fitted.family),
-        lambda sums: uncertainty.by_observed_information(
-            fitted, RowObjective(GroupLikelihood(fitted.moments, sums))
-        ),
+        partial(row_sums, sample.blocks, fitted.family),
+        lambda sums: uncertainty.by_observed_information(fitted, Likelihood(sums)),
     )

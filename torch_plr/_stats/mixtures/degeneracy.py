@@ -1,45 +1,60 @@
-"""Tell a maximum of a mixture from a start that is on its way to an infinite likelihood."""
+"""Tell a maximum of a mixture from a start that is on its way to a singular matrix."""
 
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
-from torch_plr._stats.models.structures import Structure
+from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal
+from torch_plr._stats.models.estimate import Estimate
+from torch_plr._stats.models.likelihood import congruence
+from torch_plr._stats.models.structures import Structure, pooled
+from torch_plr._stats.optimize.problem import Status
 
-# How many times narrower than all the rows, in variance, a group may be in some direction. Only
-# tied values or duplicates go further.
+# How many times narrower than the bulk of the rows, in variance, a group may be in some direction.
+# Only tied values or duplicates go further.
 _NARROWEST = 1e11
 # A small group finds some direction in which its rows happen to be almost flat. It may be only
 # so many times narrower there than the groups are on average.
-_SMALL_ROWS_A_VARIABLE, _NARROWEST_IF_SMALL = 3, 1e4
+_SMALL, _NARROWEST_IF_SMALL = 3, 1e4
 # A group's rows are a sum of probabilities.
 _SLACK = 0.1
 
 
-def fewest_rows(structure: Structure, d: int, k: int, n_rows: float, is_shrunk: bool) -> int:
-    """Groups that share their shape could do with fewer than d + 2, and may where rows are scarce.
+class Degeneracy(NamedTuple):
+    """`variances` (d,) are those of the bulk of the rows, which no outlier inflates."""
 
-    Otherwise they would give an outlier a group, and end above any sound fit of a larger model.
-    """
-    if is_shrunk or k == 1:
-        return 1
-    least = 1 if structure.ties_scale else 3 if structure.ties_shape else d + 2
-    return max(least, min(d + 2, int(n_rows / (3 * k))))
+    variances: Tensor
+    n_rows: float
+    is_shrunk: bool
 
+    def fewest_rows(self, structure: Structure) -> int:
+        """What a group needs for the parts of its matrix that are its own."""
+        if self.is_shrunk or (structure.volume == "E" and structure.shape != "V"):
+            return 1
+        return (
+            len(self.variances) + 2 if structure.shape == "V" and not structure.is_diagonal else 2
+        )
 
-def is_collapsed(
-    structure: Structure,
-    n_rows: int,
-    counts: Tensor,
-    whiteners: Tensor,
-    pooled: Tensor,
-    overall: Tensor,
-    is_shrunk: bool,
-) -> Tensor:
-    """For a batch, whose groups have the mean matrix `pooled` and all the rows `overall`."""
-    d, k = whiteners.shape[-1], counts.shape[-1]
-    precisions = whiteners @ whiteners.mT
-    is_sound = counts >= fewest_rows(structure, d, k, n_rows, is_shrunk) - _SLACK
-    is_sound &= (precisions * overall).sum((-2, -1)) < _NARROWEST
-    if not is_shrunk:
-        is_wide = (precisions * pooled.unsqueeze(-3)).sum((-2, -1)) < _NARROWEST_IF_SMALL
-        is_sound &= is_wide | (counts >= _SMALL_ROWS_A_VARIABLE * (d + 1))
-    return ~is_sound.all(-1)
+    def status(
+        self, structure: Structure, counts: Tensor, whiteners: Tensor, matrices: Tensor
+    ) -> Tensor:
+        """For a batch whose groups have these scale `matrices`. A sound member gets 0."""
+        k, d = counts.shape[-1], len(self.variances)
+        precisions = whiteners.square()
+        precisions = precisions.squeeze(-2) if is_diagonal(whiteners) else precisions.sum(-1)
+        is_narrow = ~((precisions * self.variances).amax(-1) < _NARROWEST)
+        is_short = counts < (self.fewest_rows(structure) if k > 1 else 0) - _SLACK
+        is_small = counts < _SMALL * (2 if structure.is_diagonal else d + 1)
+        is_lost = is_narrow | is_short
+        if not self.is_shrunk and is_small.any():
+            mean = pooled(matrices.flatten(-2), counts).unflatten(-1, matrices.shape[-2:])
+            ratios = diagonal_of(congruence(whiteners, mean))
+            ratios = ratios.amax(-1) if structure.is_diagonal else ratios.sum(-1)
+            is_lost |= is_small & ~(ratios < _NARROWEST_IF_SMALL)
+        are_ties = (counts * (is_narrow & ~is_small)).sum(-1) > self.n_rows / 2
+        return torch.where(are_ties, int(Status.ON_TIES), is_lost.any(-1) * int(Status.COLLAPSED))
+
+    def status_of(self, structure: Structure, batch: Estimate) -> Tensor:
+        counts = self.n_rows * batch.proportions()
+        return self.status(structure, counts, batch.whiteners(), batch.scale_matrices())

@@ -1,4 +1,8 @@
-"""EM for a batch of normal mixtures, which brings starts near to their maxima."""
+"""EM for a batch of mixtures, which brings starts near to their maxima.
+
+The E-step is one evaluation of the likelihood, and the M-step is the normal maximum for the
+weighted moments that it gives. For a t with fixed degrees of freedom that is still EM.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,62 +11,81 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.mixtures.data import Rows
-from torch_plr._stats.mixtures.degeneracy import is_collapsed
-from torch_plr._stats.mixtures.likelihood import posterior
-from torch_plr._stats.models.estimate import Estimate, eigenvectors
-from torch_plr._stats.models.family import normal_log_density
-from torch_plr._stats.models.structures import Structure
-from torch_plr._stats.optimize.batched import Budget
-from torch_plr._stats.optimize.rotations import Rotations, normal_spectra, tied_matrices
+from torch_plr._map.triangular import small_identity
+from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal
+from torch_plr._stats.mixtures.degeneracy import Degeneracy
+from torch_plr._stats.models.estimate import Estimate, eigenvectors, spectra_along
+from torch_plr._stats.models.likelihood import Likelihood, weighted_moments
+from torch_plr._stats.models.structures import Structure, pooled
+from torch_plr._stats.optimize.problem import Budget, Solution, Status
+from torch_plr._stats.optimize.rotations import (
+    RotationProblem,
+    normal_spectra,
+    proportional_matrices,
+)
+from torch_plr._stats.tolerances import ROUGH
 
-# Up to here the products of all pairs of columns are kept, and each step is one matrix product.
-_MOST_COLUMNS_FOR_PRODUCTS = 32
-_LEAST_GAIN = 2e-3
+# Shared axes get one step of their own search in each M-step, after a longer first one.
+_FIRST_ROTATION, _ONE_ROTATION = Budget(ROUGH, 10), Budget(ROUGH, 2)
+_ALTERNATIONS = 3
 
 
-class Runs(NamedTuple):
-    """The parameters after a step, and what follows from them. A collapsed run has infinite loss.
+class Statistics(NamedTuple):
+    """What an E-step gives for each group, and the shared `axes` of the M-step before it."""
 
-    `covariances` are those of the groups' rows, before the structure is imposed.
-    """
-
-    loss: Tensor
-    members: Tensor
     counts: Tensor
     means: Tensor
     covariances: Tensor
     axes: Tensor
 
-    def select(self, which: Tensor) -> "Runs":
-        return Runs(*(part[which] for part in self))
 
+class EM(NamedTuple):
+    """`shapes` are the fixed shape parameters of the likelihood's family, for one group.
 
-class EM:
-    def __init__(
-        self, rows: Rows, shrinkage: float, on_evaluations: Callable[[int], object]
-    ) -> None:
-        self.x, self.known = rows.block - rows.centre.unsqueeze(-1), rows.known
-        self._centre, self._share, self._on_evaluations = rows.centre, shrinkage, on_evaluations
-        self.target, (d, n) = 0.0, self.x.shape
-        self.overall = self.x @ self.x.mT / n
-        self._identity = torch.eye(d).to(self.x)
-        self._products = None
-        if d <= _MOST_COLUMNS_FOR_PRODUCTS:
-            self._products = (self.x.unsqueeze(1) * self.x).flatten(0, 1)
+    A run ends once a step gains less than `least_gain`. `prior` is the weight of pseudo-rows with
+    the pooled matrix, which keep a group that has few rows in a subsample from being singular.
+    """
 
-    def begin(self, structure: Structure, members: Tensor) -> Runs:
-        return self._step(structure, members, None)
+    likelihood: Likelihood
+    shapes: Tensor
+    degeneracy: Degeneracy
+    on_evaluations: Callable[[int], object]
+    least_gain: float
+    prior: float = 0.0
 
-    def proceed(self, structure: Structure, runs: Runs, steps: int) -> Runs:
+    def expect(self, batch: Estimate) -> tuple[Tensor, Statistics]:
+        """The loss at some estimates, and the statistics there."""
+        self.on_evaluations(len(batch.means))
+        terms = self.likelihood.at(batch._replace(shapes=self._shapes(batch.means)))
+        return terms.loss, Statistics(
+            *weighted_moments(terms, batch.means, batch.roots()), batch.components[:, 0]
+        )
+
+    def begin(self, structure: Structure, statistics: Statistics) -> Solution:
+        """One step, from the statistics of partitions or of other structures' fits."""
+        counts, _, covariances, _ = statistics
+        if structure.is_diagonal:
+            statistics = statistics._replace(covariances=diagonal_of(covariances).unsqueeze(-2))
+        axes = counts[:, :0]
+        if structure.has_local_maxima:  # By turns from the pooled eigenvectors and each group's.
+            whole = (covariances * counts[..., None, None]).sum(1, keepdim=True)
+            runs = torch.arange(len(counts), device=counts.device)
+            sources = torch.cat([whole, whole, covariances], 1)
+            axes = eigenvectors(sources[runs, runs % sources.shape[1]])
+        return self._step(structure, statistics._replace(axes=axes), _FIRST_ROTATION)
+
+    def proceed(self, structure: Structure, runs: Solution, steps: int) -> Solution:
         """Each run stops once it gains little or collapses."""
-        ends, going = Runs(*(part.clone() for part in runs)), runs.loss.isfinite().nonzero()[:, 0]
-        runs = runs.select(going)
+        going = (runs.status == Status.OUT_OF_EVALUATIONS).nonzero()[:, 0]
+        ends, runs = runs.select(torch.arange(runs.size, device=going.device)), runs.select(going)
         for step in range(steps if len(going) else 0):
-            before, runs = runs.loss, self._step(structure, runs.members, runs.axes)
-            goes_on = (before - runs.loss > _LEAST_GAIN) & (step < steps - 1)
-            if not goes_on.all():
-                for ended, part in zip(ends, runs, strict=True):
+            before, runs = runs.loss, self._step(structure, runs.state, _ONE_ROTATION)
+            goes_on = before - runs.loss > self.least_gain
+            if step == steps - 1 or not goes_on.all():
+                status = runs.status.masked_fill(~goes_on & runs.loss.isfinite(), Status.CONVERGED)
+                for ended, part in zip(
+                    (*ends.state, *ends[1:3]), (*runs.state, runs.loss, status), strict=True
+                ):
                     ended[going] = part
                 kept = goes_on.nonzero()[:, 0]
                 going, runs = going[kept], runs.select(kept)
@@ -70,80 +93,82 @@ class EM:
                     break
         return ends
 
-    def estimates(self, structure: Structure, runs: Runs) -> Estimate:
-        """Their shapes are the log-proportions alone."""
-        components, logs = normal_spectra(structure, runs.covariances, runs.counts, runs.axes)
-        log_proportions = (runs.counts / self.x.shape[1]).log().unsqueeze(-1)
-        return Estimate(runs.means + self._centre, components, logs, log_proportions)
-
-    def log_joint(self, estimate: Estimate) -> Tensor:
-        """(k, rows): as if the groups of one estimate were normal."""
-        y = self._distances(estimate.means - self._centre, estimate.whiteners())
-        return (estimate.shapes[:, -1] - estimate.log_eigenvalues.sum(-1) / 2).unsqueeze(-1) - y / 2
-
-    def _step(self, structure: Structure, members: Tensor, axes: Tensor | None) -> Runs:
-        self._on_evaluations(len(members))
-        (d, n), share = self.x.shape, self._share
-        counts = members.sum(-1).clamp_min(1e-9)
-        means = members @ self.x.mT / counts.unsqueeze(-1)
-        if self._products is None:
-            squares = torch.stack([(self.x * each.unsqueeze(-2)) @ self.x.mT for each in members])
-        else:
-            squares = (members @ self._products.mT).unflatten(-1, (d, d))
-        covariances = squares / counts[..., None, None] - means.unsqueeze(-1) * means.unsqueeze(-2)
-        if share:
-            covariances = covariances.lerp(self.target * self._identity, share)
-        whiteners, log_dets, axes = self._maximise(structure, covariances, counts, axes)
-
-        y = self._distances(means, whiteners)
-        offsets = (counts / n).log() + normal_log_density(log_dets, d)
-        if share:
-            offsets -= share * self.target * whiteners.square().sum((-2, -1)) / 2
-        log_densities, members = posterior(
-            y.mul_((share - 1) / 2).add_(offsets.unsqueeze(-1)), self.known
+    def estimates(
+        self, structure: Structure, runs: Solution, rotation: Budget | None = None
+    ) -> Solution:
+        """The same runs after an M-step, with estimates of the normal family as their state."""
+        counts, means, covariances, axes = runs.state
+        if rotation is not None and structure.has_local_maxima:
+            axes = _turned(structure, covariances, counts, axes, rotation)
+        axes = (
+            axes
+            if structure.has_local_maxima
+            else _identity(covariances).expand_as(covariances[:, 0])
         )
-        loss = -log_densities.sum(-1)
-        pooled = (covariances * (counts / n)[..., None, None]).sum(1)
-        is_lost = is_collapsed(structure, n, counts, whiteners, pooled, self.overall, share > 0)
-        loss.masked_fill_(is_lost | ~loss.isfinite(), math.inf)
-        return Runs(loss, members, counts, means, covariances, axes)
+        spectra = normal_spectra(structure, self._with_prior(covariances, counts), counts, axes)
+        log_proportions = (counts / counts.sum(-1, keepdim=True)).log().unsqueeze(-1)
+        return runs._replace(state=Estimate(means, *spectra, means[..., :0], log_proportions))
 
-    def _maximise(
-        self, structure: Structure, covariances: Tensor, counts: Tensor, axes: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Whiteners, log-determinants and shared axes that are the best, or at least better."""
-        size, k, d = covariances.shape[:3]
+    def _step(self, structure: Structure, statistics: Statistics, rotation: Budget) -> Solution:
+        counts, means, covariances, axes = statistics
+        self.on_evaluations(len(counts))
+        covariances = self._with_prior(covariances, counts)
         if structure.has_local_maxima:
-            budget = Budget(0.05, 2)
-            if axes is None:  # By turns from the pooled eigenvectors and from each group's.
-                pooled = (covariances * counts[..., None, None]).sum(1, keepdim=True)
-                runs = torch.arange(size, device=counts.device)
-                sources = torch.cat([pooled, pooled, covariances], 1)[runs, runs % (k + 2)]
-                axes, budget = eigenvectors(sources), Budget(0.05, 10)
-            (axes,) = Rotations(covariances, counts).solve(axes, budget).state
-            variances = (axes.unsqueeze(1) * (covariances @ axes.unsqueeze(1))).sum(-2)
-            return (
-                axes.unsqueeze(1) * variances.rsqrt().unsqueeze(-2),
-                variances.log().sum(-1),
-                axes,
-            )
-        ratios = torch.ones_like(counts)
-        if structure.ties_shape:
-            shared, ratios = tied_matrices(structure, covariances, counts, most=3)
-            covariances = shared.unsqueeze(1)
-        factors, failures = torch.linalg.cholesky_ex(covariances)
-        whiteners = torch.linalg.solve_triangular(factors, self._identity, upper=False).mT
-        log_dets = 2 * factors.diagonal(0, -2, -1).log().sum(-1).masked_fill(
-            failures != 0, math.nan
-        )
-        unused = self._identity.expand(size, d, d)
-        return whiteners * ratios.rsqrt()[..., None, None], log_dets + d * ratios.log(), unused
+            axes = _turned(structure, covariances, counts, axes, rotation)
+        whiteners, roots, log_dets = _maximise(structure, covariances, counts, axes)
+        log_proportions = (counts / counts.sum(-1, keepdim=True)).log().unsqueeze(-1)
+        terms = self.likelihood(means, whiteners, log_dets, self._shapes(means), log_proportions)
+        status = self.degeneracy.status(structure, counts, whiteners, covariances)
+        status = status.masked_fill_((status == 0) & ~terms.loss.isfinite(), Status.NOT_FINITE)
+        loss = terms.loss.masked_fill(status > 0, math.inf)
+        state = Statistics(*weighted_moments(terms, means, roots), axes)
+        return Solution(state, loss, status.clamp_min_(Status.OUT_OF_EVALUATIONS), status * 0, loss)
 
-    def _distances(self, means: Tensor, whiteners: Tensor) -> Tensor:
-        if self._products is None:
-            pairs = zip(whiteners.mT, means.unsqueeze(-1), strict=True)
-            return torch.stack([(each @ (self.x - mean)).square_().sum(-2) for each, mean in pairs])
-        precisions = whiteners @ whiteners.mT
-        pulls = (precisions @ means.unsqueeze(-1)).squeeze(-1)
-        y = (precisions.flatten(-2) @ self._products).sub_(pulls @ self.x, alpha=2)
-        return y.add_((pulls * means).sum(-1, keepdim=True))
+    def _shapes(self, means: Tensor) -> Tensor:
+        return self.shapes.expand(*means.shape[:-1], -1)
+
+    def _with_prior(self, covariances: Tensor, counts: Tensor) -> Tensor:
+        if not self.prior:
+            return covariances
+        mean = pooled(covariances.flatten(-2), counts).unflatten(-1, covariances.shape[-2:])
+        return covariances.lerp(mean, (self.prior / (counts + self.prior))[..., None, None])
+
+
+def _turned(
+    structure: Structure, covariances: Tensor, counts: Tensor, axes: Tensor, budget: Budget
+) -> Tensor:
+    return (
+        RotationProblem.of(structure, covariances, counts, len(axes)).solve(axes, budget).state.axes
+    )
+
+
+def _maximise(
+    structure: Structure, covariances: Tensor, counts: Tensor, axes: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Whiteners, roots and log-determinants at the normal maximum, given any shared `axes`."""
+    d = covariances.shape[-1]
+    if structure.is_diagonal or structure.shape != structure.orientation:
+        axes = axes if structure.has_local_maxima else _identity(covariances).expand_as(covariances[:, 0])
+        components, logs = spectra_along(axes, structure, covariances, counts, _ALTERNATIONS)
+        spreads = (logs / 2).exp().unsqueeze(-2)
+        return components / spreads, components * spreads, logs.sum(-1)
+    # These need no eigenvectors.
+    ratios = torch.ones_like(counts)
+    if structure.is_proportional:
+        shared, ratios = proportional_matrices(structure, covariances, counts, _ALTERNATIONS)
+        covariances = shared.unsqueeze(1)
+    factors, failures = torch.linalg.cholesky_ex(covariances)
+    factors = factors.masked_fill_((failures != 0)[..., None, None], math.nan)
+    log_dets = 2 * factors.diagonal(0, -2, -1).log().sum(-1)
+    if structure.code == "EVV":
+        volumes = (log_dets / d).exp().unsqueeze(-1)
+        ratios = (pooled(volumes, counts) / volumes).squeeze(-1)
+    whiteners = torch.linalg.solve_triangular(factors, _identity(covariances), upper=False).mT
+    spreads = ratios.sqrt()[..., None, None]
+    return whiteners / spreads, factors * spreads, log_dets + d * ratios.log()
+
+
+def _identity(like: Tensor) -> Tensor:
+    if is_diagonal(like):
+        return like.new_ones(like.shape[-2:])
+    return small_identity(like.shape[-1], like.dtype, like.device)

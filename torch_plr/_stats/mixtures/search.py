@@ -1,304 +1,294 @@
-"""Choose the starts of a mixture, climb from them, and keep the best maximum that is sound."""
+"""Fit mixtures: choose the starts, check the nested models, and keep the best sound maximum."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_plr._stats.mixtures.data import Rows
-from torch_plr._stats.mixtures.degeneracy import fewest_rows, is_collapsed
-from torch_plr._stats.mixtures.exploring import Explorer, Finds
-from torch_plr._stats.mixtures.likelihood import (
-    Mixed,
-    MixtureLikelihood,
-    MixtureSums,
-    mixture_sums,
-    normalised,
-    proportions,
-)
-from torch_plr._stats.mixtures.settling import settled
-from torch_plr._stats.models.estimate import Estimate, as_batch
-from torch_plr._stats.models.family import NORMAL, Family, Normal
-from torch_plr._stats.models.structures import Common, Partial, Structure
-from torch_plr._stats.optimize.batched import Budget
-from torch_plr._stats.optimize.elliptical import FactoredProblem
-from torch_plr._stats.optimize.finishing import Climb
-from torch_plr._stats.optimize.objectives import RowObjective
-from torch_plr._stats.optimize.settings import Settings
-from torch_plr._stats.search.multistart import Outcome
-from torch_plr._stats.search.optimiser import batch_budget
+from torch_plr._stats.data.diagonal import is_diagonal
+from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.rows import Rows
+from torch_plr._stats.mixtures import diagnosis
+from torch_plr._stats.mixtures.degeneracy import Degeneracy
+from torch_plr._stats.mixtures.exploring import LIGHT, THOROUGH, Effort, Explorer, Tally
+from torch_plr._stats.mixtures.initialisation import Partitioner
+from torch_plr._stats.models.estimate import Estimate
+from torch_plr._stats.models.family import NORMAL, Family
+from torch_plr._stats.models.leptokurtic import Leptokurtic
+from torch_plr._stats.models.likelihood import Sums
+from torch_plr._stats.optimize.problem import Budget, Solution, Status, chosen, joined, select
+from torch_plr._stats.search.base import Search, as_start
+from torch_plr._stats.search.fitted import Fitted, Model
+from torch_plr._stats.search.settings import Settings
+from torch_plr._stats.tolerances import NEAR, ROUGH, SAME_LOSS
 
-_MOST_ENDS, _MOST_EARLY, _MOST_ON_ALL_ROWS = 4, 6, 2
-_BRIEF, _MOST_EVALUATIONS = Budget(0.05, 40), 400
-_SAME_LOSS = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    k: int
-    family: Family
-    structure: Structure
-
-    def key(self) -> Hashable:
-        """A user's family need not be hashable."""
-        return self.k, id(self.family), self.structure
-
-
-class Tally(NamedTuple):
-    n_starts: int
-    n_collapsed: int
-
-
-class Found(NamedTuple):
-    """The last shape parameter of the estimate is the log-proportion."""
-
-    outcome: Outcome
-    tally: Tally
+# How many ends of EM go on to L-BFGS: on all the rows, and where those are many.
+_MOST_ENDS, _MOST_ON_MANY_ROWS = 4, 2
+_SCREENING = Budget(ROUGH, 40)
+_FULL_DATA_STEPS, _EXACT_ROTATION = 20, Budget(NEAR / 10, 2000)
+# In a table, this many models with the smallest BIC get the whole search.
+_CONTENDERS = 4
 
 
 class CollapseError(ValueError):
     pass
 
 
-class _Peak(NamedTuple):
-    loss: float
-    estimate: Estimate
-    n_evaluations: int = 0
+class MixtureSearch(Search):
+    """`moments` are those of all the rows as one group, of which there are `n_rows`.
 
-
-class _Survey(NamedTuple):
-    """Sound `peaks`, best first, and the best of the smaller models in this one's terms."""
-
-    peaks: list[_Peak]
-    floor: _Peak | None
-    tally: Tally
-    n_distinct: int
-
-
-class MixtureSearch:
-    """Fits to one data set, which share their work.
-
-    Starts are sought on the `explored` rows for each number of groups. `sums_of` covers all rows.
+    Starts are sought on the `subsamples`, one for each number of groups. `found` holds only sound
+    solutions, best first, and `tallies` counts their starts.
     """
+
+    most_evaluations = 400
 
     def __init__(
         self,
-        explored: dict[int, Rows],
-        n_rows: int,
-        sums_of: Callable[[Family], MixtureSums],
+        moments: Moments,
+        sums_of: Callable[[Family], Sums],
         settings: Settings,
-        seed: int,
         on_evaluations: Callable[[int], object],
+        subsamples: dict[int, Rows],
+        n_rows: int,
+        seed: int,
     ) -> None:
-        self._explored, self._n_rows, self._sums_of = explored, n_rows, sums_of
-        self._settings, self._seed, self._on_evaluations = settings, seed, on_evaluations
-        self._budget = batch_budget(settings, _MOST_EVALUATIONS)
-        self._nests = settings.n_starts != 1
-        self._n_evaluations = 0
+        super().__init__(moments, sums_of, settings, on_evaluations)
+        self.tallies: dict[Hashable, Tally] = {}
+        self._subsamples, self._n_rows, self._seed = subsamples, n_rows, seed
         self._explorers: dict[int, Explorer] = {}
-        self._finds: dict[tuple[int, Structure], Finds] = {}
-        self._surveys: dict[Hashable, _Survey] = {}
+        self._models: dict[Hashable, Model] = {}
+        self._efforts: dict[Hashable, Effort] = {}
+        n_starts = settings.n_starts
+        self._effort = THOROUGH._replace(n_partitions=n_starts or THOROUGH.n_partitions)
+        if n_starts == 1:
+            self._effort = self._effort._replace(n_rounds=0)
 
-    def run(self, model: Model, start: tuple[Estimate, Structure] | None = None) -> Found:
-        before = self._n_evaluations
-        survey = self._survey(model) if start is None else self._warm(model, *start)
-        tally, ends, trouble = survey.tally, list(survey.peaks), None
-        while ends:
-            weights = self._n_rows * proportions(ends[0].estimate.shapes)
-            objective = RowObjective(self._likelihood(model))
-            options = (weights, self._settings, self._count, objective, ends[0].n_evaluations)
-            summit = Climb(Mixed(model.family), model.structure, *options).run(ends[0].estimate)
-            ends[0], trouble = _Peak(summit.loss, summit.estimate), summit.trouble
-            if self._is_sound(model, as_batch([summit.estimate]), self._n_rows):
-                break
-            tally, ends = tally._replace(n_collapsed=tally.n_collapsed + 1), ends[1:]
-        if not ends:
-            raise CollapseError(self._why_all_collapsed(model))
-        if survey.floor is not None and survey.floor.loss < ends[0].loss - _SAME_LOSS:
-            ends.insert(0, survey.floor)
-            trouble = (
-                "every climb from the best smaller model collapsed, and no other start got as "
-                "high, so these are that model's estimates. Use the smaller model, or shrinkage"
+    def survey(self, models: Sequence[Model], on_models: Callable[[int], object]) -> None:
+        """Search a table of models, smaller ones first: all lightly, and the contenders in full."""
+        is_large = self.settings.n_starts is None and len(models) > _CONTENDERS
+        for model in models:
+            self._search(model, LIGHT if is_large else self._effort)
+            on_models(1)
+        while waiting := [
+            model
+            for model in sorted(models, key=self._bic)[:_CONTENDERS]
+            if self._efforts[model.key()] is LIGHT
+        ]:
+            self._search(waiting[0], self._effort)
+        for model in models:  # A nested model may have risen since.
+            self._climb_from_floor(model)
+
+    def run(self, model: Model, start: Fitted | None = None) -> Fitted:
+        before, key = self.n_evaluations, model.key()
+        if start is not None:
+            self.tallies[key] = Tally(1)
+            self.found[key] = self._sound(
+                model, self.approach(model, self._widened(start.estimate, model))
             )
-        losses = [peak.loss for peak in ends]
-        if self._settings.shrinkage:
-            plain = RowObjective(MixtureLikelihood(self._sums_of(model.family)))
-            losses = [plain(peak.estimate).loss for peak in ends]
-        estimate = ends[0].estimate._replace(shapes=normalised(ends[0].estimate.shapes))
-        values, count = tuple(-loss for loss in losses), self._n_evaluations - before
-        return Found(Outcome(estimate, values[0], trouble, count, values, survey.n_distinct), tally)
+        elif key not in self.found:
+            self._search(model, self._effort)
+        ends, trouble = self.found[key], None
+        while ends.size:
+            best, trouble = self.finish(model, ends.select(slice(1)))
+            rest = ends.select(slice(1, None))
+            if self._sound(model, best).size:
+                ends = joined([best, rest])
+                break
+            ends = rest
+        explorer, tally = self._explorer(model.k), self.tallies[key]
+        if not ends.size:
+            raise CollapseError(diagnosis.why_all_collapsed(model, explorer.degeneracy))
+        floor = self._floor(model)
+        if floor is not None and floor.loss < ends.loss[0] - SAME_LOSS:
+            ends, trouble = joined([floor, ends]), diagnosis.AT_THE_FLOOR
+        self.found[key] = ends
+        fitted = self.report(model, ends, 0, trouble, before)._replace(
+            n_distinct_starts=tally.n_distinct
+        )
+        rivals = [
+            (each, self.found[each.key()]) for each in self._smaller(model) if each.k == model.k
+        ]
+        notes, warnings = diagnosis.caveats(
+            model,
+            float(ends.loss[0]),
+            rivals,
+            tally,
+            explorer,
+            self.settings.shrinkage,
+            self.data.columns,
+        )
+        return fitted._replace(notes=notes, warnings=warnings)
 
-    def _survey(self, model: Model) -> _Survey:
-        if model.key() in self._surveys:
-            return self._surveys[model.key()]
-        smaller = [(each, self._best(each)) for each in self._smaller(model)]
-        known = [(each, peak) for each, peak in smaller if peak is not None]
-        floors = [_Peak(peak.loss, _widened(peak.estimate, each, model)) for each, peak in known]
-        if isinstance(model.family, Normal):
-            hints = [peak.estimate for _, peak in known]
-            finds = self._explorer(model.k).explore(model.structure, hints)
-            self._finds[model.k, model.structure] = finds
-            starts = _members(finds.ends, model.structure)[:_MOST_ENDS]
+    def shrinkage_targets(self, model: Model) -> Tensor:
+        return self._explorer(model.k).shrinkage_targets
+
+    def _search(self, model: Model, effort: Effort) -> None:
+        key, explorer = model.key(), self._explorer(model.k)
+        if key in self.found and self._efforts[key] in (effort, self._effort):
+            return
+        tally = self.tallies.setdefault(key, Tally())
+        plain = explorer.plain_fit(model.structure) if self.settings.n_starts is None else None
+        if model.family is not NORMAL:
+            self._search(model._replace(family=NORMAL), effort)
+        smaller = model.structure.next_smaller(self.data.d, with_partial=False)
+        if smaller and self.settings.n_starts != 1 and (plain is None or explorer.is_small):
+            self._search(model._replace(structure=smaller), effort)
+        if model.family is not NORMAL:
+            starts = self._starts_from_normal(model, effort, is_plain=plain is not None)
+        elif plain is not None:
+            tally.n_starts += LIGHT.n_partitions
+            starts = plain.state
         else:
-            self._survey(Model(model.k, NORMAL, model.structure))
-            finds = self._finds[model.k, model.structure]
-            starts = self._starts_from_normal(model, finds)
-        n_collapsed, n_starts = finds.n_collapsed, finds.n_starts
-        is_partial = self._explored[model.k].block.shape[1] < self._n_rows
-        if len(starts) > (_MOST_ON_ALL_ROWS if is_partial else _MOST_ENDS):
-            peaks, lost = self._climb(model, starts, _BRIEF, self._explored[model.k])
-            kept = peaks[: _MOST_ON_ALL_ROWS if is_partial else _MOST_ENDS]
-            starts, n_collapsed = [peak.estimate for peak in kept], n_collapsed + lost
-        if is_partial and starts and model.family is NORMAL and not self._settings.shrinkage:
-            batch = settled(self._likelihood(model), model.structure, as_batch(starts), self._count)
-            starts = _members(batch, model.structure)
-        peaks, lost = self._climb(model, starts, self._budget)
-        higher = [f.estimate for f in floors if not peaks or f.loss < peaks[0].loss - _SAME_LOSS]
-        more, also_lost = self._climb(model, higher, self._budget)
-        n_starts += len(higher) + (0 if isinstance(model.family, Normal) else len(starts))
-        tally = Tally(n_starts, min(n_starts, n_collapsed + lost + also_lost))
-        floor = min(floors, key=lambda peak: peak.loss, default=None)
-        self._surveys[model.key()] = _Survey(_ranked(peaks + more), floor, tally, finds.n_distinct)
-        return self._surveys[model.key()]
+            ends = explorer.explore(model.structure, self._hints(model), effort, tally)
+            starts = select(ends.state, slice(1 if effort is LIGHT else _MOST_ENDS))
+        found = self._refined(model, starts, effort, is_plain=plain is not None)
+        self.found[key] = (
+            joined([self.found[key], found]).distinct() if key in self.found else found
+        )
+        self._models[key], self._efforts[key] = model, effort
+        self._climb_from_floor(model)
 
-    def _best(self, model: Model) -> _Peak | None:
-        peaks, floor, *_ = self._survey(model)
-        return min(filter(None, [*peaks[:1], floor]), key=lambda peak: peak.loss, default=None)
+    def _refined(self, model: Model, starts: Estimate, effort: Effort, is_plain: bool) -> Solution:
+        """Take the best `starts` to their maxima on all the rows."""
+        explorer = self._explorer(model.k)
+        most = 1 if effort is LIGHT else _MOST_ON_MANY_ROWS if explorer.is_subsample else _MOST_ENDS
+        if len(starts.means) > most:
+            problem = self.problem(model, likelihood=explorer.likelihood(model.family))
+            screened = problem.solve_from(starts, _SCREENING._replace(on_evaluations=self.count))
+            starts = select(self._sound(model, screened).state, slice(most))
+        if not len(starts.means):
+            return Solution.at(starts, starts.means.new_empty(0))
+        if model.family is NORMAL and (explorer.is_subsample or is_plain):
+            starts = self._after_full_data_em(model, starts, is_plain)
+        return self._sound(model, self.approach(model, starts))
+
+    def _after_full_data_em(self, model: Model, starts: Estimate, is_plain: bool) -> Estimate:
+        """For groups that are well apart one step is exact, where L-BFGS would take many passes."""
+        structure = model.structure
+        em = self._explorer(model.k).em()._replace(likelihood=self.likelihood(model), prior=0.0)
+        loss, statistics = em.expect(starts)
+        runs = Solution.at(statistics, loss, Status.OUT_OF_EVALUATIONS)
+        if not is_plain:
+            # Once a step gains less than this, it is within a standard error or so of the maximum.
+            em = em._replace(least_gain=structure.n_parameters(model.k, self.data.d) / 2)
+            runs = em.proceed(structure, runs, _FULL_DATA_STEPS)
+        found = em.estimates(structure, runs, _EXACT_ROTATION)
+        return chosen(found.state.log_eigenvalues.isfinite().flatten(1).all(1), found.state, starts)
+
+    def _starts_from_normal(self, model: Model, effort: Effort, is_plain: bool) -> Estimate:
+        """The normal maxima, those of EM under a t, and those of smaller models of this family."""
+        explorer, d, tally = self._explorer(model.k), self.data.d, self.tallies[model.key()]
+        normal = model._replace(family=NORMAL)
+        parts, theirs = (
+            [self.found[normal.key()].select(slice(_MOST_ENDS))],
+            self.tallies[normal.key()],
+        )
+        tally.n_starts += theirs.n_starts
+        tally.n_collapsed += theirs.n_collapsed
+        tally.n_on_ties, tally.n_distinct = theirs.n_on_ties, theirs.n_distinct
+        # With heavy tails, no group need be spent on the outliers.
+        is_light_tailed = isinstance(model.family, Leptokurtic)
+        if not parts[0].size or not (is_plain or is_light_tailed):
+            brief = effort._replace(stages=LIGHT.stages, n_rounds=0)
+            robust = explorer.explore(model.structure, [], brief, tally, is_robust=True)
+            parts.append(robust.select(slice(_MOST_ENDS if self.settings.n_starts != 1 else 1)))
+        starts = joined(parts).state
+        kurtosis = starts.means.new_full((model.k,), 0.1 * d * (d + 2))
+        shapes = model.family.starting_shapes(kurtosis, d).expand(len(starts.means), -1, -1)
+        batches = [starts._replace(shapes=shapes)]
+        smaller = model.structure.next_smaller(d, with_partial=False)
+        nested = (
+            None if smaller is None else self.found.get(model._replace(structure=smaller).key())
+        )
+        if smaller is not None and nested is not None and nested.size:
+            batches.append(self._widened(nested.state.member(0, smaller), model))
+        return Estimate(*map(torch.cat, zip(*batches, strict=True)))
+
+    def _hints(self, model: Model) -> list[Estimate]:
+        """The best normal fits of any structure with as many groups, and of this with one fewer."""
+        return [
+            self.found[key].state.member(0, other.structure)
+            for key, other in self._models.items()
+            if other.family is NORMAL and self.found[key].size
+            if other.k == model.k or (other.k == model.k - 1 and other.structure == model.structure)
+        ]
 
     def _smaller(self, model: Model) -> Iterator[Model]:
-        k, family, structure = model.k, model.family, model.structure
-        nested = _next_smaller(structure, self._explored[k].block.shape[0])
-        if nested is not None and (self._nests or Model(k, family, nested).key() in self._surveys):
-            yield Model(k, family, nested)
-        if family.contains_normal and not isinstance(family, Normal):
-            yield Model(k, NORMAL, structure)
-        if Model(k - 1, family, structure).key() in self._surveys:
-            yield Model(k - 1, family, structure)
+        """The models that have been searched, have a solution, and are nested in this one."""
+        for key, other in self._models.items():
+            is_within = other.family is model.family or (
+                other.family is NORMAL and model.family.contains_normal
+            )
+            if key == model.key() or not (is_within and self.found[key].size):
+                continue
+            if (
+                other.k == model.k and model.structure.contains(other.structure, self.data.d)
+            ) or other.key() == model._replace(k=model.k - 1).key():
+                yield other
 
-    def _starts_from_normal(self, model: Model, finds: Finds) -> list[Estimate]:
-        """Early ones too: with heavy tails, no group need be spent on the outliers."""
-        normal = _members(finds.ends, model.structure)[:_MOST_ENDS]
-        if self._nests or not normal:
-            normal += _members(finds.early, model.structure)[:_MOST_EARLY]
-        d = finds.ends.means.shape[-1]
-        if self._nests and (nested := _next_smaller(model.structure, d)):
-            normal += _members(self._finds[model.k, nested].ends, nested)[:1]
-        kurtosis = finds.ends.means.new_full((model.k,), 0.1 * d * (d + 2))
-        shapes = model.family.starting_shapes(kurtosis, d)
-        starts = [each._replace(shapes=torch.cat([shapes, each.shapes], -1)) for each in normal]
-        smaller = (self._best(each) for each in self._smaller(model) if each.family is model.family)
-        return starts + [
-            peak.estimate for peak in smaller if peak and len(peak.estimate.means) == model.k
+    def _floor(self, model: Model) -> Solution | None:
+        """The best fit of a nested model that is sound in this one's terms and beats its fits."""
+        own = self.found[model.key()]
+        bar = float(own.loss[0]) - SAME_LOSS if own.size else math.inf
+        candidates = [
+            (loss, index, other)
+            for other in self._smaller(model)
+            for index, loss in enumerate(self.found[other.key()].loss.tolist())
+            if loss < bar
         ]
+        for loss, index, other in sorted(candidates, key=lambda each: each[0]):
+            batch = self._widened(
+                self.found[other.key()].state.member(index, other.structure), model
+            )
+            if not self._explorer(model.k).degeneracy.status_of(model.structure, batch):
+                return Solution.at(batch, batch.means.new_tensor([loss]))
+        return None
 
-    def _warm(self, model: Model, estimate: Estimate, origin: Structure) -> _Survey:
-        d = estimate.means.shape[-1]
-        if not model.structure.contains(origin, d):
-            explorer = self._explorer(model.k)
-            runs = explorer.em.begin(model.structure, explorer.memberships(estimate).unsqueeze(0))
-            if runs.loss.isinf():
-                return _Survey([], None, Tally(1, 1), 1)
-            normal = explorer.em.estimates(model.structure, runs).member(0, model.structure)
-            estimate = normal._replace(shapes=estimate.shapes)
-        peaks, lost = self._climb(model, [estimate], self._budget)
-        return _Survey(peaks, None, Tally(1, lost), 1)
+    def _climb_from_floor(self, model: Model) -> None:
+        if (floor := self._floor(model)) is not None:
+            self.tallies[model.key()].n_starts += 1
+            more = self._sound(model, self.approach(model, floor.state))
+            self.found[model.key()] = joined([self.found[model.key()], more]).distinct()
 
-    def _climb(
-        self, model: Model, starts: list[Estimate], budget: Budget, rows: Rows | None = None
-    ) -> tuple[list[_Peak], int]:
-        """The sound ends, best first, and the number that collapsed."""
-        if not starts:
-            return [], 0
-        batch, likelihood = as_batch(starts), self._likelihood(model, rows)
-        means, d = batch.means, batch.means.shape[-1]
-        problem = FactoredProblem(
-            Mixed(model.family), model.structure, lambda _: likelihood, means, d
+    def _widened(self, estimate: Estimate, model: Model) -> Estimate:
+        """A batch of one for `model`, with the same density if the model can hold that."""
+        if (k := len(estimate.means)) < model.k:  # The largest group counts twice, as two halves.
+            largest = int(estimate.log_proportions.argmax())
+            estimate = estimate.of_groups([*range(k), largest])
+            estimate.log_proportions[[largest, k]] -= math.log(2)
+        return as_start(estimate, model, estimate.proportions())
+
+    def _sound(self, model: Model, solutions: Solution) -> Solution:
+        status = self._explorer(model.k).degeneracy.status_of(model.structure, solutions.state)
+        solutions = solutions._replace(status=solutions.status.maximum(status))
+        return self.tallies[model.key()].sound(solutions, SAME_LOSS)
+
+    def _bic(self, model: Model) -> float:
+        found, k, d = self.found[model.key()], model.k, self.data.d
+        count = k * (d + 1 + len(model.family.shape_parameters(d))) + model.structure.n_parameters(
+            k, d
         )
-        ends = problem.solve(problem.factored(batch), budget._replace(on_evaluations=self._count))
-        estimates = problem.estimates(ends.state)
-        n_rows = self._n_rows if rows is None else rows.block.shape[1]
-        is_sound = self._is_sound(model, estimates, n_rows) & ends.loss.isfinite()
-        losses, counts = ends.loss.tolist(), ends.n_evaluations.tolist()
-        peaks = [
-            _Peak(losses[index], estimates.member(index, model.structure), counts[index])
-            for index in is_sound.nonzero().flatten().tolist()
-        ]
-        return _ranked(peaks), len(starts) - len(peaks)
-
-    def _is_sound(self, model: Model, batch: Estimate, n_rows: int) -> Tensor:
-        shares, overall = proportions(batch.shapes), self._explorer(model.k).em.overall
-        pooled = (batch.scale_matrices() * shares[..., None, None]).sum(1)
-        is_shrunk, counts = self._settings.shrinkage > 0, n_rows * shares
-        return ~is_collapsed(
-            model.structure, n_rows, counts, batch.whiteners(), pooled, overall, is_shrunk
+        return (
+            2 * float(found.loss[0]) + count * math.log(self.data.sizes[0])
+            if found.size
+            else math.inf
         )
-
-    def _likelihood(self, model: Model, rows: Rows | None = None) -> MixtureLikelihood:
-        sums = (
-            self._sums_of(model.family)
-            if rows is None
-            else partial(mixture_sums, rows, model.family)
-        )
-        return MixtureLikelihood(sums, self._settings.shrinkage, self._explorer(model.k).em.target)
 
     def _explorer(self, k: int) -> Explorer:
         if k not in self._explorers:
+            rows, shrinkage = self._subsamples[k], self.settings.shrinkage
+            partitioner = Partitioner(rows, spheres=not is_diagonal(self.data.covariances))
+            degeneracy = Degeneracy(partitioner.variances, self.data.sizes[0], shrinkage > 0)
             self._explorers[k] = Explorer(
-                self._explored[k], k, self._settings, self._seed, self._count
+                rows,
+                k,
+                degeneracy,
+                partitioner,
+                shrinkage,
+                self._seed,
+                rows.size < self._n_rows,
+                self.count,
             )
         return self._explorers[k]
-
-    def _count(self, count: int) -> None:
-        self._n_evaluations += count
-        self._on_evaluations(count)
-
-    def _why_all_collapsed(self, model: Model) -> str:
-        d = self._explored[model.k].block.shape[0]
-        needed = fewest_rows(
-            model.structure, d, model.k, self._n_rows, self._settings.shrinkage > 0
-        )
-        return (
-            f"Every start of the {model.structure.name} mixture of {model.k} groups collapsed: a "
-            f"group was left with fewer than {needed} of the {self._n_rows} rows, or closed in on "
-            "duplicates or tied values, where the likelihood is unbounded. Use fewer groups, a "
-            'simpler structure such as "equal", or shrinkage, as in shrinkage=0.01. If there '
-            'are outliers, use family="student-t".'
-        )
-
-
-def _next_smaller(structure: Structure, d: int) -> Structure | None:
-    """Mixtures have no partial structure."""
-    nested = structure.nested(d)
-    return Common() if isinstance(nested, Partial) else nested
-
-
-def _members(batch: Estimate, structure: Structure) -> list[Estimate]:
-    return [batch.member(index, structure) for index in range(len(batch.means))]
-
-
-def _ranked(peaks: list[_Peak]) -> list[_Peak]:
-    """Best first, and each maximum once. Of equal ones the first is kept, not the luckiest."""
-    kept: list[_Peak] = []
-    for peak in peaks:
-        if all(abs(peak.loss - other.loss) > _SAME_LOSS for other in kept):
-            kept.append(peak)
-    return sorted(kept, key=lambda peak: peak.loss)
-
-
-def _widened(estimate: Estimate, smaller: Model, model: Model) -> Estimate:
-    """The same density, in the parameters of the larger model."""
-    k, d = estimate.means.shape
-    components, shapes = estimate.group_components(), normalised(estimate.shapes)
-    padding = shapes.new_zeros(k, len(model.family.shape_parameters(d)) + 1 - shapes.shape[1])
-    wide = Estimate(
-        estimate.means, components, estimate.log_eigenvalues, torch.cat([padding, shapes], 1)
-    )
-    if smaller.k < model.k:  # The largest group counts twice, with half its proportion.
-        largest = int(shapes[:, -1].argmax())
-        wide = Estimate(*(part[[*range(k), largest]] for part in wide))
-        wide.shapes[[largest, k], -1] -= math.log(2)
-    return as_batch([wide]).member(0, model.structure)

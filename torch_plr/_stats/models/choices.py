@@ -6,7 +6,7 @@ from typing import Any
 
 from torch_plr._stats.models.family import NORMAL, Family, Normal
 from torch_plr._stats.models.leptokurtic import Leptokurtic
-from torch_plr._stats.models.structures import STRUCTURES, Partial, Structure
+from torch_plr._stats.models.structures import CODES, NAMES, Structure, named, partial_cpc
 from torch_plr._stats.models.student import StudentT
 
 
@@ -41,16 +41,28 @@ def check_shape_parameters(family: Family, d: int) -> None:
             )
 
 
+def check_structure_name(name: Any, takes_partial: bool) -> None:
+    words = [*NAMES, *["partial"] * takes_partial]
+    if not isinstance(name, str) or name not in (*words, *CODES):
+        raise ValueError(
+            f"Expected structure to be one of {words}, or one of mclust's codes {list(CODES)}. Got "
+            f"{name!r}."
+        )
+
+
+def names_diagonal(name: Any) -> bool:
+    return isinstance(name, str) and NAMES.get(name, name) in CODES and named(name).is_diagonal
+
+
 def choose_structure(structure: str, common: Any, d: int) -> Structure:
-    if not isinstance(structure, str) or structure not in STRUCTURES:
-        raise ValueError(f"Expected structure to be one of {list(STRUCTURES)}. Got {structure!r}.")
+    check_structure_name(structure, takes_partial=True)
     if (structure == "partial") != (common is not None):
         raise ValueError(
             'structure="partial" needs common=, a count or the indices of the components to '
             f"share, and no other structure takes it. Got {structure!r} with common={common!r}."
         )
     if common is None:
-        return STRUCTURES[structure]()
+        return named(structure)
     try:
         is_list = hasattr(common, "__len__") and getattr(common, "ndim", 1) > 0
         indices = sorted(map(operator.index, common) if is_list else range(common))
@@ -61,4 +73,4 @@ def choose_structure(structure: str, common: Any, d: int) -> Structure:
             f"Expected common to be a count from 1 to {d}, or distinct indices from 0 to {d - 1}. "
             f'Got {common!r}. To share nothing, use structure="unrelated".'
         )
-    return Partial(tuple(indices))
+    return partial_cpc(tuple(indices))

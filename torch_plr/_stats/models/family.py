@@ -1,6 +1,7 @@
 """`Family`: an elliptical distribution, given by its radial log-density."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch_plr._map.constants import table_on
 
 
 class Derivatives(NamedTuple):
-    """For each row: the log-density, and its slopes in y and in the shape parameters."""
+    """For each row: the log-density, and its derivatives in y and in the shape parameters."""
 
     value: Tensor
     by_distance: Tensor
@@ -89,6 +90,22 @@ class Family:
         """
         raise NotImplementedError(f"{self.name} must define log_density(self, y, d, *shape).")
 
+    def marginal_log_density(self, y: Tensor, p: int, d: int, *shape: Tensor) -> Tensor:
+        """log g(y) for any `p` of the `d` variables. Only rows with missing values need it.
+
+        For a scale mixture of normals, such as the t, it is ``self.log_density(y, p, *shape)``.
+        """
+        raise ValueError(
+            f"{self.name} cannot take missing values. Define marginal_log_density(self, y, p, d, "
+            '*shape), the log-density of p of its d variables, or use missing="drop".'
+        )
+
+    def marginal_slopes(self, y: Tensor, p: int, d: int, shapes: Tensor) -> Derivatives:
+        """As `log_density_slopes`, for `marginal_log_density`."""
+        return _differentiated(
+            lambda y, *shape: self.marginal_log_density(y, p, d, *shape), y, shapes
+        )
+
     def shape_bounds(self, d: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Lower bounds, starting values and upper bounds."""
         rows = tuple(tuple(map(float, row)) for row in self.shape_parameters(d).values())
@@ -101,15 +118,7 @@ class Family:
 
     def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
         """The leading dimensions of `shapes` broadcast against `y`."""
-        with torch.inference_mode(False), torch.enable_grad():
-            # A row that sits on the mean must not give 0 * infinity for a density with a cusp.
-            inputs = [y.clamp_min(1e-200), *(s.expand_as(y).clone() for s in shapes.unbind(-1))]
-            y, *shape = (tensor.requires_grad_() for tensor in inputs)
-            value = self.log_density(y, d, *shape)
-            by_distance, *by_shape = torch.autograd.grad(
-                value.sum(), inputs, materialize_grads=True
-            )
-        return Derivatives(value.detach(), by_distance, by_shape)
+        return _differentiated(lambda y, *shape: self.log_density(y, d, *shape), y, shapes)
 
     def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
         """Starting shapes, one row a group."""
@@ -144,7 +153,26 @@ for _name, _earlier in _EARLIER_NAMES.items():
     setattr(Family, _earlier, getattr(Family, _name))
 
 
-class Normal(Family):
+def _differentiated(log_density: Callable[..., Tensor], y: Tensor, shapes: Tensor) -> Derivatives:
+    with torch.inference_mode(False), torch.enable_grad():
+        # A row that sits on the mean must not give 0 * infinity for a density with a cusp.
+        inputs = [y.clamp_min(1e-200), *(s.expand_as(y).clone() for s in shapes.unbind(-1))]
+        value = log_density(*(tensor.requires_grad_() for tensor in inputs))
+        by_distance, *by_shape = torch.autograd.grad(value.sum(), inputs, materialize_grads=True)
+    return Derivatives(value.detach(), by_distance, by_shape)
+
+
+class ScaleMixture(Family):
+    """A scale mixture of normals, whose marginals have its own form in fewer dimensions."""
+
+    def marginal_log_density(self, y: Tensor, p: int, d: int, *shape: Tensor) -> Tensor:
+        return self.log_density(y, p, *shape)
+
+    def marginal_slopes(self, y: Tensor, p: int, d: int, shapes: Tensor) -> Derivatives:
+        return self.log_density_slopes(y, p, shapes)
+
+
+class Normal(ScaleMixture):
     contains_normal = True
 
     @property

@@ -48,6 +48,14 @@ class Leptokurtic(Family):
         by_beta = polynomial.div_(q)
         return Derivatives(q.log_().add_(normal_log_density(y, d)), by_distance, [by_beta])
 
+    def marginal_log_density(self, y: Tensor, p: int, d: int, *shape: Tensor) -> Tensor:
+        return self.log_density(y, p, shape[0] * _marginal_share(p, d))
+
+    def marginal_slopes(self, y: Tensor, p: int, d: int, shapes: Tensor) -> Derivatives:
+        share = _marginal_share(p, d)
+        value, by_distance, (by_beta,) = self.log_density_slopes(y, p, shapes * share)
+        return Derivatives(value, by_distance, [by_beta * share])
+
     def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
         # The paper's start, kept off beta = 4d, where the density has a ring of zeros.
         return excess_kurtosis.clamp(0, 0.9 * largest_beta(d, self.bound)).unsqueeze(-1)
@@ -60,6 +68,11 @@ class Leptokurtic(Family):
 
     def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor:
         return draw_distances(shape.expand(n), d)
+
+
+def _marginal_share(p: int, d: int) -> float:
+    """Any p of the d variables are leptokurtic-normal, with this share of beta."""
+    return p * (p + 2) / (d * (d + 2))
 
 
 def _polynomial(offset: Tensor, d: int) -> Tensor:

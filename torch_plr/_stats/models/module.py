@@ -12,22 +12,34 @@ from torch_plr._layers.register import orthogonal
 from torch_plr._map.precision import widest
 from torch_plr._map.suspension import full_precision
 from torch_plr._stats.data.batch import grouped_rows, products_by_group
+from torch_plr._stats.data.coverage import Missing, check_missing
+from torch_plr._stats.data.diagonal import as_dense, transposed_times
 from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.rows import Piece, Rows
 from torch_plr._stats.data.sample import Sample
-from torch_plr._stats.models.choices import check_shape_parameters, choose_family, choose_structure
+from torch_plr._stats.models.choices import (
+    check_shape_parameters,
+    choose_family,
+    choose_structure,
+    names_diagonal,
+)
 from torch_plr._stats.models.estimate import (
     Estimate,
-    eigenvectors,
     estimate_along,
     in_standard_form,
     join_components,
+    pooled_axes,
     split_components,
 )
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.leptokurtic import Leptokurtic
+from torch_plr._stats.models.likelihood import log_densities
 from torch_plr._stats.models.radial import covariance_factors
+from torch_plr._stats.models.requirements import check_sample
 from torch_plr._stats.models.saved_format import Header
-from torch_plr._stats.models.structures import Common, Partial, Structure
+from torch_plr._stats.models.starting_values import guiding_moments, sample_kurtosis
+from torch_plr._stats.models.structures import CPC, Structure
+from torch_plr._stats.models.tying import tie, untie
 
 # A start this share of its range away from a bound has a finite logit and a useful gradient.
 _START_MARGIN = 0.01
@@ -48,7 +60,7 @@ class CPCModel(nn.Module):
     Args:
         n_features, n_groups: the sizes. The groups are labelled 0, 1, ... unless the model comes
             from `from_data` or loads a state.
-        family, structure, common, beta_bound: as for `fit`.
+        family, structure, common, beta_bound, missing: as for `fit`.
         base: as for `PLROrthogonal`.
         rank: the dimension of a fixed subspace, `basis`, which `from_data` or a state supplies.
         device, dtype: as for any module.
@@ -77,6 +89,7 @@ class CPCModel(nn.Module):
         beta_bound: Literal["paper", "unimodal"] = "paper",
         base: BaseName = "frame",
         rank: int | None = None,
+        missing: Missing = "raise",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -86,7 +99,11 @@ class CPCModel(nn.Module):
             raise ValueError(f"Expected n_features and n_groups of at least 1. Got {d} and {k}.")
         if rank is not None and rank not in range(1, d + 1):
             raise ValueError(f"Expected a rank from 1 to {d}. Got {rank!r}.")
-        self.rank = d = int(rank or d)
+        check_missing(missing)
+        if missing == "marginalize" and (rank or d) < d:
+            raise ValueError('rank= cannot go with missing="marginalize". Use missing="drop".')
+        self.missing, self.rank = missing, int(rank or d)
+        d = self.rank
         basis = torch.eye(n_features, d, device=device, dtype=dtype) if d < n_features else None
         self.register_buffer("basis", basis)
         self._family = choose_family(family, beta_bound)
@@ -100,15 +117,15 @@ class CPCModel(nn.Module):
 
         zeros = torch.zeros(k, d, device=device, dtype=dtype)
         self.means = nn.Parameter(zeros.new_zeros(k, n_features))
-        self.log_eigenvalues = nn.Parameter(self._structure.untie(zeros).clone())
+        self.log_eigenvalues = nn.Parameter(untie(self._structure, zeros).clone())
         starts = self._family.shape_bounds(d, zeros)[1].repeat(k, 1)
         self.shape_logits = nn.Parameter(self._logits(starts, _START_MARGIN))
-        identity = torch.eye(d, device=device, dtype=dtype)
         blocks = {}
-        if self._n_common > 0:
-            blocks["axes"] = identity
+        if self._n_common > 0 and not self._structure.is_diagonal:
+            blocks["axes"] = torch.eye(d, device=device, dtype=dtype)
         if self._n_common < d:
-            blocks["rotations"] = identity[self._n_common :, self._n_common :].repeat(k, 1, 1)
+            own = torch.eye(d - self._n_common, device=device, dtype=dtype)
+            blocks["rotations"] = own.repeat(k, 1, 1)
         for name, value in blocks.items():
             self.register_parameter(name, nn.Parameter(value))
             holders: Any = orthogonal(self, name, base=base).parametrizations
@@ -116,55 +133,99 @@ class CPCModel(nn.Module):
             holders[name][0].upkeep.warns_far_out = False
 
     @classmethod
-    def from_data(cls, x: Any, groups: Any, **options: Any) -> Self:
+    def from_data(cls, x: Any, groups: Any, *, weights: Any = None, **options: Any) -> Self:
         """A model at the paper's starting values, which remembers the labels and column names.
 
         The starts are the sample means, the pooled eigenvectors, the variances along them, and the
         sample excess kurtosis moved just inside its bounds. `options` go to the constructor; the
         dtype is float64 unless they say otherwise or the device has none.
         """
-        sample = Sample(x, groups, device=options.get("device"), rank=options.pop("rank", None))
+        reading = {
+            "device": options.get("device"),
+            "rank": options.pop("rank", None),
+            "missing": options.get("missing", "raise"),
+        }
+        is_diagonal = names_diagonal(options.get("structure"))
+        sample = Sample(x, groups, weights=weights, is_diagonal=is_diagonal, **reading)
         moments = sample.moments
         options["device"] = options.get("device") or moments.weights.device
         options["dtype"] = options.get("dtype") or widest(
             torch.float32, torch.device(options["device"])
         )
         model = cls(moments.n_columns, moments.k, **options | _rank_of(moments))
-        axes = eigenvectors(moments.pool(moments.covariances))
-        if isinstance(model._structure, Partial):
-            axes = axes[:, model._structure.order(moments.d)]
-        shapes = model._family.starting_shapes(sample.excess_kurtosis(), moments.d)
-        start = estimate_along(axes, model._structure, moments, shapes)
-        model.adopt(in_standard_form(start, model._structure, moments), moments, _START_MARGIN)
+        structure = model._structure
+        check_sample(structure, sample, 0.0)
+        guide = guiding_moments(sample, 0.0, is_diagonal)
+        axes = pooled_axes(structure, guide.covariances, guide.weights)[
+            :, structure.order(moments.d)
+        ]
+        shapes = model._family.starting_shapes(sample_kurtosis(sample, guide), moments.d)
+        start = estimate_along(axes, structure, guide)._replace(shapes=shapes)
+        model.adopt(in_standard_form(start, structure, moments), moments, _START_MARGIN)
         return model
 
-    def forward(self, x: Any, groups: Any) -> Tensor:
-        """The negative log-likelihood of the rows: summed, with all constants."""
-        k, d = len(self.means), self.rank
-        rows, index, counts = grouped_rows(x, groups, self.groups, self.names, self.means.shape[1])
+    def forward(self, x: Any, groups: Any, *, weights: Any = None) -> Tensor:
+        """The negative log-likelihood of the rows: summed, with all constants.
+
+        `weights` are frequencies, as for `fit`.
+        """
+        rows, index, counts, frequencies = grouped_rows(
+            x, groups, weights, self.groups, self.names, self.means.shape[1], self.missing
+        )
         rows, index = rows.to(self.means), index.to(self.means.device)
+        if self.missing != "raise" and rows.isnan().any():
+            return -self.total(
+                self.log_densities(rows).gather(1, index.unsqueeze(1))[:, 0], rows, frequencies
+            )
         with full_precision(rows.device):
-            centred, components = rows - self.means.index_select(0, index), self.components
+            scores, components = rows - self.means.index_select(0, index), self._components()
             if components.ndim == 2:
-                scores = centred @ components
+                scores = transposed_times(components, scores.mT).mT
             else:
-                scores = products_by_group(centred, components, index, counts)
-        logs = self._structure.tie(self.log_eigenvalues, k)[index]
+                scores = products_by_group(scores, components, index, counts)
+        logs = self._logs()[index]
         y = (scores.square() * (-logs).exp()).sum(-1)
-        return logs.sum() / 2 - self._family.stacked_log_density(y, d, self._shapes()[index]).sum()
+        radial = self._family.stacked_log_density(y, self.rank, self._shapes()[index])
+        return -self.total(radial - logs.sum(-1) / 2, rows, frequencies)
 
     def log_densities(self, rows: Tensor) -> Tensor:
-        """(rows, k): of each row in each group."""
-        rows, logs = rows.to(self.means), self._structure.tie(self.log_eigenvalues, len(self.means))
-        with full_precision(rows.device):
-            scores = (rows - self.means.unsqueeze(1)) @ self.components
-        y = (scores.square() * (-logs).exp().unsqueeze(1)).sum(-1).mT
-        return self._family.stacked_log_density(y, self.rank, self._shapes()) - logs.sum(-1) / 2
+        """(rows, k): of each row's observed values in each group. A dropped row has zeros."""
+        values, nothing = rows.to(self.means).mT, self.means[:, :0]
+        estimate = Estimate(self.means, self._components(), self._logs(), self._shapes(), nothing)
+        with full_precision(values.device):
+            if self.missing == "raise":
+                return log_densities(Piece(values), self._family, estimate).mT
+            block = Rows(values).with_gaps_found()
+            parts = [
+                values.new_zeros(len(nothing), run.values.shape[1])
+                if run.gaps is not None and self.missing == "drop"
+                else log_densities(run, self._family, estimate)
+                for run in block.runs()
+            ]
+        return block.unsorted(torch.cat(parts, -1).mT)
+
+    def total(self, values: Tensor, rows: Tensor, weights: Tensor | None) -> Tensor:
+        """The weighted sum of one value a row, over the rows that are not dropped."""
+        if self.missing != "raise":
+            is_gap = rows.isnan().to(values.device)
+            values = values.masked_fill(
+                is_gap.any(1) if self.missing == "drop" else is_gap.all(1), 0
+            )
+        return values.sum() if weights is None else (values * weights.to(values)).sum()
 
     @property
     def components(self) -> Tensor:
+        return as_dense(self._components())
+
+    def _components(self) -> Tensor:
+        """The identity comes as a diagonal."""
+        if self._structure.is_diagonal:
+            return torch.ones_like(self.means[:1]) if self.basis is None else self.basis
         components = self._own_components()
         return components if self.basis is None else self.basis @ components
+
+    def _logs(self) -> Tensor:
+        return tie(self._structure, self.log_eigenvalues, len(self.means), self.rank)
 
     def _own_components(self) -> Tensor:
         if self._n_common == self.rank:
@@ -175,7 +236,7 @@ class CPCModel(nn.Module):
 
     @property
     def eigenvalues(self) -> Tensor:
-        return self._structure.tie(self.log_eigenvalues, len(self.means)).exp()
+        return self._logs().exp()
 
     @property
     def covariances(self) -> Tensor:
@@ -207,8 +268,10 @@ class CPCModel(nn.Module):
         self.means.copy_(moments.placed(estimate.means))
         if self.basis is not None and moments.subspace is not None:
             self.basis.copy_(moments.subspace.basis)
-        self.log_eigenvalues.copy_(self._structure.untie(estimate.log_eigenvalues))
+        self.log_eigenvalues.copy_(untie(self._structure, estimate.log_eigenvalues))
         self.shape_logits.copy_(self._logits(estimate.shapes, margin))
+        if self._structure.is_diagonal:
+            return
         if self._n_common == moments.d:
             self.axes = estimate.components
         elif self._n_common == 0:
@@ -230,7 +293,7 @@ class CPCModel(nn.Module):
     def _identity(self) -> list[Any]:
         k, d = len(self.means), self.rank
         bounds = [[low, high] for low, _, high in self._family.shape_parameters(d).values()]
-        identity = [self.means.shape[1], k, self._family.name, bounds, self._structure.name]
+        identity = [self.means.shape[1], k, self._family.name, bounds, self._structure.saved_name]
         return [*identity, self._n_common, *([] if self.basis is None else [{"rank": d}])]
 
     def get_extra_state(self) -> Tensor:
@@ -279,10 +342,17 @@ class LNCPCModel(CPCModel):
         beta_bound: Literal["paper", "unimodal"] = "paper",
         base: BaseName = "frame",
         rank: int | None = None,
+        missing: Missing = "raise",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        options: dict[str, Any] = {"base": base, "rank": rank, "device": device, "dtype": dtype}
+        options: dict[str, Any] = {
+            "base": base,
+            "rank": rank,
+            "missing": missing,
+            "device": device,
+            "dtype": dtype,
+        }
         super().__init__(n_features, n_groups, beta_bound=beta_bound, **options)
 
 
@@ -298,13 +368,13 @@ def model_at(
     kind: type[CPCModel] = CPCModel,
 ) -> CPCModel:
     options: dict[str, Any] = {"device": estimate.means.device, "dtype": estimate.means.dtype}
-    options |= _rank_of(moments)
+    options |= _rank_of(moments) | {"missing": moments.gaps.missing}
     model: CPCModel
-    if kind is CPCModel and isinstance(family, Leptokurtic) and structure == Common():
+    if kind is CPCModel and isinstance(family, Leptokurtic) and structure == CPC:
         options["beta_bound"] = family.bound
         model = LNCPCModel(moments.n_columns, moments.k, **options)
     else:
-        options |= {"structure": structure.name, "common": getattr(structure, "common", None)}
+        options |= {"structure": structure.name, "common": structure.common}
         model = kind(moments.n_columns, moments.k, family=family, **options)
     model.adopt(estimate, moments, _ROUNDING_MARGIN)
     return model

@@ -24,19 +24,24 @@ def _grid(d: int, size: int, device: torch.device) -> Tensor:
     return torch.stack([log_y.exp(), log_volume])
 
 
-def _masses(family: Family, shapes: Tensor, d: int) -> tuple[Tensor, Tensor]:
-    y, log_volume = _grid(d, _FINE, shapes.device)
-    log_density = family.stacked_log_density(y.expand(len(shapes), -1), d, shapes.unsqueeze(1))
+def _masses(family: Family, shapes: Tensor, d: int, p: int | None = None) -> tuple[Tensor, Tensor]:
+    """Nodes y and each group's probability at them, for all variables or for `p` of them."""
+    y, log_volume = _grid(p or d, _FINE, shapes.device)
+    nodes = y.expand(len(shapes), -1)
+    if p is None:
+        log_density = family.stacked_log_density(nodes, d, shapes.unsqueeze(1))
+    else:
+        log_density = family.marginal_slopes(nodes, p, d, shapes.unsqueeze(1)).value
     return y, (log_density + log_volume).exp().nan_to_num(0, posinf=0)
 
 
-def check_normalised(family: Family, shapes: Tensor, d: int) -> None:
-    for total in _masses(family, shapes, d)[1].sum(-1).tolist():
+def check_normalised(family: Family, shapes: Tensor, d: int, p: int | None = None) -> None:
+    for total in _masses(family, shapes, d, p)[1].sum(-1).tolist():
         if not abs(total - 1) < 1e-3:
             raise ValueError(
-                f"The density of {family.name} integrates to {total:.6g} in {d} dimensions, not 1. "
-                "Return the logarithm of the density of x, with its normalising constant, from "
-                "log_density."
+                f"The density of {family.name} integrates to {total:.6g} in {p or d} dimensions, "
+                "not 1. Return the logarithm of the density of x, with its normalising constant, "
+                f"from {'log_density' if p is None else 'marginal_log_density'}."
             )
 
 

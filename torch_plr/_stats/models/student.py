@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_plr._stats.models.family import Derivatives, Family, draw_chi_square
+from torch_plr._stats.models.family import Derivatives, ScaleMixture, draw_chi_square
 
 # With fewer, the likelihood of a small group is unbounded even when no rows are tied.
 _FEWEST_DEGREES_OF_FREEDOM = 1.0
 
 
-class StudentT(Family):
+class StudentT(ScaleMixture):
     contains_normal = True
 
     @property

@@ -1,114 +1,86 @@
-"""The one fitting loop: rounds of L-BFGS, with the chart rebased and rescaled in between."""
+"""Finish one solution by `torch.optim.LBFGS` on the PLR map, in rounds.
+
+Each round takes new coordinates around the best point so far, in units of standard errors, where
+the Hessian is near the identity whatever the units of the data. A round ends before it has gone far
+enough for those to be out of date.
+"""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import chain, repeat
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import Family
-from torch_plr._stats.models.structures import Structure
-from torch_plr._stats.optimize.chart import Chart
-from torch_plr._stats.optimize.objectives import Evaluation, Objective
-from torch_plr._stats.optimize.settings import Settings
+from torch_plr._stats.optimize.problem import (
+    Budget,
+    Point,
+    Problem,
+    Solution,
+    State,
+    Status,
+    largest,
+)
+from torch_plr._stats.optimize.retractions import by_plr
+from torch_plr._stats.tolerances import RELATIVE_ROUNDING
 
-# The iterations of each round, and the move of a parameter that ends it sooner because the scales
-# are then out of date. A problem that outlasts the short rounds needs a long history instead.
-_SHORT_ROUNDS = [(10, 0.25)] * 2 + [(20, 0.25)] * 2 + [(40, 0.25)] * 40
-_LONG_ROUND = (160, math.inf)
+# The iterations of each round. A problem that outlasts the short ones needs a long history.
+_SHORT_ROUNDS, _LONG_ROUND = [10] * 2 + [20] * 2 + [40] * 40, 160
+_LONGEST_MOVE = 0.25
 _MOST_IDLE_ROUNDS = 4
 # On ill-conditioned data, rounding can end all progress a little short of the tolerance.
 _STALL_ALLOWANCE = 100
-_RELATIVE_ROUNDING = 1e-13
 
 
-class Summit(NamedTuple):
-    """Where a climb ended. `trouble` says why, if that is not a maximum."""
+def finish(
+    problem: Problem, state: State, budget: Budget, n_values: float
+) -> tuple[Solution, float]:
+    """For a batch of one. Also returns the largest gradient at the end, in standard errors.
 
-    estimate: Estimate
-    loss: float
-    trouble: str | None
-    start_loss: float = math.inf
+    The loss is a sum over `n_values` numbers, which tells how large its rounding is.
+    """
+    run = _Run(problem, state, budget)
+    start_loss, status, norm = run.point.loss, Status.NOT_FINITE, math.nan
+    idle, lowest_loss, lowest_norm = 0, math.inf, math.inf
+    for length in chain(_SHORT_ROUNDS, repeat(_LONG_ROUND)):
+        loss = float(run.point.loss)
+        norm = float(largest(run.point.gradient * run.point.preconditioner.sqrt()))
+        if not math.isfinite(loss + norm):
+            break
+        rounding = RELATIVE_ROUNDING * (abs(loss) + n_values)
+        idle = 0 if loss < lowest_loss - rounding or norm < 0.9 * lowest_norm else idle + 1
+        lowest_loss, lowest_norm = min(lowest_loss, loss), min(lowest_norm, norm)
+        is_stalled = idle == _MOST_IDLE_ROUNDS
+        if norm <= budget.tolerance * (_STALL_ALLOWANCE if is_stalled else 1):
+            status = Status.CONVERGED
+            break
+        if run.is_spent or is_stalled:
+            status = Status.OUT_OF_EVALUATIONS if run.is_spent else Status.STALLED
+            break
+        _Round(run, rounding).iterate(length, caution=0.1**idle)
+    solution = Solution.at(run.state, run.point.loss, status)
+    return solution._replace(
+        n_evaluations=solution.n_evaluations + run.count, start_loss=start_loss
+    ), norm
 
 
-@dataclass
-class Climb:
-    """One optimisation, from one start."""
+class _Run:
+    """The best state so far, and the count of evaluations."""
 
-    family: Family
-    structure: Structure
-    weights: Tensor
-    settings: Settings
-    on_evaluations: Callable[[int], object]
-    objective: Objective
-    n_evaluations: int = 0
-
-    def run(self, start: Estimate, origin: Estimate | None = None) -> Summit:
-        """`origin` is where the search began, if `start` has been brought near since."""
-        point = self.evaluate(start)
-        if not math.isfinite(point.loss):
-            return Summit(start, math.inf, "the likelihood is not finite at the starting values")
-        idle, lowest_loss, lowest_steepness, start_loss = 0, math.inf, math.inf, point.loss
-        for length, reach in chain(_SHORT_ROUNDS, repeat(_LONG_ROUND)):
-            chart = Chart(
-                point.estimate,
-                self.family,
-                self.structure,
-                self.weights,
-                self.objective.is_profiled,
-            )
-            chart.freeze_pressed_shapes(point.gradient)
-            slope = chart.slope_at_origin(point.gradient)
-            steepness = _largest(slope)
-
-            is_lower = point.loss < lowest_loss - self.rounding(point)
-            idle = 0 if is_lower or steepness < 0.9 * lowest_steepness else idle + 1
-            lowest_loss = min(lowest_loss, point.loss)
-            lowest_steepness = min(lowest_steepness, steepness)
-            is_stalled = idle == _MOST_IDLE_ROUNDS
-            if steepness <= self.settings.tolerance * (_STALL_ALLOWANCE if is_stalled else 1):
-                return Summit(point.estimate, point.loss, None, start_loss)
-            if self.is_spent or is_stalled or not math.isfinite(steepness):
-                break
-            point = _Round(self, chart, point, slope, reach).run(length, caution=0.1**idle)
-        trouble = self._diagnosis(point, start if origin is None else origin, steepness)
-        return Summit(point.estimate, point.loss, trouble, start_loss)
+    def __init__(self, problem: Problem, state: State, budget: Budget) -> None:
+        self.problem, self.budget, self.count = problem, budget, 0
+        self._members = torch.zeros(1, dtype=torch.long, device=state[0].device)
+        self.state, self.point = state, self.evaluate(state)
 
     @property
     def is_spent(self) -> bool:
-        return self.n_evaluations >= self.settings.max_evaluations
+        return self.count >= self.budget.most
 
-    def evaluate(self, estimate: Estimate) -> Evaluation:
-        self.n_evaluations += 1
-        self.on_evaluations(1)
-        return self.objective(estimate)
-
-    def rounding(self, point: Evaluation) -> float:
-        """Changes in the loss below this may be noise."""
-        entries = float(self.weights.sum()) * point.estimate.means.shape[1]
-        return _RELATIVE_ROUNDING * (abs(point.loss) + entries)
-
-    def _diagnosis(self, point: Evaluation, start: Estimate, steepness: float) -> str:
-        state = f"the largest scaled gradient is {steepness:.1e}, above {self.settings.tolerance:g}"
-        if point.estimate.log_eigenvalues.min() < start.log_eigenvalues.min() + math.log(1e-12):
-            return (
-                f"an eigenvalue is collapsing to zero, so the likelihood is unbounded ({state}). "
-                "Look for tied rows or a very small group, or use shrinkage"
-            )
-        if self.is_spent:
-            return (
-                f"max_evaluations={self.settings.max_evaluations} was reached ({state}). Raise it, "
-                "or continue with start=result"
-            )
-        return (
-            f"no step improves the likelihood ({state}). Raise the tolerance, rescale the "
-            "columns, or check that the family's density is smooth and finite"
-        )
+    def evaluate(self, state: State) -> Point:
+        self.count += 1
+        self.budget.on_evaluations(1)
+        return self.problem.evaluate(state, self._members)
 
 
 class _EndRoundError(Exception):
@@ -116,31 +88,32 @@ class _EndRoundError(Exception):
 
 
 class _Trial(NamedTuple):
-    """`change` is the loss less that at the chart's origin."""
+    """`change` is the loss less that at the round's origin."""
 
     coordinates: Tensor
     change: float
-    slope: Tensor
+    gradient: Tensor
 
 
 class _Round:
-    """L-BFGS in one chart."""
+    """L-BFGS around one origin.
 
-    def __init__(
-        self, climb: Climb, chart: Chart, point: Evaluation, slope: Tensor, reach: float
-    ) -> None:
-        self._climb, self._chart, self._point, self._reach = climb, chart, point, reach
-        self._coordinates = torch.zeros_like(slope)
-        self._best = self._latest = _Trial(torch.zeros_like(slope), 0.0, slope)
-        self._is_free = chart.shape_scales != 0
-        self._rounding = climb.rounding(point)
+    A trial's gradient is in its own local coordinates. Those agree with the origin's to first
+    order, and the two gradients vanish together.
+    """
 
-    def run(self, length: int, caution: float) -> Evaluation:
-        """The best point that `length` iterations reach."""
-        slope = self._best.slope
-        # torch shortens its first step to 1 / |slope|_1, where ours should be Fisher scoring's.
-        longest = _largest(slope * self._chart.scales)
-        first_rate = caution * max(1.0, float(slope.abs().sum())) / max(1.0, longest)
+    def __init__(self, run: _Run, rounding: float) -> None:
+        self._run, self._rounding, self._origin = run, rounding, run.state
+        self._scales = run.point.preconditioner[0].sqrt()
+        gradient = run.point.gradient[0] * self._scales
+        self._coordinates = torch.zeros_like(gradient)
+        self._best = self._latest = _Trial(torch.zeros_like(gradient), 0.0, gradient)
+
+    def iterate(self, length: int, caution: float) -> None:
+        gradient = self._best.gradient
+        # torch shortens its first step to 1 / |gradient|_1, where ours should be Fisher scoring's.
+        longest = float(largest(gradient * self._scales))
+        first_rate = caution * max(1.0, float(gradient.abs().sum())) / max(1.0, longest)
         optimizer = torch.optim.LBFGS(
             [self._coordinates],
             tolerance_grad=0,
@@ -153,49 +126,33 @@ class _Round:
                 settings = {"lr": rate, "max_iter": iterations, "max_eval": 2 * iterations + 20}
                 optimizer.param_groups[0].update(settings)
                 optimizer.step(self._closure)
-        return self._point
 
+    @torch.no_grad()
     def _closure(self) -> float:
         known = (t for t in (self._latest, self._best) if t.coordinates.equal(self._coordinates))
         self._latest = next(known, None) or self._try(self._coordinates.clone())
-        self._coordinates.grad = self._latest.slope
+        self._coordinates.grad = self._latest.gradient
         return self._latest.change
 
     def _try(self, coordinates: Tensor) -> _Trial:
-        if self._climb.is_spent:
+        run, wanted = self._run, coordinates * self._scales
+        if run.is_spent:
             raise _EndRoundError
-        estimate, pull_back = self._chart.at(coordinates)
-        point = self._climb.evaluate(estimate)
-        gain = self._point.loss - point.loss
-        is_far = _largest(coordinates * self._chart.scales) > self._reach
-        if is_far and self._rounding <= gain < math.inf and _is_finite(point.gradient):
-            self._point = point  # The next chart needs no slope from this one.
-            raise _EndRoundError
-        slope = pull_back(point.gradient)
-        steepness = _largest(slope)
-        if not math.isfinite(steepness + gain):
+        state, (step,) = run.problem.retract(self._origin, wanted.unsqueeze(0), by_plr)
+        point, is_clamped = run.evaluate(state), step != wanted
+        gradient = (point.gradient[0] * self._scales).masked_fill_(is_clamped, 0)
+        gain, norm = float(run.point.loss - point.loss), float(largest(gradient))
+        if not math.isfinite(norm + gain):
             raise _EndRoundError
         if abs(gain) < self._rounding:
             # The loss has run out of digits before the gradient has: integrate that instead.
-            step = coordinates - self._best.coordinates
-            integral = -float((slope + self._best.slope) @ step) / 2
+            move = coordinates - self._best.coordinates
+            integral = -float((gradient + self._best.gradient) @ move) / 2
             gain = integral if abs(integral) < self._rounding else gain
-        trial = _Trial(coordinates, self._best.change - gain, slope)
+        trial = _Trial(coordinates, self._best.change - gain, gradient)
         if gain > 0:
-            self._best, self._point = trial, point
-            if (
-                steepness <= self._climb.settings.tolerance
-                or is_far
-                # A bound is a kink, which the next round removes by freezing the parameter.
-                or (self._chart.on_bound(estimate.shapes) & self._is_free).any()
-            ):
+            self._best, run.state, run.point = trial, state, point
+            # A bound is a kink, which the next round removes by freezing the parameter.
+            if norm <= run.budget.tolerance or largest(step) > _LONGEST_MOVE or is_clamped.any():
                 raise _EndRoundError
         return trial
-
-
-def _is_finite(gradient: Estimate) -> bool:
-    return math.isfinite(sum(float(part.sum()) for part in gradient))
-
-
-def _largest(values: Tensor) -> float:
-    return float(values.abs().max()) if len(values) else 0.0

@@ -4,22 +4,22 @@ from torch_plr._stats.data.input_checks import correlation_caveat
 from torch_plr._stats.inference import uncertainty
 from torch_plr._stats.inference.lazy_errors import LazyErrors
 from torch_plr._stats.search.fitted import Fitted
-from torch_plr._stats.search.multistart import Outcome
+from torch_plr._stats.tolerances import SAME_MAXIMUM
 
-_SAME_MAXIMUM = 1e-3
 _MOST_SHOWN = 6
 
 
-def starts_agree(outcome: Outcome) -> bool | None:
-    ends = outcome.start_log_likelihoods
-    if max(ends) - min(ends) >= _SAME_MAXIMUM:
+def starts_agree(fitted: Fitted) -> bool | None:
+    ends = fitted.start_log_likelihoods
+    if max(ends) - min(ends) >= SAME_MAXIMUM:
         return False
-    return True if outcome.n_distinct_starts > 1 else None
+    return True if fitted.n_distinct_starts > 1 else None
 
 
 def notes_of(fitted: Fitted, lazy_errors: LazyErrors, compares_starts: bool = True) -> list[str]:
-    moments, outcome, errors = fitted.moments, fitted.outcome, lazy_errors.ready()
-    notes = [f"The fit did not converge: {outcome.trouble}."] if outcome.trouble else []
+    moments, errors = fitted.moments, lazy_errors.ready()
+    notes = [f"The fit did not converge: {fitted.trouble}."] if fitted.trouble else []
+    notes += [*fitted.warnings, *fitted.notes]
     if errors is not None:
         notes += [f"Standard errors, in brackets, are from {errors.method}.", *errors.notes]
     else:
@@ -29,16 +29,24 @@ def notes_of(fitted: Fitted, lazy_errors: LazyErrors, compares_starts: bool = Tr
         notes.append(
             f"Shrinkage is {fitted.shrinkage:g}. AIC and BIC count every parameter in full."
         )
+    if fitted.structure.is_diagonal and moments.subspace is None:
+        notes.append("The components are the columns themselves, in their own order.")
+    missing, n_marginalised, n_dropped = moments.gaps
+    if n_marginalised:
+        notes.append(f"Missing values: {n_marginalised}, marginalised as missing at random.")
+    if n_dropped:
+        cause = "a missing value" if missing == "drop" else "no value at all"
+        notes.append(f"Rows dropped for having {cause}: {n_dropped}.")
     if moments.subspace is not None:
         notes.append(
             f"The fit is in the subspace of rank {moments.d} that the groups share. Loadings are "
             "on the original variables."
         )
-    if compares_starts and starts_agree(outcome) is False:
-        ends = sorted(outcome.start_log_likelihoods, reverse=True)
+    if compares_starts and starts_agree(fitted) is False:
+        ends = sorted(fitted.start_log_likelihoods, reverse=True)
         distinct = list(dict.fromkeys(f"{end:.3f}" for end in ends))
         shown = ", ".join(distinct[:_MOST_SHOWN] + ["..."] * (len(distinct) > _MOST_SHOWN))
-        n_best = sum(abs(end - outcome.log_likelihood) < _SAME_MAXIMUM for end in ends)
+        n_best = sum(abs(end - fitted.log_likelihood) < SAME_MAXIMUM for end in ends)
         notes.append(
             f"The starts disagree ({shown}). The best is shown, which {n_best} of {len(ends)} "
             "reached; try more n_starts."

@@ -7,43 +7,86 @@ from typing import Any, SupportsFloat
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.diagonal import times, transposed_times
 from torch_plr._stats.data.inputs import check_width, read_inputs
 from torch_plr._stats.data.measurements import chunks, is_frame
 from torch_plr._stats.data.pairing import paired
+from torch_plr._stats.data.rows import Piece, Rows
+from torch_plr._stats.models import likelihood
+from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import draw_directions
 from torch_plr._stats.models.radial import draw_distances
+from torch_plr._stats.models.whitening import complete
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import seeded
 
-# From a group's index and rows less its mean, one line of output a row.
-_PerGroup = Callable[[int, Tensor], Tensor]
+# From a piece of m rows and an estimate of k groups, values of shape (k, m) or (k, d, m).
+_ByGroup = Callable[[Piece, Estimate], Tensor]
 
 
 def scores(fitted: Fitted, x: Any, groups: Any) -> Tensor:
-    components = fitted.shown.group_components()
+    """Gaps count at their conditional means."""
+    estimate = fitted.placed
     if groups is not None:
-        return _apply(fitted, x, groups, lambda group, centred: centred @ components[group])
-    n_common = fitted.structure.n_common(fitted.moments.d) if len(components) > 1 else None
+        return by_group(fitted, *read_rows(fitted, x, groups), _scores)
+    n_common = fitted.structure.n_common(fitted.moments.d) if fitted.moments.k > 1 else None
     if n_common == 0:
         raise ValueError("This fit shares no components. Pass the groups of the rows as well.")
-    rows, _ = read_rows(fitted, x, None)
-    centre, shared = fitted.moments.pool(fitted.shown.means), components[0, :, :n_common]
-    return torch.cat([(part - centre) @ shared for part in _pieces(rows)])
+    rows = filled(fitted, *read_rows(fitted, x, None))
+    centre, shared = (
+        fitted.moments.pool(estimate.means),
+        estimate.group_components()[0, :, :n_common],
+    )
+    parts = [rows[chunk] for chunk in chunks(len(rows), rows.shape[1], rows.device)] or [rows]
+    return torch.cat([transposed_times(shared, (part - centre).mT).mT for part in parts])
 
 
 def squared_distances(fitted: Fitted, x: Any, groups: Any) -> Tensor:
-    return _apply(fitted, x, groups, _squared_distance(fitted))
+    rows, index = read_rows(fitted, x, groups)
+    return by_group(fitted, rows, index, lambda *both: likelihood.squared_distances(*both)[0])
 
 
 def log_density(fitted: Fitted, x: Any, groups: Any) -> Tensor:
-    estimate, squared_distance = fitted.shown, _squared_distance(fitted)
+    return _log_densities(fitted, *read_rows(fitted, x, groups))
 
-    def density(group: int, centred: Tensor) -> Tensor:
-        y = squared_distance(group, centred)
-        radial = fitted.family.stacked_log_density(y, fitted.moments.d, estimate.shapes[group])
-        return radial - estimate.log_eigenvalues[group].sum() / 2
 
-    return _apply(fitted, x, groups, density)
+def filled(fitted: Fitted, rows: Tensor, index: Tensor | None) -> Tensor:
+    """`rows` (n, d) with conditional means in their gaps. `index` holds each row's group or -1."""
+    incomplete = rows.isnan().any(1).nonzero()[:, 0]
+    if not len(incomplete):
+        return rows
+    rows, (k, d) = rows.to(torch.float64, copy=True), fitted.placed.means.shape
+    for chunk in chunks(len(incomplete), k * d // 16 + 1, rows.device):
+        some = incomplete[chunk]
+        part, known = rows[some], None if index is None else index[some]
+        if known is not None and (known >= 0).all():
+            means = by_group(fitted, part, known, _completed)
+        else:
+            joint = _log_densities(fitted, part, None) + fitted.moments.weights.log()
+            shares = likelihood.posterior(joint.mT, known)[1].mT
+            means = (shares.unsqueeze(-1) * by_group(fitted, part, None, _completed)).sum(1)
+        rows[some] = torch.where(part.isnan(), means, part)
+    return rows
+
+
+def _log_densities(fitted: Fitted, rows: Tensor, index: Tensor | None) -> Tensor:
+    return by_group(
+        fitted, rows, index, lambda piece, own: likelihood.log_densities(piece, fitted.family, own)
+    )
+
+
+def _centred(piece: Piece, estimate: Estimate) -> Tensor:
+    if piece.gaps is None:
+        return piece.values - estimate.means.unsqueeze(-1)
+    return complete(piece.values, piece.gaps, estimate.means, estimate.whiteners()).centred
+
+
+def _completed(piece: Piece, estimate: Estimate) -> Tensor:
+    return _centred(piece, estimate) + estimate.means.unsqueeze(-1)
+
+
+def _scores(piece: Piece, estimate: Estimate) -> Tensor:
+    return transposed_times(estimate.components, _centred(piece, estimate))
 
 
 def read_priors(fitted: Fitted, priors: Any) -> Tensor:
@@ -63,9 +106,9 @@ def read_priors(fitted: Fitted, priors: Any) -> Tensor:
 
 def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Hashable]]:
     _require_means(fitted)
-    moments, estimate = fitted.moments, fitted.shown
+    moments, estimate = fitted.moments, fitted.placed
     if sizes is None:
-        sizes = moments.sizes
+        sizes = tuple(map(round, moments.sizes))
     counts = paired(sizes, moments.groups, "numbers of rows")
     if not (hasattr(sizes, "__iter__") or is_frame(sizes)) or getattr(sizes, "ndim", 1) == 0:
         counts *= moments.k
@@ -79,52 +122,64 @@ def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Has
             draw_directions(draw_distances(fitted.family, shape, moments.d, int(n)), moments.d)
             for shape, n in zip(estimate.shapes.cpu(), counts, strict=True)
         ]
-    rows = [z.to(r) @ r.mT + m for z, r, m in zip(spherical, roots, estimate.means, strict=True)]
+    rows = [
+        times(r, z.to(r).mT).mT + m
+        for z, r, m in zip(spherical, roots, estimate.means, strict=True)
+    ]
     labels = [group for group, n in zip(moments.groups, counts, strict=True) for _ in range(n)]
     return torch.cat(rows), labels
 
 
-def _squared_distance(fitted: Fitted) -> _PerGroup:
-    whiteners = fitted.shown.whiteners()
-    return lambda group, centred: (centred @ whiteners[group]).square().sum(-1)
+def by_group(fitted: Fitted, rows: Tensor, index: Tensor | None, function: _ByGroup) -> Tensor:
+    """For each row's own group or, without an `index`, for all groups along a second dimension."""
+    estimate = fitted.placed
+    if index is None:
+        return _over_rows(rows, estimate, function)
+    order = index.argsort(stable=True)
+    members = order.split(index.bincount(minlength=fitted.moments.k).tolist())
+    found = [
+        _over_rows(rows[each], estimate.of_groups(slice(group, group + 1)), function)[:, 0]
+        for group, each in enumerate(members)
+    ]
+    return torch.cat(found)[order.argsort()]
 
 
-def _apply(fitted: Fitted, x: Any, groups: Any, function: _PerGroup) -> Tensor:
-    """For each row's own group or, without `groups`, for all groups along a second dimension."""
-    rows, index = read_rows(fitted, x, groups)
-    means = fitted.shown.means
-    if groups is None:
-        return torch.cat(
-            [
-                torch.stack([function(group, part - mean) for group, mean in enumerate(means)], 1)
-                for part in _pieces(rows)
-            ]
-        )
-    result = means.new_empty(len(rows), *function(0, means).shape[1:])
-    for group, mean in enumerate(means):
-        members = (index == group).nonzero().flatten()
-        for chunk in chunks(len(members), rows.shape[1], rows.device):
-            result[members[chunk]] = function(group, rows[members[chunk]] - mean)
-    return result
-
-
-def _pieces(rows: Tensor) -> list[Tensor]:
-    return [rows[chunk] for chunk in chunks(len(rows), rows.shape[1], rows.device)] or [rows]
+def _over_rows(values: Tensor, estimate: Estimate, function: _ByGroup) -> Tensor:
+    rows = Rows(values.mT).with_gaps_found()
+    pieces = list(rows.pieces(estimate.means.numel())) or [Piece(rows.values.double())]
+    return rows.unsorted(torch.cat([function(piece, estimate).movedim(-1, 0) for piece in pieces]))
 
 
 def read_rows(
-    fitted: Fitted, x: Any, groups: Any, needs_groups: bool = False
-) -> tuple[Tensor, Tensor]:
-    """The rows, with the fit's columns, and the index of each one's group."""
+    fitted: Fitted,
+    x: Any,
+    groups: Any,
+    needs_groups: bool = False,
+    labels_may_be_missing: bool = False,
+    missing: str | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """The rows, with the fit's columns, and the index of each one's group if `groups` are given.
+
+    By default they may have gaps unless the fit refused those.
+    """
     _require_means(fitted)
     moments = fitted.moments
     if needs_groups and groups is None and moments.k > 1:
         raise ValueError("This fit has several groups. Pass the group of each row.")
-    measurements, labels = read_inputs(x, groups, moments.names)
+    measurements, labels = read_inputs(x, groups, moments.names, labels_may_be_missing)
     check_width(measurements.n_columns, moments.n_columns)
-    index = labels.codes if groups is None else labels.indices(moments.groups)
     device = moments.weights.device
-    return measurements.copy(device=device), torch.from_numpy(index).to(device)
+    rows = measurements.copy(device=device, missing=missing or moments.gaps.missing)
+    if moments.subspace is not None and rows.isnan().any():
+        raise ValueError(
+            "A fit with rank= cannot place rows with missing values. Drop those rows, or leave the "
+            "redundant columns out of the fit."
+        )
+    if groups is None:
+        return rows, torch.zeros(
+            len(rows), dtype=torch.long, device=device
+        ) if needs_groups else None
+    return rows, torch.from_numpy(labels.indices(moments.groups)).to(device)
 
 
 def _require_means(fitted: Fitted) -> None:

@@ -9,15 +9,17 @@ from typing import IO, Any, ClassVar
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.diagonal import as_dense
 from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.singularity import is_regular
 from torch_plr._stats.inference import uncertainty
 from torch_plr._stats.inference.bootstrap import Bootstrap, bootstrap
-from torch_plr._stats.inference.lazy_errors import errors_of_groups
+from torch_plr._stats.inference.lazy_errors import errors_of
 from torch_plr._stats.inference.uncertainty import StandardErrors
-from torch_plr._stats.models.family import Family, Normal
+from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.module import CPCModel, model_at
 from torch_plr._stats.models.radial import covariance_factors
-from torch_plr._stats.results import prediction, storage
+from torch_plr._stats.results import imputation, prediction, storage
 from torch_plr._stats.results.notes import notes_of, starts_agree
 from torch_plr._stats.results.summary import Summary, estimates_table
 from torch_plr._stats.search.fitted import Fitted
@@ -35,7 +37,8 @@ class CPCResult:
         means: (k, d), or None for a fit from covariance matrices.
         components: in columns; (d, d) if all are shared, else (k, d, d) with the shared ones
             first. Shared components come by decreasing pooled eigenvalue, and a group's own by
-            its decreasing eigenvalue. The largest loading of each is positive.
+            its decreasing eigenvalue. The largest loading of each is positive. Under a diagonal
+            structure they are the columns, in their own order.
         eigenvalues: (k, d), those of the scale matrices. For the normal and leptokurtic families
             the scale matrices are the covariances.
         shape_parameters: by name, one value a group.
@@ -58,11 +61,11 @@ class CPCResult:
     file_format: ClassVar[str] = storage.FORMAT
 
     def __init__(self, fitted: Fitted, sample: Sample | None = None) -> None:
-        moments, outcome = fitted.moments, fitted.outcome
+        moments = fitted.moments
         self.fitted = fitted
-        self.rows, self.lazy_errors = sample, errors_of_groups(fitted, sample)
+        self.rows, self.lazy_errors = sample, errors_of(fitted, sample)
         # Copies, so that editing an attribute in place cannot change what the methods compute.
-        means, components, log_eigenvalues, shapes = (part.clone() for part in fitted.shown)
+        means, components, log_eigenvalues, shapes, _ = (part.clone() for part in fitted.shown)
 
         self.groups, self.columns, self.sizes = moments.groups, moments.columns, moments.sizes
         self.family, self.structure = fitted.family.name, fitted.structure.name
@@ -73,18 +76,19 @@ class CPCResult:
         self.eigenvalues = log_eigenvalues.exp()
         self.shape_parameters = fitted.family.named_shapes(shapes, moments.d)
         self.beta = fitted.family.beta_of_shapes(shapes, moments.d)
-        self.log_likelihood = outcome.log_likelihood
+        self.log_likelihood = fitted.log_likelihood
         self.n_parameters = fitted.n_parameters
         self.aic = 2 * self.n_parameters - 2 * self.log_likelihood
         self.bic = math.log(moments.weights.sum()) * self.n_parameters - 2 * self.log_likelihood
-        self.converged = outcome.trouble is None
-        self.n_evaluations = outcome.n_evaluations
-        self.start_log_likelihoods = outcome.start_log_likelihoods
+        self.converged = fitted.trouble is None
+        self.n_evaluations = fitted.n_evaluations
+        self.start_log_likelihoods = fitted.start_log_likelihoods
 
     @property
     def scale_matrices(self) -> Tensor:
         """``components @ diag(eigenvalues) @ components.T`` for each group."""
-        return self.fitted.shown.scale_matrices()
+        matrices = self.fitted.placed.scale_matrices()
+        return as_dense(matrices)
 
     @property
     def covariances(self) -> Tensor:
@@ -106,13 +110,18 @@ class CPCResult:
     @property
     def starts_agree(self) -> bool | None:
         """Whether all starts ended within 0.001. None if there were no two that could differ."""
-        return starts_agree(self.fitted.outcome)
+        return starts_agree(self.fitted)
 
     @property
     def chi_square(self) -> float | None:
-        """For normal fits without shrinkage, the statistic against unrelated matrices."""
+        """The statistic against unrelated matrices, for normal fits without gaps or shrinkage.
+
+        A diagonal fit has none if the covariances are singular, or were too many to compute.
+        """
         moments = self.fitted.moments
-        if not isinstance(self.fitted.family, Normal) or self.shrinkage:
+        if not self.fitted.needs_only_moments or self.shrinkage:
+            return None
+        if self.fitted.structure.is_diagonal and not is_regular(moments):
             return None
         pivots = torch.linalg.cholesky(moments.covariances).diagonal(0, -2, -1)
         unrelated = moments.d * (1 + math.log(2 * math.pi)) + 2 * pivots.log().sum(-1)
@@ -165,6 +174,14 @@ class CPCResult:
         """(rows, k). `priors` is a sequence or a dict by group; by default, the groups' sizes."""
         log_priors = prediction.read_priors(self.fitted, priors).log()
         return (prediction.log_density(self.fitted, x, None) + log_priors).softmax(-1)
+
+    def impute(self, x: Any, groups: Any = None) -> Any:
+        """`x` with each missing value replaced by its conditional mean, given the rest of its row.
+
+        Where a row's group is not given, the groups count by their probabilities for that row. A
+        frame gives a frame, an array an array, and anything else a tensor.
+        """
+        return imputation.impute(self.fitted, x, groups)
 
     def sample(
         self, n: int | Sequence[int] | Mapping[Any, int] | None = None, *, seed: int | None = None

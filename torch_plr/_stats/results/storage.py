@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torch_plr._stats.data.coverage import Gaps
 from torch_plr._stats.data.labels import dump_labels, load_labels
 from torch_plr._stats.data.moments import Moments, Subspace
 from torch_plr._stats.inference.uncertainty import StandardErrors
@@ -9,14 +10,22 @@ from torch_plr._stats.models.choices import choose_family, choose_structure, is_
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.search.fitted import Fitted
-from torch_plr._stats.search.multistart import Outcome
 
 FORMAT = "torch_plr.CPCResult"
-VERSION = 2
+VERSION = 3
+_ESTIMATE = ("means", "components", "log_eigenvalues", "shapes")
+_OUTCOME = (
+    "log_likelihood",
+    "trouble",
+    "n_evaluations",
+    "start_log_likelihoods",
+    "n_distinct_starts",
+)
 
 
 def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
-    moments, family, outcome = fitted.moments, fitted.family, fitted.outcome
+    moments, family = fitted.moments, fitted.family
+    estimate = {name: getattr(fitted.estimate, name).clone() for name in _ESTIMATE}
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -24,7 +33,7 @@ def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
         "is_built_in": is_built_in(family),
         "beta_bound": getattr(family, "bound", "paper") if is_built_in(family) else "paper",
         "structure": fitted.structure.name,
-        "common": getattr(fitted.structure, "common", None),
+        "common": fitted.structure.common,
         "shrinkage": float(fitted.shrinkage),
         "groups": dump_labels(moments.groups),
         "columns": None if moments.names is None else dump_labels(moments.names),
@@ -34,8 +43,12 @@ def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
         "sample_covariances": moments.covariances,
         "subspace": None if moments.subspace is None else tuple(moments.subspace),
         "excess_kurtosis": fitted.excess_kurtosis,
-        "outcome": outcome._asdict() | {"estimate": outcome.estimate._asdict()},
+        "outcome": {name: getattr(fitted, name) for name in _OUTCOME} | {"estimate": estimate},
         "standard_errors": None if errors is None else errors._asdict(),
+        "proportion_errors": None if errors is None else errors.proportions,
+        "gaps": tuple(moments.gaps),
+        "notes": fitted.notes,
+        "warnings": fitted.warnings,
     }
 
 
@@ -63,6 +76,8 @@ def from_state(state: Any, family: Family | None) -> tuple[Fitted, StandardError
     check_version(state, VERSION)
     if state["version"] == 1:
         state = _from_version_1(state)
+    if state["version"] < 3:
+        state = state | {"proportion_errors": None, "gaps": (), "notes": (), "warnings": ()}
     if state["is_built_in"]:
         family = choose_family(state["family"], state["beta_bound"])
     elif family is None or family.name != state["family"]:
@@ -78,9 +93,24 @@ def from_state(state: Any, family: Family | None) -> tuple[Fitted, StandardError
         state["sample_means"],
         state["sample_covariances"],
         None if state["subspace"] is None else Subspace(*state["subspace"]),
+        Gaps(*state["gaps"]),
     )
     structure = choose_structure(state["structure"], state["common"], moments.d)
-    outcome = Outcome(**state["outcome"] | {"estimate": Estimate(**state["outcome"]["estimate"])})
-    errors, kurtosis = state["standard_errors"], state["excess_kurtosis"]
-    fitted = Fitted(moments, family, structure, state["shrinkage"], outcome, kurtosis)
-    return fitted, None if errors is None else StandardErrors(**errors)
+    outcome = state["outcome"]
+    parts = outcome["estimate"]
+    estimate = Estimate(**parts, log_proportions=parts["means"][:, :0])
+    fitted = Fitted(
+        moments,
+        family,
+        structure,
+        state["shrinkage"],
+        **outcome | {"estimate": estimate},
+        excess_kurtosis=state["excess_kurtosis"],
+        notes=state["notes"],
+        warnings=state["warnings"],
+    )
+    if state["standard_errors"] is None:
+        return fitted, None
+    errors = StandardErrors(**state["standard_errors"])
+    errors.proportions = state["proportion_errors"]
+    return fitted, errors

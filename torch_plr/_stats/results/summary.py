@@ -38,7 +38,7 @@ def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
     components = estimate.group_components()
     parts: list[tuple[Hashable, int, slice]] = [(None, 0, slice(n_common))]
     parts += [(group, index, slice(n_common, None)) for index, group in enumerate(moments.groups)]
-    for group, index, part in parts:
+    for group, index, part in [] if fitted.structure.is_diagonal else parts:
         if names[part]:
             spread = errors and errors.components.expand_as(components)[index, :, part]
             values = components[index, :, part]
@@ -48,8 +48,15 @@ def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
         yield _Block(
             "mean", moments.groups, moments.columns, estimate.means, errors and errors.means
         )
-    if shapes := fitted.family.named_shapes(estimate.shapes, moments.d):
-        spread = errors and torch.stack(list(errors.shape_parameters.values()), 1)
+    shapes = fitted.family.named_shapes(estimate.shapes, moments.d)
+    spreads: list[Any] = [errors and errors.shape_parameters[name] for name in shapes]
+    if estimate.is_mixture:
+        shapes["mixing proportion" if "proportion" in shapes else "proportion"] = (
+            estimate.proportions()
+        )
+        spreads.append(errors and errors.proportions)
+    if shapes:
+        spread = errors and torch.stack(spreads, 1)
         values = torch.stack(list(shapes.values()), 1)
         yield _Block("shape parameter", moments.groups, list(shapes), values, spread)
 
@@ -87,7 +94,9 @@ class Summary:
         title: str = "Common principal components",
     ) -> None:
         self._facts, self._notes, self._title = facts, notes, title
-        self._tables = [_block_table(block) for block in _blocks(fitted, errors)]
+        self._tables = [
+            _block_table(block, fitted.estimate.is_mixture) for block in _blocks(fitted, errors)
+        ]
 
     def __repr__(self) -> str:
         half = _WIDTH // 2 - 2
@@ -110,7 +119,7 @@ class Summary:
         return "".join(table._repr_html_() for table in [head, *self._tables]) + f"<ol>{notes}</ol>"
 
 
-def _block_table(block: _Block) -> Table:
+def _block_table(block: _Block, is_mixture: bool) -> Table:
     def cell(value: float, error: float | None) -> str:
         text = f"{value:.4f}" if block.parameter == "loading" else f"{value:.5g}"
         return text if error is None else f"{text} ({error:.2g})".replace("(nan)", "(-)")
@@ -122,7 +131,7 @@ def _block_table(block: _Block) -> Table:
         for i, name in enumerate(block.columns)
     }
     title = f"{block.parameter.capitalize()}s"
-    if block.parameter == "shape parameter" and "proportion" in block.columns:
+    if block.parameter == "shape parameter" and is_mixture:
         title = "Proportions" + " and shape parameters" * (len(block.columns) > 1)
     if block.group is not None:
         title += ", shared" if block.group[0] is None else f" of group {block.group[0]}"

@@ -2,59 +2,60 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from torch_plr._stats.models.family import Normal
-from torch_plr._stats.models.structures import Partial
-from torch_plr._stats.search.multistart import Outcome, Search
-from torch_plr._stats.search.optimiser import Climber, Rough
-from torch_plr._stats.search.subsets import Choices, Ladder, tries_every_subset
+from torch import Tensor
+
+from torch_plr._stats.models.family import NORMAL
+from torch_plr._stats.models.structures import partial_cpc
+from torch_plr._stats.optimize.problem import Solution
+from torch_plr._stats.optimize.rotations import Axes
+from torch_plr._stats.search.fitted import Fitted, Model
+from torch_plr._stats.search.multistart import GroupSearch
+from torch_plr._stats.search.subsets import SubsetSearch, tries_every_subset
 
 Order = Sequence[int] | Literal["best"]
 
 
-class Level(NamedTuple):
-    structure: Partial
-    outcome: Outcome
-
-
-def partial_levels(search: Search, cpc: Outcome, order: Order) -> list[Level]:
+def partial_levels(search: GroupSearch, cpc: Fitted, order: Order) -> list[Fitted]:
     """From sharing d - 2 components down to one."""
-    climber = search.climber
-    if climber.moments.d < 3:
+    if search.moments.d < 3:
         return []
-    # Here a step of the batch is so much cheaper than one of `Climb` that it goes most of the way.
-    ladder = _ladder(climber, cpc, climber.budget.tolerance / 60, climber.budget.most)
-    choices = ladder.best() if order == "best" else ladder.in_order(order)
+    # Here a step of the batch is so much cheaper than a finishing one that it goes most of the way.
+    subsets = _subset_search(search, cpc, search.budget.tolerance / 60, search.budget.most)
+    choices = subsets.best() if order == "best" else subsets.in_order(order)
     levels = []
-    for loss, axes, is_shared, start_loss, count in zip(*(c[0] for c in choices), strict=True):
-        structure = Partial(tuple(is_shared.nonzero().flatten().tolist()))
-        axes = climber.pooled_axes @ axes[:, structure.order(len(axes))]
-        estimate = partial(climber.normal_along, axes, structure)
-        roughs = [Rough(float(loss), float(start_loss), 0, estimate, cpc.estimate)]
-        before = climber.n_evaluations - int(count)
-        summit = climber.finish(Normal(), structure, roughs)
-        levels.append(Level(structure, search.outcome(Normal(), structure, summit, roughs, before)))
+    for loss, axes, is_shared, _, count in zip(*(each[0] for each in choices), strict=True):
+        structure = partial_cpc(_indices(is_shared))
+        state = search.along(Axes(axes[None, :, structure.order(len(axes))]), structure)
+        before = search.n_evaluations - int(count)
+        levels.append(
+            search.conclude(Model(NORMAL, structure), Solution.at(state, loss[None]), before)
+        )
     return levels[::-1]
 
 
-def other_choices(search: Search, cpc: Outcome) -> dict[Partial, float]:
-    """Log-likelihoods that a quick look finds for other components than the leading ones."""
-    climber = search.climber
-    if climber.moments.d < 3:
+def other_choices(search: GroupSearch, cpc: Fitted) -> dict[tuple[int, ...], float]:
+    """Log-likelihoods that a short search finds for other components than the leading ones."""
+    if search.moments.d < 3:
         return {}
-    ladder = _ladder(climber, cpc, 0.2, 10)
-    choices: Choices = ladder.best() if tries_every_subset(climber.moments.d) else ladder.glance()
+    subsets = _subset_search(search, cpc, 0.2, 10)
+    choices = subsets.best() if tries_every_subset(search.moments.d) else subsets.greedy()
     return {
-        Partial(tuple(is_shared.nonzero().flatten().tolist())): -loss
+        _indices(is_shared): -loss
         for is_shared, loss in zip(choices.is_shared[0], choices.loss[0].tolist(), strict=True)
         if math.isfinite(loss)
     }
 
 
-def _ladder(climber: Climber, cpc: Outcome, tolerance: float, most: int) -> Ladder:
-    axes = climber.pooled_axes.mT @ cpc.estimate.components
-    budget = climber.budget._replace(tolerance=tolerance, most=most)
-    covariances, moments = climber.along_pooled_axes.unsqueeze(0), climber.moments
-    return Ladder(covariances, moments.weights, axes.unsqueeze(0), range(1, moments.d - 1), budget)
+def _indices(is_shared: Tensor) -> tuple[int, ...]:
+    return tuple(is_shared.nonzero().flatten().tolist())
+
+
+def _subset_search(search: GroupSearch, cpc: Fitted, tolerance: float, most: int) -> SubsetSearch:
+    axes = search.pooled_axes.mT @ cpc.estimate.components
+    budget = search.budget._replace(tolerance=tolerance, most=most)
+    covariances, moments = search.along_pooled_axes.unsqueeze(0), search.moments
+    return SubsetSearch(
+        covariances, moments.weights, axes.unsqueeze(0), range(1, moments.d - 1), budget
+    )

@@ -1,9 +1,9 @@
-"""Choose where to start climbing, and keep the best summit."""
+"""Fit known groups: choose the starts, check the nested models, and keep the best maximum."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from itertools import chain, count, islice
-from typing import Any, NamedTuple
+from functools import cached_property
+from itertools import count, islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,223 +11,230 @@ from torch import Tensor
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.estimate import (
     Estimate,
+    as_batch,
+    converted,
     eigenvectors,
     estimate_along,
     in_standard_form,
+    normal_estimate,
+    pooled_axes,
     spectra_along,
 )
 from torch_plr._stats.models.family import NORMAL, Family, Normal
-from torch_plr._stats.models.structures import Common, Partial, Structure
-from torch_plr._stats.optimize.finishing import Summit
-from torch_plr._stats.optimize.objectives import RowSums
-from torch_plr._stats.optimize.rotations import normal_loss
-from torch_plr._stats.optimize.settings import Settings
-from torch_plr._stats.search.optimiser import SAME_LOSS, Climber, Rough, lowest
+from torch_plr._stats.models.likelihood import Likelihood, Sums, moment_sums
+from torch_plr._stats.models.structures import CPC, Structure
+from torch_plr._stats.optimize.problem import Solution, joined
+from torch_plr._stats.optimize.rotations import Axes, RotationProblem, normal_loss, normal_spectra
+from torch_plr._stats.search.base import Search, as_start
+from torch_plr._stats.search.basin_hopping import hop
+from torch_plr._stats.search.fitted import Fitted, Model
+from torch_plr._stats.search.settings import Settings
+from torch_plr._stats.tolerances import SAME_LOSS
 
 # A problem is small if one evaluation from every default start takes fewer multiplications.
 _SMALL_WORK = 3e7
 _WORK_A_ROW, _WORK_A_GROUP = 50, 100_000  # Overheads, counted as multiplications.
 _MOST_GROUP_STARTS = 20
 _MOST_COLUMNS_FOR_PARTIAL_CHAIN = 10
+# The normal family on the moments alone, which only guides the starts of rows with gaps.
+_ON_MOMENTS = Normal()
 
 
-class Outcome(NamedTuple):
-    """`n_distinct_starts` counts the starts that began at different points."""
-
-    estimate: Estimate
-    log_likelihood: float
-    trouble: str | None
-    n_evaluations: int
-    start_log_likelihoods: tuple[float, ...]
-    n_distinct_starts: int
-
-
-class Rows(NamedTuple):
-    """What a family other than the normal needs beyond the moments."""
-
-    sums: RowSums
-    start_shapes: Tensor
-
-
-class Search:
-    """Fits to one data set, of the normal and at most one other family, which share their work."""
+class GroupSearch(Search):
+    """Starts come from the `guide`: the moments or, for rows with gaps, an estimate of them."""
 
     def __init__(
         self,
         moments: Moments,
-        rows: Rows | None,
+        sums_of: Callable[[Family], Sums] | None,
         settings: Settings,
         on_evaluations: Callable[[int], object] = lambda _: None,
         always_nest: bool = False,
+        guide: Moments | None = None,
+        excess_kurtosis: Tensor | None = None,
     ) -> None:
-        self.climber = Climber(moments, rows and rows.sums, settings, on_evaluations)
-        self._moments, self._rows, self._settings = self.climber.moments, rows, settings
-        self._always_nest = always_nest
-        self._found: dict[tuple[bool, Structure], list[Rough]] = {}
+        super().__init__(moments, sums_of, settings, on_evaluations)
+        self.moments = guide or moments.shrunk(settings.shrinkage)
+        self._always_nest, self._n_rows = always_nest, sum(moments.sizes)
+        self._kurtosis = 0 * moments.weights if excess_kurtosis is None else excess_kurtosis
+        self._on_moments = _ON_MOMENTS if moments.gaps.n_marginalised else NORMAL
 
-    def run(
-        self, family: Family, structure: Structure, start: tuple[Estimate, Structure] | None = None
-    ) -> Outcome:
+    @cached_property
+    def pooled_axes(self) -> Tensor:
+        return pooled_axes(CPC, self.moments.covariances, self.moments.weights)
+
+    @cached_property
+    def along_pooled_axes(self) -> Tensor:
+        """The covariances in a basis where a small variance is no difference of large numbers."""
+        return self.moments.covariances_along(self.pooled_axes)
+
+    def run(self, model: Model, start: Fitted | None = None) -> Fitted:
         """With `start`, that takes the place of the first start and of the nested models."""
-        before, climber, n_starts = (
-            self.climber.n_evaluations,
-            self.climber,
-            self._settings.n_starts,
+        before = self.n_evaluations
+        if start is None:
+            return self.conclude(model, self._solutions(model), before)
+        more = islice(self._starts(model), (self.settings.n_starts or 1) - 1)
+        first = self._warm_start(start.estimate, start.structure, model)
+        return self.conclude(model, self.approach(model, as_batch([first, *more])), before)
+
+    def conclude(self, model: Model, solutions: Solution, before: int) -> Fitted:
+        """Finish the best of the `solutions`."""
+        index = solutions.best_index()
+        best, trouble = self.finish(model, solutions.best())
+        parts = [solutions.select(slice(index)), best, solutions.select(slice(index + 1, None))]
+        fitted = self.report(
+            model, joined(parts) if solutions.size > 1 else best, index, trouble, before
         )
-        if start is not None:
-            more = islice(self._starts(family, structure), (n_starts or 1) - 1)
-            starts = list(chain([self._warm_start(*start, family, structure)], more))
-            roughs = self._approach(family, structure, starts)
+        return fitted._replace(
+            estimate=in_standard_form(fitted.estimate, model.structure, self.moments)
+        )
+
+    def shrinkage_targets(self, model: Model) -> Tensor:
+        return self.data.shrinkage_targets().unsqueeze(-1)
+
+    def likelihood(self, model: Model, is_penalised: bool = True) -> Likelihood:
+        if model.family is not self._on_moments:
+            return super().likelihood(model, is_penalised)
+        moments = self.moments if is_penalised else self.data
+        return Likelihood(moment_sums(moments, self._axes_for(model.structure)))
+
+    def approach(self, model: Model, starts: Estimate) -> Solution:
+        if model.family is not self._on_moments:
+            return super().approach(model, starts)
+        structure, moments, size = model.structure, self.moments, len(starts.means)
+        if structure.has_closed_form:
+            spectra = normal_spectra(
+                structure, moments.covariances, moments.weights, self._axes_for(structure)
+            )
+            exact = as_batch([normal_estimate(moments.centres(), *spectra)] * size)
+            loss = normal_loss(exact.log_eigenvalues.sum(-1), moments.weights, moments.d)
+            return Solution.at(exact, loss)
+        problem = RotationProblem.of(structure, self.along_pooled_axes, moments.weights, size)
+        solution = problem.solve(self.pooled_axes.mT @ starts.components[:, 0], self.budget)
+        return solution._replace(state=self.along(solution.state, structure))
+
+    def finish(self, model: Model, near: Solution) -> tuple[Solution, str | None]:
+        structure = model.structure
+        if model.family is not self._on_moments or structure.has_closed_form:
+            return super().finish(model, near)
+        problem = RotationProblem.of(structure, self.along_pooled_axes, self.moments.weights, 1)
+        state = Axes(self.pooled_axes.mT @ near.state.components[:, 0])
+        return self.finish_on(problem, state, near, lambda axes: self.along(axes, structure))
+
+    def along(self, state: Axes, structure: Structure) -> Estimate:
+        """The normal maxima for a batch of shared axes, which are in the basis `pooled_axes`."""
+        moments = self.moments
+        components, logs = spectra_along(
+            state.axes, structure, self.along_pooled_axes, moments.weights
+        )
+        if structure.n_common(moments.d) == moments.d:
+            components = (self.pooled_axes @ state.axes).unsqueeze(1).expand_as(components)
         else:
-            roughs = self._roughs_of(family, structure)
-        summit = climber.finish(family, structure, roughs)
-        return self.outcome(family, structure, summit, roughs, before)
+            components = self.pooled_axes @ components
+        return normal_estimate(moments.centres().expand_as(logs), components, logs)
 
-    def outcome(
-        self, family: Family, structure: Structure, summit: Summit, roughs: list[Rough], before: int
-    ) -> Outcome:
-        """`summit` is the best of the `roughs`, finished. `before` is the count at the outset."""
-        climber, best = self.climber, lowest(roughs)
-        loss, others = summit.loss, [rough.loss for rough in roughs]
-        if self._settings.shrinkage:
-            loss = climber.unpenalised_loss(family, summit.estimate)
-            others = [climber.unpenalised_loss(family, rough.estimate()) for rough in roughs]
-        ends = [loss if rough is best else end for rough, end in zip(roughs, others, strict=True)]
-        return Outcome(
-            in_standard_form(summit.estimate, structure, self._moments),
-            -loss,
-            summit.trouble,
-            climber.n_evaluations - before,
-            tuple(-end for end in ends),
-            len({f"{rough.start_loss:.10g}" for rough in roughs}),
-        )
+    def _axes_for(self, structure: Structure) -> Tensor:
+        if structure.is_diagonal:
+            return pooled_axes(structure, self.moments.covariances, self.moments.weights)
+        return self.pooled_axes
 
-    def _roughs_of(self, family: Family, structure: Structure) -> list[Rough]:
-        key = (isinstance(family, Normal), structure)
-        if key not in self._found:
-            starts = islice(self._starts(family, structure), self._n_starts(family, structure))
-            roughs = self._approach(family, structure, list(starts))
-            for nested in self._nested_roughs(family, structure):
-                if nested.loss < lowest(roughs).loss - SAME_LOSS:
-                    start = self._convert(nested.estimate(), family, structure)
-                    roughs += self._approach(family, structure, [start])
-            if self._settings.n_starts != 1:
-                is_thorough = self._is_small(family)
-                roughs += self.climber.hop(family, structure, lowest(roughs), is_thorough)
-            self._found[key] = roughs
-        return self._found[key]
+    def _solutions(self, model: Model) -> Solution:
+        if model.key() not in self.found:
+            starts = list(islice(self._starts(model), self._n_starts(model)))
+            found = self.approach(model, as_batch(starts))
+            for smaller in self._nested(model):
+                nested = self._solutions(smaller).best()
+                if nested.loss < found.loss.min() - SAME_LOSS / 1000:
+                    start = as_start(
+                        nested.state.member(0, smaller.structure), model, self.moments.weights
+                    )
+                    found = joined([found, self.approach(model, start)])
+            if self.settings.n_starts != 1 and model.family.smooth_shape_limits(self.moments.d):
+                hops = hop(
+                    self.problem(model), found.best(), self.budget, self._is_small(model.family)
+                )
+                found = joined([found, *hops])
+            self.found[model.key()] = found
+        return self.found[model.key()]
 
-    def _approach(
-        self, family: Family, structure: Structure, starts: list[Estimate]
-    ) -> list[Rough]:
-        moments, climber = self._moments, self.climber
-        is_unique = structure.ties_shape or structure.n_common(moments.d) == 0
-        if not (isinstance(family, Normal) and is_unique):
-            return climber.approach(family, structure, starts)
-        axes = climber.tied_axes(structure) if structure.ties_shape else climber.pooled_axes
-        exact = climber.normal_along(axes, structure)
-        loss = float(normal_loss(exact.log_eigenvalues.sum(-1), moments.weights, moments.d))
-        return [Rough(loss, loss, 0, lambda: exact, exact)] * len(starts)
+    def _best(self, model: Model) -> Estimate:
+        return self._solutions(model).best().state.member(0, model.structure)
 
-    def _n_starts(self, family: Family, structure: Structure) -> int:
-        if self._settings.n_starts is not None:
-            return self._settings.n_starts
-        k, d = self._moments.k, self._moments.d
-        worthwhile = structure.has_local_maxima and k > 1 and d > 1 and self._is_small(family)
-        return 1 + min(k, _MOST_GROUP_STARTS) if worthwhile else 1
+    def _n_starts(self, model: Model) -> int:
+        if self.settings.n_starts is not None:
+            return self.settings.n_starts
+        k, d = self.moments.k, self.moments.d
+        has_choice = model.structure.has_local_maxima and k > 1 and d > 1
+        return 1 + min(k, _MOST_GROUP_STARTS) if has_choice and self._is_small(model.family) else 1
 
     def _is_small(self, family: Family) -> bool:
-        k, d = self._moments.k, self._moments.d
+        k, d = self.moments.k, self.moments.d
         work: float = k * d**3
-        if not isinstance(family, Normal):
-            work += sum(self._moments.sizes) * (d * d + _WORK_A_ROW) + k * _WORK_A_GROUP
+        if family is not self._on_moments:
+            work += self._n_rows * (d * d + _WORK_A_ROW) + k * _WORK_A_GROUP
         return (1 + min(k, _MOST_GROUP_STARTS)) * work <= _SMALL_WORK
 
-    def _starts(self, family: Family, structure: Structure) -> Iterator[Estimate]:
+    def _starts(self, model: Model) -> Iterator[Estimate]:
         """The pooled eigenvectors, those of each group from the largest, then random ones."""
-        moments, shapes = self._moments, self._start_shapes(family)
-        if isinstance(structure, Partial):
+        moments, (family, structure, _) = self.moments, model
+        shapes, axes = family.starting_shapes(self._kurtosis, moments.d), self._axes_for(structure)
+        if structure.common is not None:
             # Any other start could end up sharing other components than those asked for.
-            cpc = lowest(self._roughs_of(family, Common())).estimate()
-            yield self._warm_start(cpc, Common(), family, structure)
+            yield self._warm_start(self._best(Model(family, CPC)), CPC, model)
             return
-        if not self._is_small(family) and not isinstance(family, Normal):
-            normal = lowest(self._roughs_of(NORMAL, structure)).estimate()
-            yield normal._replace(shapes=shapes)
-        yield estimate_along(self.climber.pooled_axes, structure, moments, shapes)
+        if family is not self._on_moments and not self._is_small(family):
+            yield self._best(Model(self._on_moments, structure))._replace(shapes=shapes)
+        yield estimate_along(axes, structure, moments)._replace(shapes=shapes)
         if structure.has_local_maxima:
             order = moments.weights.argsort(descending=True, stable=True)
-            for groups in order.split(_MOST_GROUP_STARTS if self._is_small(NORMAL) else 1):
+            for groups in order.split(
+                _MOST_GROUP_STARTS if self._is_small(self._on_moments) else 1
+            ):
                 bases = eigenvectors(moments.covariances[groups])
                 logs = spectra_along(bases, structure, moments.covariances, moments.weights)[1]
-                for axes, each in zip(bases, logs, strict=True):
-                    yield Estimate(moments.centres(), axes, each, shapes)
+                for own, each in zip(bases, logs, strict=True):
+                    yield normal_estimate(moments.centres(), own, each)._replace(shapes=shapes)
         lower, _, upper = family.shape_bounds(moments.d, shapes)
         for seed in count():
             draw: dict[str, Any] = {
                 "generator": torch.Generator().manual_seed(seed),
                 "device": "cpu",
             }
-            turn = torch.linalg.qr(torch.randn(moments.d, moments.d, **draw).to(shapes)).Q
+            turned = axes
+            if not structure.is_diagonal:
+                turned = axes @ torch.linalg.qr(torch.randn(axes.shape, **draw).to(shapes)).Q
             shapes = torch.lerp(lower, upper, 0.9 * torch.rand(shapes.shape, **draw).to(shapes))
-            yield estimate_along(self.climber.pooled_axes @ turn, structure, moments, shapes)
+            yield estimate_along(turned, structure, moments)._replace(shapes=shapes)
 
-    def _warm_start(
-        self, estimate: Estimate, origin: Structure, family: Family, structure: Structure
-    ) -> Estimate:
-        """`_convert`, after bringing the components that are to be shared to the front."""
-        if isinstance(structure, Partial):
-            d, wanted = self._moments.d, structure
-            if (
-                isinstance(origin, Partial)
-                and origin.n_common(d) < d
-                and structure.contains(origin, d)
-            ):
+    def _warm_start(self, estimate: Estimate, origin: Structure, model: Model) -> Estimate:
+        """An estimate for `model`, with any components that are to be shared at the front."""
+        d, structure, weights = self.moments.d, model.structure, self.moments.weights
+        if structure.common is not None:
+            wanted = structure
+            if 0 < origin.n_common(d) < d and structure.contains(origin, d):
                 wanted = structure.within(origin)
             else:
-                cpc = self._convert(estimate, family, Common())
-                estimate = in_standard_form(cpc, Common(), self._moments)
+                estimate = in_standard_form(converted(estimate, CPC, weights), CPC, self.moments)
             estimate = estimate.reordered(wanted.order(d))
-        return self._convert(estimate, family, structure)
+        return as_start(estimate, model, weights).member(0, structure)
 
-    def _nested_roughs(self, family: Family, structure: Structure) -> Iterator[Rough]:
-        """The maxima of the next smaller models, below which this one must not end."""
-        if self._settings.n_starts == 1 and not self._always_nest:
+    def _nested(self, model: Model) -> Iterator[Model]:
+        """The next smaller models, below whose maxima this one must not end."""
+        (family, structure, _), d = model, self.moments.d
+        is_quick = family is self._on_moments
+        if (self.settings.n_starts == 1 and not self._always_nest) or (
+            is_quick and structure.has_closed_form
+        ):
             return
-        is_normal, d = isinstance(family, Normal), self._moments.d
-        if family.contains_normal and not is_normal:
-            yield lowest(self._roughs_of(NORMAL, structure))
-        smaller = structure.nested(d)
-        if smaller is None or (is_normal and structure.n_common(d) == 0):  # That one is exact.
+        if family.contains_normal and not isinstance(family, Normal):
+            yield Model(NORMAL, structure)
+        smaller, is_partial = structure.next_smaller(d), structure.common is not None
+        if smaller is None or (is_partial and smaller == CPC):  # That one was the start.
             return
-        is_known = (is_normal, smaller) in self._found
-        if isinstance(smaller, Partial) and d > _MOST_COLUMNS_FOR_PARTIAL_CHAIN and not is_known:
-            if isinstance(structure, Partial):
+        is_known = Model(family, smaller).key() in self.found
+        if smaller.common is not None and d > _MOST_COLUMNS_FOR_PARTIAL_CHAIN and not is_known:
+            if is_partial:
                 return
-            smaller = Common()
-        if isinstance(structure, Partial) and smaller == Common():  # It was the start.
-            return
-        if is_normal or self._always_nest or self._is_small(family):
-            yield lowest(self._roughs_of(family, smaller))
-
-    def _convert(self, estimate: Estimate, family: Family, structure: Structure) -> Estimate:
-        """The same model if `structure` holds it, and otherwise one close to it."""
-        moments = replace(
-            self._moments, means=estimate.means, covariances=estimate.scale_matrices()
-        )
-        axes, n_common = estimate.group_components()[0], structure.n_common(moments.d)
-        shared = estimate.components[..., :n_common]
-        if not (shared == axes[:, :n_common]).all():
-            axes = eigenvectors(moments.pool(moments.covariances))
-        shapes = estimate.shapes
-        if shapes.shape[1] == 0:
-            shapes = shapes.new_zeros(moments.k, len(family.shape_parameters(moments.d)))
-        converted = estimate_along(axes, structure, moments, shapes)
-        if isinstance(family, Normal):
-            return converted._replace(means=self._moments.centres())
-        return converted
-
-    def _start_shapes(self, family: Family) -> Tensor:
-        if isinstance(family, Normal) or self._rows is None:
-            return self._moments.weights.new_zeros(self._moments.k, 0)
-        return self._rows.start_shapes
+            smaller = CPC
+        if is_quick or self._always_nest or self._is_small(family):
+            yield Model(family, smaller)

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.optimize.batched import Budget
-from torch_plr._stats.optimize.rotations import Rotations, decoupled
+from torch_plr._stats.optimize.problem import Budget
+from torch_plr._stats.optimize.rotations import RotationProblem, decoupled
+from torch_plr._stats.tolerances import SAME_LOSS
 
 _MOST_SUBSETS = 128
 _MOST_ENTRIES = 2**21
-_GAIN = 1e-5
+_GAIN = SAME_LOSS / 10
 
 
 class Choices(NamedTuple):
@@ -30,7 +31,7 @@ def tries_every_subset(d: int) -> bool:
     return 2**d <= _MOST_SUBSETS
 
 
-class Ladder:
+class SubsetSearch:
     """`covariances` are (data sets, k, d, d), and `axes` their common components under CPC.
 
     `sizes` are the numbers of shared components, rising by one. No fit ends below the one that
@@ -65,7 +66,7 @@ class Ladder:
             self._try(slots, masks, axes, is_below)
         return best
 
-    def glance(self) -> Choices:
+    def greedy(self) -> Choices:
         """Sharing the components that look most common at the CPC fit."""
         self._try(list(range(len(self._sizes))), self._greedy_chain(is_rising=True))
         return self._best
@@ -140,7 +141,7 @@ class Ladder:
         at_once = max(1, _MOST_ENTRIES // self._covariances[0].numel())
         for pairs in wanted.nonzero().split(at_once):
             owners, columns = pairs.unbind(1)
-            problem = Rotations(
+            problem = RotationProblem(
                 self._covariances.squeeze(0), self._weights, masks[owners, columns], owners
             )
             ends = problem.solve(axes[owners, columns], self._budget)

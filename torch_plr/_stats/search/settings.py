@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-TOLERANCE = 1e-5
+from torch_plr._stats.tolerances import CONVERGED
+
+TOLERANCE = CONVERGED
 MAX_EVALUATIONS = 5000
 
 

@@ -1,8 +1,7 @@
 """`MixtureResult`: what `fit_mixture` returns."""
 
-import math
 from collections.abc import Hashable
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,18 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_plr._stats.data.ranks import Ranks
-from torch_plr._stats.inference import uncertainty
+from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference.bootstrap import Bootstrap
-from torch_plr._stats.inference.lazy_errors import LazyErrors, is_little_work
 from torch_plr._stats.inference.uncertainty import StandardErrors
-from torch_plr._stats.mixtures.data import Rows
-from torch_plr._stats.mixtures.likelihood import Mixed, MixtureLikelihood, mixture_sums, normalised
-from torch_plr._stats.mixtures.module import CPCMixtureModel
-from torch_plr._stats.mixtures.search import Tally
 from torch_plr._stats.models.family import Family
+from torch_plr._stats.models.mixture_module import CPCMixtureModel
 from torch_plr._stats.models.module import model_at
-from torch_plr._stats.optimize.objectives import RowObjective
 from torch_plr._stats.results import storage
 from torch_plr._stats.results.notes import notes_of
 from torch_plr._stats.results.result import CPCResult
@@ -33,11 +26,12 @@ VERSION = 1
 
 
 class Clustering(NamedTuple):
-    """`codes` index the groups, for this process's rows. `doubt` is -sum log max probability."""
+    """`codes` index the groups, for this process's rows. `entropy` is -sum log max probability."""
 
     codes: Tensor
-    doubt: float
-    tally: Tally
+    entropy: float
+    n_starts: int
+    n_collapsed: int
 
 
 class MixtureResult(CPCResult):
@@ -45,7 +39,8 @@ class MixtureResult(CPCResult):
 
     Attributes:
         proportions: (k,). Groups that no label names come by decreasing proportion.
-        labels: an array with the most probable group of each row that was fitted. After a
+        labels: an array with the most probable group of each row, but for those that
+            ``missing="drop"`` left out. After a
             distributed fit, of this process's rows. `sizes` counts them.
         icl: BIC, plus twice the negative log-probability of those labels. Smaller is better.
         n_collapsed: how many starts were discarded for closing in on a few rows or tied values.
@@ -55,43 +50,32 @@ class MixtureResult(CPCResult):
     file_format = "torch_plr.MixtureResult"
 
     def __init__(
-        self, fitted: Fitted, clustering: Clustering, rows: tuple[Rows, Ranks] | None = None
+        self, fitted: Fitted, clustering: Clustering, sample: Sample | None = None
     ) -> None:
-        super().__init__(fitted)
+        super().__init__(fitted, sample)
         self.clustering = clustering
-        if rows is not None:
-            is_cheap = rows[1].is_alone and is_little_work(
-                fitted, len(self.groups) * sum(self.sizes)
-            )
-            self.lazy_errors = LazyErrors(
-                fitted, partial(_standard_errors, fitted, *rows), is_cheap
-            )
-        self.proportions = self.shape_parameters.pop("proportion")
-        self.n_parameters -= 1  # The proportions add up to 1.
-        self.aic = 2 * self.n_parameters - 2 * self.log_likelihood
-        self.bic = math.log(sum(self.sizes)) * self.n_parameters - 2 * self.log_likelihood
-        self.icl = self.bic + 2 * clustering.doubt
-        self.n_collapsed = clustering.tally.n_collapsed
+        self.proportions = fitted.estimate.proportions()
+        self.icl = self.bic + 2 * clustering.entropy
+        self.n_collapsed = clustering.n_collapsed
         self.labels = _as_array(self.groups)[clustering.codes.cpu().numpy()]
-
-    @property
-    def chi_square(self) -> None:
-        return None
 
     @cached_property
     def model(self) -> CPCMixtureModel:
         """A module at the estimates, whose ``model(x)`` is the negative log-likelihood."""
-        fitted, logs = _without_proportions(self.fitted)
+        fitted, logs = self.fitted, self._log_proportions()
         parts = (fitted.estimate, fitted.moments, fitted.family, fitted.structure)
         model: Any = model_at(*parts, CPCMixtureModel)
         model.proportion_logits.detach().copy_(logs[1:] - logs[0])
         return model
 
+    def _log_proportions(self) -> Tensor:
+        return self.fitted.estimate.log_proportions.squeeze(-1)
+
     def log_density(self, x: Any, groups: Any = None) -> Tensor:
         """For each row: under the mixture or, with `groups`, within its group."""
         if groups is not None:
             return super().log_density(x, groups)
-        return (super().log_density(x) + self.fitted.estimate.shapes[:, -1]).logsumexp(-1)
+        return (super().log_density(x) + self._log_proportions()).logsumexp(-1)
 
     def predict(self, x: Any) -> np.ndarray:
         """The most probable group of each row."""
@@ -99,7 +83,7 @@ class MixtureResult(CPCResult):
 
     def sample(self, n: Any = None, *, seed: int | None = None) -> tuple[Tensor, list[Hashable]]:
         """New rows and their groups: `n` in all, by default as many as were fitted, or by group."""
-        n = sum(self.sizes) if n is None else n
+        n = max(1, round(sum(self.sizes))) if n is None else n
         if not (isinstance(n, Integral) and int(n) > 0):
             return super().sample(n, seed=seed)
         with seeded(seed):
@@ -112,7 +96,7 @@ class MixtureResult(CPCResult):
         raise ValueError("A mixture has no bootstrap. Use standard_errors().")
 
     def summary(self) -> Summary:
-        n_starts, n_collapsed = self.clustering.tally
+        _, _, n_starts, n_collapsed = self.clustering
         notes = notes_of(self.fitted, self.lazy_errors, compares_starts=False)
         if n_collapsed:
             notes.append(
@@ -126,54 +110,28 @@ class MixtureResult(CPCResult):
         return Summary(facts, self.fitted, self.lazy_errors.ready(), notes, "Mixture")
 
     def to_state(self) -> dict[str, Any]:
-        fitted, logs = _without_proportions(self.fitted)
         return {
             "format": self.file_format,
             "version": VERSION,
-            "fit": storage.to_state(fitted, self.lazy_errors.ready()),
-            "log_proportions": logs,
+            "fit": storage.to_state(self.fitted, self.lazy_errors.ready()),
+            "log_proportions": self._log_proportions().clone(),
             "codes": self.clustering.codes,
-            "doubt": self.clustering.doubt,
-            "tally": tuple(self.clustering.tally),
+            "doubt": self.clustering.entropy,
+            "tally": tuple(self.clustering[2:]),
         }
 
     @classmethod
     def from_state(cls, state: Any, family: Family | None) -> "MixtureResult":
         storage.check_version(state, VERSION)
         fitted, errors = storage.from_state(state["fit"], family)
-        clustering = Clustering(state["codes"], state["doubt"], Tally(*state["tally"]))
-        return _restore(with_proportions(fitted, state["log_proportions"]), clustering, errors)
+        clustering = Clustering(state["codes"], state["doubt"], *state["tally"])
+        if errors is not None and errors.proportions is None:  # A fit of version 2 has only this.
+            errors.proportions = errors.shape_parameters["proportion"]
+        estimate = fitted.estimate._replace(log_proportions=state["log_proportions"].unsqueeze(-1))
+        return _restore(fitted._replace(estimate=estimate), clustering, errors)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self.fitted, self.clustering, self.lazy_errors.ready())
-
-
-def with_proportions(fitted: Fitted, logs: Tensor) -> Fitted:
-    shapes = torch.cat([fitted.estimate.shapes, logs.unsqueeze(-1)], -1)
-    return _with_shapes(fitted, Mixed(fitted.family), shapes)
-
-
-def _without_proportions(fitted: Fitted) -> tuple[Fitted, Tensor]:
-    shapes = fitted.estimate.shapes
-    return _with_shapes(fitted, _inner(fitted), shapes[:, :-1].clone()), shapes[:, -1].clone()
-
-
-def _with_shapes(fitted: Fitted, family: Family, shapes: Tensor) -> Fitted:
-    outcome = fitted.outcome._replace(estimate=fitted.estimate._replace(shapes=shapes))
-    return fitted._replace(family=family, outcome=outcome)
-
-
-def _inner(fitted: Fitted) -> Family:
-    return fitted.family.inner if isinstance(fitted.family, Mixed) else fitted.family
-
-
-def _standard_errors(fitted: Fitted, rows: Rows, ranks: Ranks) -> StandardErrors:
-    return ranks.lead(
-        partial(mixture_sums, rows, _inner(fitted)),
-        lambda sums: uncertainty.by_observed_information(
-            fitted, RowObjective(MixtureLikelihood(sums)), normalised
-        ),
-    )
 
 
 def _as_array(groups: tuple[Hashable, ...]) -> np.ndarray:

@@ -1,12 +1,11 @@
 """The likelihood of a mixture as a module."""
 
-import math
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torch_plr._stats.data.batch import rows_with_some_labels
+from torch_plr._stats.models.likelihood import with_labels
 from torch_plr._stats.models.module import CPCModel
 
 
@@ -17,23 +16,26 @@ class CPCMixtureModel(CPCModel):
         super().__init__(n_features, n_groups, **options)
         self.proportion_logits = nn.Parameter(self.means.new_zeros(n_groups - 1))
 
-    def forward(self, x: Any, groups: Any = None) -> Tensor:
+    def forward(self, x: Any, groups: Any = None, *, weights: Any = None) -> Tensor:
         """The negative log-likelihood of the rows: summed, with all constants.
 
         `groups` may label some of them, and hold missing values for the rest.
         """
-        rows, known = rows_with_some_labels(x, groups, self.groups, self.names, self.means.shape[1])
-        joint = self.log_densities(rows) + self._log_proportions()
-        if known is not None:
-            known = known.to(joint.device).unsqueeze(-1)
-            is_other = known != torch.arange(len(self.groups), device=joint.device)
-            joint = joint.masked_fill((known >= 0) & is_other, -math.inf)
-        return -joint.logsumexp(-1).sum()
+        rows, known, frequencies = self._read(x, groups, weights)
+        joint = (self.log_densities(rows) + self._log_proportions()).mT
+        joint = with_labels(joint, None if known is None else known.to(joint.device))
+        return -self.total(joint.logsumexp(0), rows, frequencies)
 
     def group_probabilities(self, x: Any) -> Tensor:
         """(rows, k), with gradients."""
-        rows, _ = rows_with_some_labels(x, None, self.groups, self.names, self.means.shape[1])
-        return (self.log_densities(rows) + self._log_proportions()).softmax(-1)
+        return (self.log_densities(self._read(x)[0]) + self._log_proportions()).softmax(-1)
+
+    def _read(
+        self, x: Any, groups: Any = None, weights: Any = None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        return rows_with_some_labels(
+            x, groups, weights, self.groups, self.names, self.means.shape[1], self.missing
+        )
 
     @property
     def proportions(self) -> Tensor:

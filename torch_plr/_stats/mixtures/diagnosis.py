@@ -1,0 +1,80 @@
+"""Say when the rules against degeneracy, or shrinkage, have decided a mixture."""
+
+import math
+from collections.abc import Hashable, Sequence
+
+from torch_plr._stats.mixtures.degeneracy import Degeneracy
+from torch_plr._stats.mixtures.exploring import Explorer, Tally
+from torch_plr._stats.models.student import StudentT
+from torch_plr._stats.optimize.problem import Solution
+from torch_plr._stats.search.fitted import Model
+from torch_plr._stats.tolerances import SAME_MAXIMUM
+
+AT_THE_FLOOR = (
+    "every search from the best smaller model collapsed, and no other start got as high, so these "
+    "are that model's estimates. Use the smaller model, or shrinkage"
+)
+ON_TIES = (
+    "Some starts found groups within which a column is constant or columns are collinear. The "
+    "likelihood is unbounded there, so they were discarded, and this fit may miss those groups. "
+    "Leave out any column that codes for a group, or use shrinkage=0.01."
+)
+# How many times its own variance within clusters shrinkage may add to a column in silence.
+_MOST_ADDED = 5
+
+
+def why_all_collapsed(model: Model, degeneracy: Degeneracy) -> str:
+    structure, needed = model.structure, degeneracy.fewest_rows(model.structure)
+    cures = ["fewer groups"]
+    if needed > 1:
+        cures.append(f'a simpler structure such as "{"EEI" if structure.is_diagonal else "equal"}"')
+    cures.append("more shrinkage" if degeneracy.is_shrunk else "shrinkage, as in shrinkage=0.01")
+    outliers = ' If there are outliers, use family="student-t".'
+    return (
+        f"Every start of the {structure.name} mixture of {model.k} groups collapsed: a group was "
+        f"left with fewer than {needed} of the {degeneracy.n_rows:g} rows, or closed in on "
+        f"duplicates or tied values, where the likelihood is unbounded. Use {', or '.join(cures)}."
+        + outliers
+        * (needed > 1 and not isinstance(model.family, StudentT))
+    )
+
+
+def caveats(
+    model: Model,
+    loss: float,
+    rivals: Sequence[tuple[Model, Solution]],
+    tally: Tally,
+    explorer: Explorer,
+    shrinkage: float,
+    columns: Sequence[Hashable],
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Notes and warnings on a fit. Its `rivals` are the nested models with as many groups."""
+    notes, warnings, degeneracy = (
+        list[str](),
+        [ON_TIES] * bool(tally.n_on_ties),
+        explorer.degeneracy,
+    )
+    d, needed = len(degeneracy.variances), degeneracy.fewest_rows(model.structure)
+    for other, found in sorted(rivals, key=lambda rival: float(rival[1].loss[0])):
+        smallest = degeneracy.n_rows * float(found.state.proportions()[0].min())
+        gain = loss - float(found.loss[0])
+        saved = model.structure.n_parameters(model.k, d) - other.structure.n_parameters(model.k, d)
+        if smallest < needed - 0.5 and 2 * gain + saved * math.log(degeneracy.n_rows) > 0:
+            is_higher = gain > SAME_MAXIMUM
+            (warnings if is_higher else notes).append(
+                f'structure="{other.structure.saved_name}" has a '
+                f"{f'log-likelihood higher by {gain:.1f}' if is_higher else 'smaller BIC'}, with a "
+                f"group of only {smallest:.0f} row{'s' * (round(smallest) != 1)}. A group of the "
+                f"{model.structure.name} structure needs {needed}, so this fit cannot have that "
+                "one. If it is a real cluster, use that structure."
+            )
+            break
+    if shrinkage:
+        added = shrinkage * explorer.shrinkage_targets / explorer.within_variances
+        is_swamped = (added > _MOST_ADDED) & (degeneracy.variances > 1e-200)
+        if swamped := [columns[index] for index in is_swamped.nonzero().flatten().tolist()]:
+            warnings.append(
+                f"Shrinkage adds several times their own variance to the columns {swamped[:10]}, "
+                "which can hide clusters. Standardise the columns, or use less shrinkage."
+            )
+    return tuple(notes), tuple(warnings)

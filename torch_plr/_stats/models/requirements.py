@@ -1,0 +1,56 @@
+"""What a structure needs of the data, so that its likelihood has one bounded maximum."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from torch_plr._stats.data.coverage import unseen
+from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.singularity import check_regular, check_variances
+from torch_plr._stats.models.structures import Structure
+
+
+def check_moments(
+    structure: Structure,
+    moments: Moments,
+    eps: float,
+    shrinkage: float,
+    counts: Sequence[float] | None = None,
+) -> None:
+    if not structure.is_diagonal:
+        return check_regular(moments, eps, shrinkage, counts)
+    if moments.subspace is not None and structure.shape != "I":
+        raise ValueError(
+            f"rank= cannot go with structure={structure.name!r}, whose components are the columns "
+            "themselves. Leave it out: a diagonal structure takes singular data as they are."
+        )
+    needs = (structure.volume == "V", structure.shape != "I", structure.shape == "V")
+    return check_variances(moments, eps, shrinkage, *needs)
+
+
+def check_sample(structure: Structure, sample: Sample, shrinkage: float) -> None:
+    """Collective."""
+    moments = sample.moments
+    for group, count in zip(moments.groups, sample.counts, strict=True):
+        if not count:
+            raise ValueError(
+                f"Every row of group {group!r} was dropped for its missing values. Leave the "
+                'group out, or use missing="marginalize" if its rows hold something.'
+            )
+    if sample.together is not None:
+        pairs = pairs_needed(structure)
+        if fault := unseen(sample.together, moments.groups, moments.columns, pairs):
+            raise ValueError(
+                f"{fault} Drop a column or the group, or for two columns use a structure that "
+                'shares more, down to "diagonal".'
+            )
+    sample.ranks.gather(
+        lambda: check_moments(structure, moments, sample.eps, shrinkage, sample.counts)
+    )
+
+
+def pairs_needed(structure: Structure) -> Literal["none", "pooled", "each"]:
+    """Where each pair of columns must be seen together: nowhere, in some group, or in each."""
+    if structure.is_diagonal:
+        return "none"
+    return "pooled" if structure.orientation == "E" else "each"

@@ -1,0 +1,89 @@
+"""Whiten rows under each group's matrix, with any gaps marginalised.
+
+A whitener W has W W' = P, the inverse of the scale matrix. Set a row's gaps m to zero in
+c = x - mean, and let h = P c. Their conditional mean is -P_mm^-1 h_m, and their conditional scale
+matrix P_mm^-1. The row that is completed with that mean has the squared distance of its observed
+part, whose log-determinant is that of the whole matrix plus log det P_mm.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_plr._stats.data.diagonal import is_diagonal, transposed_times
+
+# Up to this size, eliminating across all rows at once is quicker than LAPACK on each row.
+_MOST_GAPS_ELIMINATED = 8
+
+
+class Completed(NamedTuple):
+    """For k groups and m rows with q gaps each.
+
+    `centred` is (..., k, d, m), and `log_dets` (..., k, m) holds log det P_mm. `spread` is
+    P_mm^-1 as (..., k, q * q, m), whose entries have the flat positions `cells` (q * q, m) in a
+    matrix. Under a diagonal matrix, it holds only the q diagonal entries.
+    """
+
+    centred: Tensor
+    log_dets: Tensor
+    spread: Tensor
+    cells: Tensor
+
+
+def complete(values: Tensor, gaps: Tensor, means: Tensor, whiteners: Tensor) -> Completed:
+    """`values` is (..., d, m), `gaps` (q, m), and `means` (..., k, d)."""
+    centred = values.unsqueeze(-3) - means.unsqueeze(-1)
+    (q, m), d = gaps.shape, means.shape[-1]
+    places = gaps.expand(*centred.shape[:-2], q, m)
+    centred = centred.scatter_(-2, places, 0)
+    if is_diagonal(whiteners):
+        precisions = _entries(whiteners.square().squeeze(-2), gaps)
+        return Completed(centred, precisions.log().sum(-2), precisions.reciprocal(), gaps)
+    precision, cells = whiteners @ whiteners.mT, (gaps.unsqueeze(1) * d + gaps).view(q * q, m)
+    inverses, log_dets = _inverted(_entries(precision.flatten(-2), cells).unflatten(-2, (q, q)))
+    pulls = (precision @ centred).gather(-2, places)
+    fills = (inverses * pulls.unsqueeze(-3)).sum(-2).neg()
+    return Completed(centred.scatter(-2, places, fills), log_dets, inverses.flatten(-3, -2), cells)
+
+
+def whiten(
+    values: Tensor, gaps: Tensor | None, means: Tensor, whiteners: Tensor
+) -> tuple[Tensor, Completed | None]:
+    """The whitened rows z = W'(x - mean), as (..., k, d, m), and what was done about the gaps."""
+    if gaps is not None:
+        completed = complete(values, gaps, means, whiteners)
+        return transposed_times(whiteners, completed.centred), completed
+    if means.shape[-2] == 1 or values.ndim > 2 or is_diagonal(whiteners):
+        return transposed_times(whiteners, values.unsqueeze(-3) - means.unsqueeze(-1)), None
+    # One product serves all groups. A centre among them keeps an offset from costing digits.
+    # torch's nanmedian reads past the end of an expanded tensor, hence the copy.
+    centre = means.flatten(0, -2).detach().contiguous().nanmedian(0).values.unsqueeze(-1)
+    shifts = whiteners.mT @ (centre - means.unsqueeze(-1))
+    z = torch.addmm(shifts.reshape(-1, 1), whiteners.mT.flatten(0, -2), values - centre)
+    return z.view(*shifts.shape[:-1], -1), None
+
+
+def _entries(flat: Tensor, cells: Tensor) -> Tensor:
+    """`flat[..., cells]`, by the quicker way."""
+    places = cells.reshape(-1).expand(*flat.shape[:-1], -1)
+    return flat.gather(-1, places).unflatten(-1, cells.shape)
+
+
+def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses and log-determinants of positive definite matrices, laid out (..., q, q, m)."""
+    q = matrices.shape[-2]
+    if q > _MOST_GAPS_ELIMINATED:
+        factors = torch.linalg.cholesky_ex(matrices.movedim(-1, -3)).L
+        identity = torch.eye(q, dtype=factors.dtype, device=factors.device)
+        roots = torch.linalg.solve_triangular(factors, identity, upper=False)
+        return (roots.mT @ roots).movedim(-3, -1), 2 * factors.diagonal(0, -2, -1).log().sum(-1)
+    pivots = []
+    for index in range(q):  # The sweep operator, which leaves minus the inverse.
+        row = matrices[..., index, :, :]
+        pivots.append(pivot := row[..., index, :])
+        scaled = row / pivot.unsqueeze(-2)
+        matrices = torch.addcmul(matrices, row.unsqueeze(-2), scaled.unsqueeze(-3), value=-1)
+        matrices[..., index, :, :] = matrices[..., :, index, :] = scaled
+        matrices[..., index, index, :] = -1 / pivot
+    return -matrices, torch.stack(pivots).log().sum(0)

@@ -1,0 +1,92 @@
+"""Turn the fit of a mixture into a result: order the groups, and assign the rows."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_plr._stats.data.coverage import seen_together, unseen
+from torch_plr._stats.data.rows import Rows, weighted_sum
+from torch_plr._stats.data.sample import whole_if_possible
+from torch_plr._stats.mixtures.data import MixtureData
+from torch_plr._stats.mixtures.exploring import Tally
+from torch_plr._stats.models.estimate import Estimate, in_standard_form
+from torch_plr._stats.models.family import Family
+from torch_plr._stats.models.likelihood import log_densities, posterior
+from torch_plr._stats.models.requirements import pairs_needed
+from torch_plr._stats.results.mixture import Clustering, MixtureResult
+from torch_plr._stats.search.fitted import Fitted
+
+
+def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
+    """Collective."""
+    sample, estimate, n_labels = data.sample, fitted.estimate, len(data.labels)
+    k, (rows,) = len(estimate.means), sample.blocks
+    by_size = estimate.proportions()[n_labels:].argsort(descending=True, stable=True) + n_labels
+    estimate = estimate.of_groups([*range(n_labels), *by_size.tolist()])
+    codes, entropy, together = _assigned(rows, fitted.family, estimate, not sample.is_complete)
+    sizes = entropy.new_zeros(k).index_add_(
+        0, codes, entropy.new_ones(len(codes)) if rows.weights is None else rows.weights
+    )
+    *totals, total_entropy = sample.ranks.sum(lambda: torch.cat([sizes, entropy.view(1)])).tolist()
+    moments = replace(
+        data.moments_for(k),
+        sizes=tuple(map(whole_if_possible, totals)),
+        weights=sample.moments.weights * estimate.proportions(),
+        means=estimate.means,
+        covariances=estimate.scale_matrices(),
+    )
+    fitted = fitted._replace(
+        moments=moments, estimate=in_standard_form(estimate, fitted.structure, moments)
+    )
+    if not sample.is_complete:
+        least = 0.5 * min(1.0, sample.moments.sizes[0] / sample.counts[0])
+        counts = sample.ranks.sum(lambda: together)
+        if fault := unseen(
+            counts, moments.groups, moments.columns, pairs_needed(fitted.structure), least
+        ):
+            fitted = fitted._replace(
+                warnings=(*fitted.warnings, f"{fault} That estimate is arbitrary.")
+            )
+    if sample.idle is not None and rows.positions is not None:
+        others = _assigned(sample.idle, fitted.family, estimate, False)[0]
+        positions = torch.cat([rows.positions, torch.as_tensor(sample.idle.positions)])
+        codes = torch.cat([codes, others])[positions.argsort()]
+    else:
+        codes = rows.unsorted(codes)
+    clustering = Clustering(
+        codes, total_entropy, tally.n_starts, min(tally.n_starts, tally.n_collapsed)
+    )
+    return MixtureResult(fitted, clustering, sample)
+
+
+def with_shares(fitted: Fitted) -> Fitted:
+    """The mixture that a fit with every row labelled amounts to."""
+    weights = fitted.moments.weights
+    logs = (weights / weights.sum()).log()
+    of_labels = float(weights @ logs)
+    return fitted._replace(
+        estimate=fitted.estimate._replace(log_proportions=logs.unsqueeze(-1)),
+        log_likelihood=fitted.log_likelihood + of_labels,
+        start_log_likelihoods=tuple(end + of_labels for end in fitted.start_log_likelihoods),
+    )
+
+
+def _assigned(
+    rows: Rows, family: Family, estimate: Estimate, counts_pairs: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's most probable group, the classification entropy, and what each group has seen."""
+    codes, entropy = [estimate.means.new_empty(0, dtype=torch.long)], estimate.means.new_zeros(())
+    together = torch.zeros_like(estimate.group_components())
+    for piece in rows.pieces(estimate.means.numel()):
+        joint = log_densities(piece, family, estimate) + estimate.log_proportions
+        responsibilities = posterior(joint, piece.known)[1]
+        best, code = responsibilities.max(0)
+        codes.append(code)
+        entropy -= weighted_sum(best.log(), piece.weights)
+        if counts_pairs:
+            weights = (
+                responsibilities if piece.weights is None else responsibilities * piece.weights
+            )
+            together += seen_together(piece, weights, together.shape[-2] == 1)
+    return torch.cat(codes), entropy, together
