@@ -12,6 +12,7 @@ from torch_plr import Family, fit
 
 FAMILIES = ["normal", "leptokurtic", "student-t"]
 STRUCTURES = ["equal", "proportional", "cpc", "partial", "unrelated"]
+CODES = [volume + rest for rest in ("II", "EI", "VI", "EE", "VE", "EV", "VV") for volume in "EV"]
 
 
 class Contaminated(Family):
@@ -74,3 +75,45 @@ def log_likelihood(result, x, groups):
         log_density(x[groups == group], mean.numpy(), scale.numpy(), result.family, shape).sum()
         for group, mean, scale, shape in parts
     )
+
+
+def blobs(sizes, d, seed=0):
+    """Unit spheres: the second is 8 from the first, and any third is 20 from both."""
+    y = np.repeat(range(len(sizes)), sizes)
+    x = np.random.default_rng(seed).normal(size=(len(y), d))
+    x[y == 1, 0] += 8
+    x[y == 2, 1] += 20
+    return x, y
+
+
+def with_gaps(x, share, seed=0):
+    is_gap = np.random.default_rng(seed).random(x.shape) < share
+    return np.where(is_gap & ~is_gap.all(1, keepdims=True), np.nan, x)
+
+
+def errors_by_autograd(result, x, groups):
+    """Standard errors by the delta method, from the exact Hessian of the result's module."""
+
+    class Reading(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.model = result.model
+
+        def forward(self, name):
+            return getattr(self.model, name) if name else self.model(x, groups)
+
+    reading = Reading()
+    names, values = zip(*reading.named_parameters(), strict=True)
+    start = torch.cat([value.detach().flatten() for value in values])
+
+    def read(vector, name=None):
+        parts = vector.split([value.numel() for value in values])
+        state = {n: p.view(v.shape) for n, p, v in zip(names, parts, values, strict=True)}
+        return torch.func.functional_call(reading, state, (name,))
+
+    covariance = torch.autograd.functional.hessian(read, start).pinverse(1e-13)
+    found = {}
+    for name in ("means", "eigenvalues", "components"):
+        jacobian = torch.autograd.functional.jacobian(lambda v, name=name: read(v, name), start)
+        found[name] = (jacobian @ covariance * jacobian).sum(-1).sqrt()
+    return found

@@ -8,8 +8,8 @@ from matplotlib import pyplot
 from pytest import approx
 from scipy import stats
 
-from tests.studies import STRUCTURES, fit_as, simulate, unbiased
-from torch_plr import compare_mixtures, fit, fit_covariances, plot
+from tests.studies import STRUCTURES, fit_as, simulate, unbiased, with_gaps
+from torch_plr import compare_mixtures, fit, fit_covariances, fit_mixture, plot
 
 matplotlib.use("agg")
 X, GROUPS = simulate()
@@ -117,3 +117,18 @@ def test_plots_of_mixtures():
         assert tuple(len(line.get_xdata()) for line in lines) == result.sizes
     for each in (plot.pairs(result, x), plot.eigenvalues(result), plot.loadings(result)):
         each.figure.savefig(io.BytesIO())
+
+
+@pytest.mark.parametrize("structure", ["spherical", "VVI", "EVE", "VEV"])
+def test_every_plot_takes_gaps_and_any_structure(structure):
+    x, groups = simulate()
+    x = with_gaps(x + 3 * groups[:, None], 0.1)
+    options = {"family": "normal", "structure": structure, "missing": "marginalize", "n_starts": 1}
+    for result, labels in (
+        (fit(x, groups, **options), groups),
+        (fit_mixture(x, 3, **options), None),
+    ):
+        lines = plot.pairs(result, x, labels).axes[0].lines
+        assert sum(len(line.get_xdata()) for line in lines if line.get_marker() != "None") == len(x)
+        assert plot.qq(result, x, labels).lines and plot.eigenvalues(result).lines
+        assert plot.loadings(result, group=0).lines

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -8,14 +10,26 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
-from tests.studies import penguins
+from tests.studies import penguins, with_gaps
 from torch_plr import fit
 from torch_plr.sklearn import CommonPrincipalComponents, CPCMixture
 
 
 def exceptions(estimator):
-    reason = "Its data have collinear columns, which are refused unless there is shrinkage."
-    return {} if estimator.shrinkage else {"check_array_api_input": reason}
+    if isinstance(estimator, CPCMixture):
+        return {}
+    if estimator.shrinkage:
+        reason = "With fewer rows than columns, components with tied eigenvalues are arbitrary."
+        return {"check_sample_weight_equivalence_on_dense_data": reason}
+    checks = [
+        "array_api_input",
+        "classifiers_one_label_sample_weights",
+        "sample_weight_equivalence_on_dense_data",
+        "sample_weights_shape",
+        "sample_weights_not_overwritten",
+    ]
+    reason = "Its classes have singular covariances, which are refused unless there is shrinkage."
+    return {f"check_{name}": reason for name in checks}
 
 
 @estimator_checks.parametrize_with_checks(
@@ -75,7 +89,7 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was():
     [CPCMixture(2, family="normal", n_starts=2, shrinkage=0.01), CPCMixture(), CPCMixture(2)],
     expected_failed_checks=exceptions,
 )
-@pytest.mark.filterwarnings("ignore:.*collapsed")
+@pytest.mark.filterwarnings("ignore:.*has used shrinkage")
 def test_checks_of_the_mixture(estimator, check):
     check(estimator)
 
@@ -96,3 +110,26 @@ def test_the_mixture_has_the_methods_of_gaussian_mixture():
 def test_a_collapse_is_a_warning_for_the_estimator():
     with pytest.warns(UserWarning, match="collapsed.*has used shrinkage"):
         assert CPCMixture(3).fit(np.random.default_rng(0).normal(size=(9, 3))).result_.shrinkage
+
+
+@pytest.mark.parametrize("missing", ["drop", "marginalize"])
+def test_gaps_and_weights(missing):
+    x, y = load_iris(return_X_y=True)
+    gappy, counts = with_gaps(x, 0.1), np.arange(150) % 3
+    for make in (partial(CommonPrincipalComponents, structure="VEV"), partial(CPCMixture, 2)):
+        with pytest.raises(ValueError, match="marginalize"):
+            make().fit(gappy, y)
+        weighted, repeated = (make(family="normal", missing=missing) for _ in range(2))
+        weighted.fit(gappy, y, sample_weight=counts)
+        repeated.fit(gappy.repeat(counts, 0), y.repeat(counts))
+        assert weighted.predict_proba(gappy) == approx(repeated.predict_proba(gappy), abs=1e-4)
+        assert weighted.__sklearn_tags__().input_tags.allow_nan
+    assert (weighted.labels_ == weighted.predict(gappy)).all()
+    assert weighted.bic(gappy, counts) == approx(repeated.bic(gappy.repeat(counts, 0)))
+
+
+def test_a_diagonal_classifier_projects_on_its_widest_columns():
+    x, y = load_iris(return_X_y=True)
+    estimator = CommonPrincipalComponents(family="normal", structure="diagonal", n_components=1)
+    assert estimator.fit_transform(x * [1, 1, 1, 9], y)[:, 0] == approx(9 * (x - x.mean(0))[:, 3])
+    assert estimator.components_.tolist() == [[0, 0, 0, 1]]

@@ -1,7 +1,5 @@
 """`fit` and `fit_mixture` as estimators. They need scikit-learn, the extra ``[sklearn]``."""
 
-import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -18,12 +16,12 @@ from torch_plr._stats.data.measurements import is_frame
 from torch_plr._stats.data.singularity import SingularError
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.extras import require
-from torch_plr._stats.mixtures.diagnosis import ON_TIES
+from torch_plr._stats.mixtures.diagnosis import AT_THE_FLOOR, ON_TIES
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.prediction import read_priors
-from torch_plr._stats.warning import warn
+from torch_plr._stats.warning import held_warnings, warn
 
 require("sklearn", "scikit-learn", "sklearn")
 
@@ -254,17 +252,22 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         return float(scores @ weights), float(weights.sum())
 
     def _regularised_if_needed(self, attempt: Callable[..., MixtureResult]) -> MixtureResult:
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("error", re.escape(ON_TIES), UserWarning)
-                return attempt()
-        except (CollapseError, SingularError, UserWarning) as error:
-            is_other_warning = isinstance(error, UserWarning) and str(error) != ON_TIES
-            if is_other_warning or self.shrinkage >= _LAST_RESORT:
-                raise
+        if self.shrinkage >= _LAST_RESORT:
+            return attempt()
+        with held_warnings() as held:
+            try:
+                result = attempt()
+                causes = [text for text, _ in held if text == ON_TIES or AT_THE_FLOOR in text]
+            except (CollapseError, SingularError) as error:
+                causes = [str(error)]
+        if causes:
             result = attempt(shrinkage=_LAST_RESORT)
-            warn(f"{error} This fit has used shrinkage={_LAST_RESORT}.", ConvergenceWarning)
-            return result
+            held = [
+                (f"{causes[0]} This fit has used shrinkage={_LAST_RESORT}.", ConvergenceWarning)
+            ]
+        for message, category in held:
+            warn(message, category)
+        return result
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):

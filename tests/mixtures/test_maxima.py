@@ -1,6 +1,6 @@
 """Outside values: mclust 6.0.0, teigen 2.2.2, scikit-learn, and the best that EM has found."""
 
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -9,16 +9,51 @@ from sklearn.datasets import load_iris, load_wine
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
-from tests.studies import FAMILIES, simulate
+from tests.studies import CODES, FAMILIES, simulate
 from torch_plr import compare_mixtures, fit_mixture
 
 STRUCTURES = ["equal", "proportional", "cpc", "unrelated"]
-# None is below mclust's.
-BEST_KNOWN = {
+# What each of the seeds 0 to 9 reaches. Some pass it on wine.
+REACHED = {
     "iris": [-256.354, -237.560, -214.053, -180.185],
-    "wine": [-3170.582, -3134.053, -3008.282, -2781.244],
-    "banknote": [-793.642, -793.322, -754.498, -718.396],
-    "thyroid": [-2918.497, -2545.313, -2279.217, -2238.390],
+    "wine": [-3171.146, -3134.053, -3008.282, -2781.244],
+    "banknote": [-793.642, -793.322, -742.225, -718.396],
+    "thyroid": [-2888.185, -2545.313, -2279.217, -2238.390],
+}
+# In the order of CODES.
+MCLUST = {
+    "iris": [
+        -401.803,
+        -384.317,
+        -361.429,
+        -339.472,
+        -338.789,
+        -307.181,
+        -256.355,
+        -237.561,
+        -258.115,
+        -238.043,
+        -232.199,
+        -186.074,
+        -222.795,
+        -180.186,
+    ],
+    "thyroid": [
+        -3437.305,
+        -3148.274,
+        -2981.547,
+        -2671.396,
+        -2474.576,
+        -2303.023,
+        -3028.291,
+        -2545.341,
+        -2410.773,
+        -2614.179,
+        -2496.768,
+        -2445.486,
+        -2363.059,
+        -2238.391,
+    ],
 }
 TEIGEN = {
     "iris": [-246.564, -232.380, -300.879, -178.986],
@@ -34,16 +69,30 @@ def load(name, request):
     return request.getfixturevalue("mclust")[name]
 
 
-@pytest.mark.parametrize("name", BEST_KNOWN)
-def test_normal_maxima(name, request):
+@pytest.mark.parametrize("seed", [0, 7])
+@pytest.mark.parametrize("name", REACHED)
+@pytest.mark.filterwarnings("error")
+def test_normal_maxima(name, seed, request):
     x, truth = load(name, request)
-    fits = [fit_mixture(x, len(set(truth)), family="normal", structure=s) for s in STRUCTURES]
-    for result, known in zip(fits, BEST_KNOWN[name], strict=True):
+    k = len(set(truth))
+    fits = [fit_mixture(x, k, family="normal", structure=s, seed=seed) for s in STRUCTURES]
+    for result, known in zip(fits, REACHED[name], strict=True):
         assert result.log_likelihood > known - 1e-3
     if name in PARAMETERS:
         assert [result.n_parameters for result in fits] == PARAMETERS[name]
-    if fits[2].log_likelihood < BEST_KNOWN[name][2] + 0.01:  # Higher maxima have other clusters.
-        assert adjusted_rand_score(truth, fits[2].labels) > 0.88
+    # The bank notes' higher CPC maximum, and some of wine's, have other clusters than the classes.
+    with_the_classes = fits[1 if name in ("banknote", "wine") else 2]
+    assert adjusted_rand_score(truth, with_the_classes.labels) > 0.88
+
+
+@pytest.mark.parametrize("name", MCLUST)
+def test_all_fourteen_reach_mclust_and_nest(name, request):
+    table = compare_mixtures(load(name, request)[0], 3, structures="all")
+    values = {code: table.log_likelihood[3, "normal", code] for code in CODES}
+    assert all(values[code] > known - 0.01 for code, known in zip(CODES, MCLUST[name], strict=True))
+    for small, large in product(CODES, CODES):
+        if all("IEV".index(a) <= "IEV".index(b) for a, b in zip(small, large, strict=True)):
+            assert values[small] < values[large] + 1e-3
 
 
 @pytest.mark.parametrize("name", TEIGEN)

@@ -57,10 +57,13 @@ def test_compiled_and_capturable_training_match_the_eager_run(monkeypatch):
     assert_close(found(x), eager(x), atol=1e-3, rtol=0)
 
 
-def test_a_run_of_the_first_release_resumes(tmp_path):
-    path = shutil.copy(ROOT / "tests" / "fixtures" / "training_v1.pt", tmp_path)
+@pytest.mark.parametrize(("version", "base"), [(1, "frame"), (2, "dense")])
+def test_a_run_of_each_release_resumes(version, base, tmp_path):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / f"training_v{version}.pt", tmp_path)
     expected = torch.load(path, weights_only=True)["weights_at_step_40"]
-    model = train.main(["--width=8", "--steps=40", f"--checkpoint={path}", "--resume"])
+    model = train.main(
+        ["--width=8", "--steps=40", f"--base={base}", f"--checkpoint={path}", "--resume"]
+    )
     assert_close([layer.weight for layer in model[::2]], expected, atol=1e-4, rtol=0)
 
 

@@ -1,4 +1,6 @@
 import pickle
+import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ from torch.testing import assert_close
 
 from tests.studies import FAMILIES, Contaminated, fit_as, iris, simulate, unbiased
 from torch_plr import compare, fit, fit_covariances, flury_hierarchy, likelihood_ratio_test
-from torch_plr._stats.inference import draws
+from torch_plr._stats.api import resampled
+from torch_plr._stats.inference import draws, null_statistics, refits
 from torch_plr._stats.inference.refits import copies, estimates_of, refit
 from torch_plr._stats.models.family import NORMAL
 
@@ -125,12 +128,12 @@ def test_large_samples_agree_with_chi_square(null, alternative):
 def test_a_batch_reaches_what_single_fits_do(family, structure):
     result = fit_as(X, GROUPS, family, structure, n_starts=1)
     fitted, batch = result.fitted, draws.with_replacement(result.rows).draw(3)
-    refits = refit(fitted.family, fitted.structure, batch, copies(fitted.estimate, 3))
+    found = refit(fitted.family, fitted.structure, batch, copies(fitted.estimate, 3))
     counts = torch.cat([rows.weights[2] for rows in batch.blocks]).long().numpy()
     single = fit_as(X.repeat(counts, 0), GROUPS.repeat(counts), family, structure, start=result)
-    assert -refits.loss[2].item() == approx(single.log_likelihood, abs=1e-3)
+    assert -found.loss[2].item() == approx(single.log_likelihood, abs=1e-3)
     assert_close(
-        estimates_of(refits, fitted.structure, batch).scale_matrices()[2],
+        estimates_of(found, fitted.structure, batch).scale_matrices()[2],
         single.scale_matrices,
         atol=5e-3,
         rtol=5e-3,
@@ -173,3 +176,56 @@ def test_bootstrap_aligns_components_whose_order_is_in_doubt():
         fit(X, GROUPS, family="normal", shrinkage=0.1).bootstrap()
     with pytest.raises(ValueError, match="level"):
         found.interval(95)
+
+
+def skewed(seed, transform=lambda x: x):
+    random, groups = np.random.default_rng(seed), np.repeat([0, 1], 150)
+    x = transform(random.lognormal(0, 0.6, (300, 4))) * [8, 4, 2, 1]
+    return [fit(x, groups, family="normal", structure=s, n_starts=1) for s in ("cpc", "unrelated")]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_skewed_data_name_their_cure_and_elliptical_data_are_quiet(seed):
+    pairs = skewed(seed), skewed(seed, np.log), fits(seed, "cpc", 4, [150, 150], 3)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        notes = [" ".join(likelihood_ratio_test(*pair, resamples=9).notes) for pair in pairs]
+    assert ["skewed" in each for each in notes] == [True, False, False]
+    assert "logarithms" in str(caught[0].message) and not notes[1]
+
+
+def test_resamples_that_do_not_converge_are_not_used(monkeypatch):
+    monkeypatch.setattr(refits, "BUDGET", refits.BUDGET._replace(most=4))
+    small, large = fits(0, "cpc", 4, [30, 30])
+    with pytest.warns(UserWarning, match="did not converge.*favour of the null"):
+        likelihood_ratio_test(small, large, resamples=99)
+    with pytest.warns(UserWarning, match="did not converge.*left out"):
+        assert 0 < len(small.bootstrap(99).means) < 99
+
+
+def mean_statistics(d, sizes, df, seeds):
+    """Under a true null of CPC: the mean observed statistic, and the mean resampled one."""
+    observed, drawn, compute = [], [], resampled.null_statistics
+    with mock.patch.object(
+        resampled, "null_statistics", lambda *a: drawn.append(compute(*a)) or drawn[-1]
+    ):
+        for seed in seeds:
+            observed.append(
+                likelihood_ratio_test(*fits(seed, "cpc", d, sizes, df), resamples=19).statistic
+            )
+    return np.mean(observed), torch.cat(drawn).nanmean().item()
+
+
+@pytest.mark.filterwarnings("ignore:The tails are so heavy", "ignore:The data are skewed")
+@pytest.mark.parametrize(
+    ("module", "name", "switched_off", "df"),
+    [
+        (null_statistics, "_corrections", lambda *_: None, None),
+        (draws, "_true_distances", lambda seen, *_: seen, 5),
+    ],
+    ids=["eigenvalues", "distances"],
+)
+def test_each_correction_brings_the_resamples_nearer_the_truth(module, name, switched_off, df):
+    observed, corrected = mean_statistics(10, [20, 20], df, range(40))
+    with mock.patch.object(module, name, switched_off):
+        _, plain = mean_statistics(10, [20, 20], df, range(40))
+    assert abs(corrected - observed) < abs(plain - observed) - 0.5

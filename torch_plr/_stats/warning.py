@@ -2,11 +2,31 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+Held = list[tuple[str, type[Warning]]]
+_held: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """The warning points at the user's own line, however deep in the library it arose."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("torch_plr."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[Held]:
+    """Collect the library's warnings in place of raising them. Other threads are not affected."""
+    held: Held = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)

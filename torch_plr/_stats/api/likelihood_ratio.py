@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch_plr._stats.api.resampled import Resampling, resampled
 from torch_plr._stats.data.input_checks import correlation_caveat
-from torch_plr._stats.inference.chi_square import chi_bar_upper_tail, upper_tail
 from torch_plr._stats.inference.reliability import reliability
+from torch_plr._stats.models.chi_square import chi_bar_upper_tail, upper_tail
 from torch_plr._stats.models.choices import is_same_family
 from torch_plr._stats.models.family import Normal
 from torch_plr._stats.models.student import StudentT

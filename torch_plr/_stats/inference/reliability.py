@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.inference.chi_square import upper_tail
+from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.family import Normal
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.search.fitted import Fitted

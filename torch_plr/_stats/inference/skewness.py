@@ -8,7 +8,7 @@ y w' / d]. Mardia's skewness would take heavy tails for asymmetry.
 import torch
 
 from torch_plr._stats.data.sample import Sample
-from torch_plr._stats.inference.chi_square import upper_tail
+from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.whitening import whiten
 

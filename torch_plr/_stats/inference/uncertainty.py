@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.inference.chi_square import upper_tail
+from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.estimate import Estimate, as_batch
 from torch_plr._stats.models.likelihood import Likelihood
 from torch_plr._stats.models.radial import information

@@ -53,6 +53,7 @@ class Degeneracy(NamedTuple):
             ratios = ratios.amax(-1) if structure.is_diagonal else ratios.sum(-1)
             is_lost |= is_small & ~(ratios < _NARROWEST_IF_SMALL)
         are_ties = (counts * (is_narrow & ~is_small)).sum(-1) > self.n_rows / 2
+        are_ties &= ~(is_narrow & is_small).any(-1)  # One such group spoils a shape that all share.
         return torch.where(are_ties, int(Status.ON_TIES), is_lost.any(-1) * int(Status.COLLAPSED))
 
     def status_of(self, structure: Structure, batch: Estimate) -> Tensor:

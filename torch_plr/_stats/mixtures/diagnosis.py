@@ -3,8 +3,14 @@
 import math
 from collections.abc import Hashable, Sequence
 
+from torch_plr._stats.data.rows import Piece
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.mixtures.exploring import Explorer, Tally
+from torch_plr._stats.models.chi_square import upper_tail
+from torch_plr._stats.models.estimate import Estimate
+from torch_plr._stats.models.family import Normal
+from torch_plr._stats.models.leptokurtic import Leptokurtic
+from torch_plr._stats.models.likelihood import squared_distances
 from torch_plr._stats.models.student import StudentT
 from torch_plr._stats.optimize.problem import Solution
 from torch_plr._stats.search.fitted import Model
@@ -21,6 +27,8 @@ ON_TIES = (
 )
 # How many times its own variance within clusters shrinkage may add to a column in silence.
 _MOST_ADDED = 5
+# The chance that a normal row lies as far out, below which a group is far from another.
+_FAR = 1e-12
 
 
 def why_all_collapsed(model: Model, degeneracy: Degeneracy) -> str:
@@ -61,7 +69,12 @@ def caveats(
         saved = model.structure.n_parameters(model.k, d) - other.structure.n_parameters(model.k, d)
         if smallest < needed - 0.5 and 2 * gain + saved * math.log(degeneracy.n_rows) > 0:
             is_higher = gain > SAME_MAXIMUM
-            (warnings if is_higher else notes).append(
+            # A family with heavy tails is meant to absorb a lone outlier.
+            is_absorbed = smallest < 1.5 and not isinstance(model.family, Normal | Leptokurtic)
+            is_decisive = (
+                is_higher or _is_far(found.state.member(0, other.structure))
+            ) and not is_absorbed
+            (warnings if is_decisive else notes).append(
                 f'structure="{other.structure.saved_name}" has a '
                 f"{f'log-likelihood higher by {gain:.1f}' if is_higher else 'smaller BIC'}, with a "
                 f"group of only {smallest:.0f} row{'s' * (round(smallest) != 1)}. A group of the "
@@ -78,3 +91,11 @@ def caveats(
                 "which can hide clusters. Standardise the columns, or use less shrinkage."
             )
     return tuple(notes), tuple(warnings)
+
+
+def _is_far(estimate: Estimate) -> bool:
+    """Whether the smallest group's mean is far from every other group."""
+    smallest, d = int(estimate.log_proportions.argmin()), estimate.means.shape[-1]
+    distances = squared_distances(Piece(estimate.means[smallest].unsqueeze(-1)), estimate)[0]
+    distances[smallest] = math.inf
+    return bool(upper_tail(distances.min(), d) < _FAR)

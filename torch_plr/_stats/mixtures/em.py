@@ -17,7 +17,7 @@ from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.models.estimate import Estimate, eigenvectors, spectra_along
 from torch_plr._stats.models.likelihood import Likelihood, weighted_moments
 from torch_plr._stats.models.structures import Structure, pooled
-from torch_plr._stats.optimize.problem import Budget, Solution, Status
+from torch_plr._stats.optimize.problem import Budget, Solution, Status, largest
 from torch_plr._stats.optimize.rotations import (
     RotationProblem,
     normal_spectra,
@@ -42,8 +42,9 @@ class Statistics(NamedTuple):
 class EM(NamedTuple):
     """`shapes` are the fixed shape parameters of the likelihood's family, for one group.
 
-    A run ends once a step gains less than `least_gain`. `prior` is the weight of pseudo-rows with
-    the pooled matrix, which keep a group that has few rows in a subsample from being singular.
+    A run ends once a step gains less than `least_gain`, or changes no group's count by
+    `least_move`. `prior` is the weight of pseudo-rows with the pooled matrix, which keep a group
+    that has few rows in a subsample from being singular.
     """
 
     likelihood: Likelihood
@@ -52,6 +53,7 @@ class EM(NamedTuple):
     on_evaluations: Callable[[int], object]
     least_gain: float
     prior: float = 0.0
+    least_move: float = 0.0
 
     def expect(self, batch: Estimate) -> tuple[Tensor, Statistics]:
         """The loss at some estimates, and the statistics there."""
@@ -79,8 +81,10 @@ class EM(NamedTuple):
         going = (runs.status == Status.OUT_OF_EVALUATIONS).nonzero()[:, 0]
         ends, runs = runs.select(torch.arange(runs.size, device=going.device)), runs.select(going)
         for step in range(steps if len(going) else 0):
-            before, runs = runs.loss, self._step(structure, runs.state, _ONE_ROTATION)
-            goes_on = before - runs.loss > self.least_gain
+            before, runs = runs, self._step(structure, runs.state, _ONE_ROTATION)
+            goes_on = before.loss - runs.loss > self.least_gain
+            if self.least_move:
+                goes_on &= largest(runs.state.counts - before.state.counts) > self.least_move
             if step == steps - 1 or not goes_on.all():
                 status = runs.status.masked_fill(~goes_on & runs.loss.isfinite(), Status.CONVERGED)
                 for ended, part in zip(
@@ -148,7 +152,11 @@ def _maximise(
     """Whiteners, roots and log-determinants at the normal maximum, given any shared `axes`."""
     d = covariances.shape[-1]
     if structure.is_diagonal or structure.shape != structure.orientation:
-        axes = axes if structure.has_local_maxima else _identity(covariances).expand_as(covariances[:, 0])
+        axes = (
+            axes
+            if structure.has_local_maxima
+            else _identity(covariances).expand_as(covariances[:, 0])
+        )
         components, logs = spectra_along(axes, structure, covariances, counts, _ALTERNATIONS)
         spreads = (logs / 2).exp().unsqueeze(-2)
         return components / spreads, components * spreads, logs.sum(-1)

@@ -28,7 +28,7 @@ from torch_plr._stats.optimize.problem import Solution, Status, joined
 from torch_plr._stats.tolerances import SAME_MAXIMUM, SAME_ROUGH_LOSS
 
 _FIRST_PARTITIONS, _AGREEING = 9, 3
-_MOST_SPLITS_AND_MERGES, _REDRAWS = 12, 24
+_MOST_SPLITS_AND_MERGES, _REDRAWS = 15, 24
 # Beyond this many multiplications for one E-step, a problem is large.
 _SMALL_WORK = 1e6
 # The classification entropy, for each row, of plainly separate clusters. A small problem is
@@ -162,8 +162,8 @@ class Explorer:
                 em.estimates(structure, ends.select(slice(1))).state.member(0, structure)
             )
             moves = self._splits_and_merges(log_joint)
-            # Where groups have shapes of their own, what moving a few rows gains is mostly noise.
-            if structure.shape != "V" and self._k > 1:
+            # Where groups have full shapes of their own, moving a few rows gains mostly noise.
+            if (structure.shape != "V" or structure.is_diagonal) and self._k > 1:
                 moves.append(self._partitioner.redrawn(log_joint, _REDRAWS, generator))
             if not moves:
                 break
@@ -194,16 +194,19 @@ class Explorer:
             _PLAIN_ENTROPY_IF_SMALL if self.is_small else _PLAIN_ENTROPY
         ):
             return None
-        for moves in self._splits_and_merges(log_joint, self._k - 1):
-            others = em.begin(structure, self._statistics_of(moves, structure))
-            if others.loss.min() < best.loss - SAME_ROUGH_LOSS:
-                return None
+        for moves in self._splits_and_merges(log_joint, self._k):
+            within = self._partitioner.within_variances(moves, self._k).sum(-1)
+            moves = moves[(within - sums[firsts[runs.best_index()]]).abs() > 1e-12 * within]
+            if len(moves):
+                others = em.begin(structure, self._statistics_of(moves, structure))
+                if others.loss.min() < best.loss - SAME_ROUGH_LOSS:
+                    return None
         return fit
 
     def _splits_and_merges(
         self, log_joint: Tensor, most: int = _MOST_SPLITS_AND_MERGES
     ) -> list[Tensor]:
-        if self._k <= max(2, self._partitioner.n_labels):
+        if self._k <= max(1, self._partitioner.n_labels):
             return []
         return [self._partitioner.split_and_merge(log_joint, most)]
 

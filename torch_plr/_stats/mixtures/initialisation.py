@@ -65,19 +65,27 @@ class Partitioner:
         return torch.stack([self._mean((self.x - mean[each].mT).square_()) for mean, each in pairs])
 
     def splits(self, log_joint: Tensor) -> Tensor:
-        """For each of k groups, the labels with that one cut in two across its longest axis.
+        """k + 1 partitions with one more group, which is last.
 
-        Columns count by their spread within groups, not by their units. The new group is last.
+        The first gives it the rows around the one that is furthest from its centre, which finds a
+        small, far group that k-means would not spend a centre on. Each other cuts one group in two
+        across its longest axis. Columns count by their spread within groups, not by their units.
         """
         k, labels = len(log_joint), log_joint.argmax(0)
         members = self._members(labels, k)
         means = members @ self.x.mT / members.sum(-1, keepdim=True).clamp_min(1e-300)
         centred = self.x - means[labels].mT
-        centred = centred * self._mean(centred.square()).clamp_min(1e-300).rsqrt().unsqueeze(-1)
-        axes = centred.mT[(members * centred.square().sum(0)).argmax(-1)]
+        scales = self._mean(centred.square()).clamp_min(1e-300).rsqrt().unsqueeze(-1)
+        centred = centred * scales
+        distances = centred.square().sum(0)
+        is_near = ((self.x - self.x[:, distances.argmax(), None]) * scales).square().sum(
+            0
+        ) < distances
+        axes = centred.mT[((members > 0) * distances).argmax(-1)]
         for _ in range(_POWER_STEPS):
             axes = torch.nn.functional.normalize((members * (axes @ centred)) @ centred.mT, dim=-1)
-        return self._keeping_labels(labels.where((members == 0) | (axes @ centred <= 0), k))
+        is_new = torch.cat([is_near.unsqueeze(0), (members > 0) & (axes @ centred > 0)])
+        return self._keeping_labels(labels.where(~is_new, k))
 
     def split_and_merge(self, log_joint: Tensor, most: int) -> Tensor:
         """Dissolve one unlabelled group and split another. Those that rows miss least go first."""
@@ -85,7 +93,7 @@ class Partitioner:
         rests = [torch.cat([log_joint[:j], log_joint[j + 1 :]]) for j in range(self.n_labels, k)]
         fits = torch.stack([self._mean(rest.logsumexp(0).clamp_min(-1e100)) for rest in rests])
         for index in fits.argsort(descending=True, stable=True).tolist():
-            if len(found) * (k - 1) < most:
+            if len(found) * k < most:
                 found.append(self.splits(rests[index]))
         return torch.cat(found)[:most]
 

@@ -17,7 +17,7 @@ from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL, Family
 from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.likelihood import Sums
-from torch_plr._stats.optimize.problem import Budget, Solution, Status, chosen, joined, select
+from torch_plr._stats.optimize.problem import Budget, Solution, Status, joined, select
 from torch_plr._stats.search.base import Search, as_start
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.settings import Settings
@@ -58,7 +58,7 @@ class MixtureSearch(Search):
         self.tallies: dict[Hashable, Tally] = {}
         self._subsamples, self._n_rows, self._seed = subsamples, n_rows, seed
         self._explorers: dict[int, Explorer] = {}
-        self._models: dict[Hashable, Model] = {}
+        self._searched: dict[int, dict[Hashable, Model]] = {}
         self._efforts: dict[Hashable, Effort] = {}
         n_starts = settings.n_starts
         self._effort = THOROUGH._replace(n_partitions=n_starts or THOROUGH.n_partitions)
@@ -147,7 +147,8 @@ class MixtureSearch(Search):
         self.found[key] = (
             joined([self.found[key], found]).distinct() if key in self.found else found
         )
-        self._models[key], self._efforts[key] = model, effort
+        self._searched.setdefault(model.k, {})[key] = model
+        self._efforts[key] = effort
         self._climb_from_floor(model)
 
     def _refined(self, model: Model, starts: Estimate, effort: Effort, is_plain: bool) -> Solution:
@@ -161,21 +162,30 @@ class MixtureSearch(Search):
         if not len(starts.means):
             return Solution.at(starts, starts.means.new_empty(0))
         if model.family is NORMAL and (explorer.is_subsample or is_plain):
-            starts = self._after_full_data_em(model, starts, is_plain)
+            near = self._after_full_data_em(model, starts, is_plain)
+            if (
+                self.settings.n_starts == 1 and near.size == 1
+            ):  # There is nothing to rank it against.
+                return self._sound(model, near)
+            starts = near.state
         return self._sound(model, self.approach(model, starts))
 
-    def _after_full_data_em(self, model: Model, starts: Estimate, is_plain: bool) -> Estimate:
+    def _after_full_data_em(self, model: Model, starts: Estimate, is_plain: bool) -> Solution:
         """For groups that are well apart one step is exact, where L-BFGS would take many passes."""
         structure = model.structure
         em = self._explorer(model.k).em()._replace(likelihood=self.likelihood(model), prior=0.0)
         loss, statistics = em.expect(starts)
         runs = Solution.at(statistics, loss, Status.OUT_OF_EVALUATIONS)
         if not is_plain:
-            # Once a step gains less than this, it is within a standard error or so of the maximum.
-            em = em._replace(least_gain=structure.n_parameters(model.k, self.data.d) / 2)
-            runs = em.proceed(structure, runs, _FULL_DATA_STEPS)
-        found = em.estimates(structure, runs, _EXACT_ROTATION)
-        return chosen(found.state.log_eigenvalues.isfinite().flatten(1).all(1), found.state, starts)
+            # By then it is within a standard error or so of the maximum, where L-BFGS does better.
+            gain, move = (
+                structure.n_parameters(model.k, self.data.d) / 2,
+                math.sqrt(self.data.sizes[0] / model.k) / 10,
+            )
+            runs = em._replace(least_gain=gain, least_move=move).proceed(
+                structure, runs, _FULL_DATA_STEPS
+            )
+        return em.estimates(structure, runs, _EXACT_ROTATION)
 
     def _starts_from_normal(self, model: Model, effort: Effort, is_plain: bool) -> Estimate:
         """The normal maxima, those of EM under a t, and those of smaller models of this family."""
@@ -208,24 +218,24 @@ class MixtureSearch(Search):
 
     def _hints(self, model: Model) -> list[Estimate]:
         """The best normal fits of any structure with as many groups, and of this with one fewer."""
+        others = (other for other in self._neighbours(model) if other.family is NORMAL)
+        return [self.found[other.key()].state.member(0, other.structure) for other in others]
+
+    def _neighbours(self, model: Model) -> list[Model]:
+        """The models with a solution and as many groups, and this one with a group fewer."""
+        others = [*self._searched.get(model.k, {}).values(), model._replace(k=model.k - 1)]
         return [
-            self.found[key].state.member(0, other.structure)
-            for key, other in self._models.items()
-            if other.family is NORMAL and self.found[key].size
-            if other.k == model.k or (other.k == model.k - 1 and other.structure == model.structure)
+            other for other in others if other.key() in self.found and self.found[other.key()].size
         ]
 
     def _smaller(self, model: Model) -> Iterator[Model]:
-        """The models that have been searched, have a solution, and are nested in this one."""
-        for key, other in self._models.items():
+        """The `_neighbours` that are nested in this one."""
+        for other in self._neighbours(model):
             is_within = other.family is model.family or (
                 other.family is NORMAL and model.family.contains_normal
             )
-            if key == model.key() or not (is_within and self.found[key].size):
-                continue
-            if (
-                other.k == model.k and model.structure.contains(other.structure, self.data.d)
-            ) or other.key() == model._replace(k=model.k - 1).key():
+            is_same = other.key() == model.key()
+            if is_within and not is_same and model.structure.contains(other.structure, self.data.d):
                 yield other
 
     def _floor(self, model: Model) -> Solution | None:

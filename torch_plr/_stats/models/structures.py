@@ -5,6 +5,7 @@ determinant 1. Each of the three is Equal across the groups, Variable, or the Id
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from torch import Tensor
 
@@ -45,7 +46,7 @@ class Structure:
     common: tuple[int, ...] | None = None
     name: str = field(default="", compare=False)
 
-    @property
+    @cached_property
     def code(self) -> str:
         return self.volume + self.shape + self.orientation
 

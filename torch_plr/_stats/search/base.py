@@ -128,6 +128,11 @@ class Search:
         if solution.loss.isinf():
             return "the likelihood is not finite at the starting values"
         state = f"the largest scaled gradient is {norm:.1e}, above {settings.tolerance:g}"
+        if self.data.gaps.n_marginalised and status == Status.STALLED:
+            return (
+                f"no step improves the likelihood ({state}). With few complete rows it can be "
+                "unbounded. Use fewer columns, a simpler structure or shrinkage"
+            )
         smallest = self.data.shrunk(settings.shrinkage).smallest_variance(solution.state.components)
         if solution.state.log_eigenvalues.min() < smallest.log() + math.log(1e-12):
             return (

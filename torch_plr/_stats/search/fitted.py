@@ -24,7 +24,7 @@ class Model(NamedTuple):
 
     def key(self) -> Hashable:
         """A user's family need not be hashable."""
-        return id(self.family), self.structure, self.k
+        return id(self.family), self.structure.code, self.structure.common, self.k
 
 
 class Fitted(NamedTuple):
