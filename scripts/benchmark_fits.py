@@ -229,9 +229,37 @@ def growth(options: Namespace) -> None:
         pyplot.savefig(options.plot, dpi=110)
 
 
+def gaps(options: Namespace) -> None:
+    """Each value is missing with a chance of a tenth."""
+    print_header(
+        "Student t CPC, d = 20, 3 groups: rows",
+        "seconds",
+        "multiple of the complete fit",
+        "data MB",
+        "extra MB",
+    )
+    for n in (10_000, 100_000, 1_000_000):
+        x, groups = simulate(20, 3, n // 3, beta_share=0)
+        random = np.random.default_rng(0)
+        x /= np.sqrt(random.chisquare(5, (len(x), 1)) / 5)
+        incomplete = np.where(random.random(x.shape) < 0.1, np.nan, x)
+        fit = partial(torch_plr.fit, family="student-t", n_starts=1, device=options.device)
+        run = partial(fit, incomplete, groups, missing="marginalize")
+        contenders = {"gaps": run, "complete": partial(fit, x, groups)}
+        times = race(contenders, options.device, 1 if n > 100_000 else ROUNDS)
+        print_row(
+            f"{n:,}",
+            figure(statistics.median(times["gaps"])),
+            figure(ratio(times, "gaps", "complete")),
+            figure(x.nbytes / 1e6),
+            figure(peak_tensor_bytes(run, options.device) / 1e6),
+        )
+
+
 def main() -> None:
     sections = {
-        f.__name__: f for f in (normal_cpc, leptokurtic_cpc, microtus, batches, hierarchy, growth)
+        f.__name__: f
+        for f in (normal_cpc, leptokurtic_cpc, microtus, batches, hierarchy, growth, gaps)
     }
     parser = make_parser(__doc__, sections)
     parser.add_argument("--data", type=Path, help="a folder with microtus.rda; else downloaded")

@@ -3,6 +3,7 @@
 import statistics
 import warnings
 from argparse import Namespace
+from collections import Counter
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn import datasets
 from sklearn.mixture import GaussianMixture
 from timing import figure, make_parser, print_header, print_row, race, ratio, seconds
 
-from torch_plr import fit_mixture
+from torch_plr import compare_mixtures, fit_mixture
 
 ONE_START = {"family": "normal", "structure": "unrelated", "n_starts": 1}
 
@@ -40,6 +41,20 @@ def against_scikit_learn(options: Namespace) -> None:
         print_row(name, *medians, figure(ratio(times, "peer", "ours")), f"{gain:.2f}")
 
 
+def separate_clusters(options: Namespace) -> None:
+    print_header("2,000 rows, 5 groups: d", "structure", "seconds", "ratio to n_init=10")
+    for d in (50, 100):
+        x, _ = datasets.make_blobs(2000, d, centers=5, random_state=0)
+        fit = partial(fit_mixture, x, 5, family="normal", device=options.device)
+        runs = {name: partial(fit, structure=name) for name in ("unrelated", "cpc")}
+        peer = partial(GaussianMixture(5, n_init=10, random_state=0).fit, x)
+        times = race({**runs, "peer": peer}, options.device, 5)
+        for name in runs:
+            print_row(
+                d, name, figure(statistics.median(times[name])), figure(ratio(times, "peer", name))
+            )
+
+
 def growth(options: Namespace) -> None:
     print_header("rows, touching groups", "seconds", "data MB", "extra MB")
     for n in (10_000, 100_000, 1_000_000):
@@ -64,8 +79,27 @@ def defaults(options: Namespace) -> None:
         print_row(name, figure(statistics.median(times)))
 
 
+def table(options: Namespace) -> None:
+    """In R, time `mclustBIC(iris[, 1:4])` beside it."""
+    x, _ = datasets.load_iris(return_X_y=True)
+    run = partial(compare_mixtures, x, structures="all", device=options.device)
+    times = race({"table": run}, options.device, 3)["table"]
+    print_header("compare_mixtures", "seconds")
+    print_row("iris, 14 structures, 1 to 9 groups", figure(statistics.median(times)))
+
+
+def seeds(options: Namespace) -> None:
+    print_header("data", "structure", "log-likelihood (seeds of ten that end there)")
+    for name, x in [("iris", datasets.load_iris().data), ("wine", datasets.load_wine().data)]:
+        for structure in ("equal", "proportional", "cpc", "unrelated"):
+            fit = partial(fit_mixture, x, 3, family="normal", device=options.device)
+            ends = Counter(
+                round(fit(structure=structure, seed=seed).log_likelihood, 2) for seed in range(10)
+            )
+            print_row(name, structure, ", ".join(f"{v} ({n})" for v, n in sorted(ends.items())))
+
+
 def other_data(options: Namespace) -> None:
-    """Data that played no part in designing the search."""
     cancer, digits = datasets.load_breast_cancer().data, datasets.load_digits().data
     tasks = {
         "penguins": (load_penguins().iloc[:, 2:6].dropna().to_numpy(), 4),
@@ -111,7 +145,8 @@ def other_data(options: Namespace) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (against_scikit_learn, growth, defaults, other_data)}
+    parts = against_scikit_learn, separate_clusters, growth, defaults, table, seeds, other_data
+    sections = {f.__name__: f for f in parts}
     options = make_parser(__doc__, sections).parse_args()
     for name in options.only:
         sections[name](options)

@@ -77,12 +77,6 @@ def test_far_rows_are_sampled_more_often():
     assert all(found) and not all(uniform)
 
 
-def test_a_group_with_few_rows_in_the_subsample_is_not_singular_there():
-    x, em = blobs([10_000, 10_000, 40], 24)[0], Explorer.em
-    off = (Explorer, "em", lambda *arguments: em(*arguments)._replace(prior=0.0))
-    assert mean_gain(*off, x, 3, range(2), structure="unrelated", n_starts=2) > 100
-
-
 @pytest.mark.parametrize("structure", ["cpc", "unrelated"])
 @pytest.mark.parametrize("data_seed", range(2))
 def test_plainly_separate_clusters_end_the_search(data_seed, structure):

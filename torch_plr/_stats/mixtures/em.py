@@ -43,8 +43,7 @@ class EM(NamedTuple):
     """`shapes` are the fixed shape parameters of the likelihood's family, for one group.
 
     A run ends once a step gains less than `least_gain`, or changes no group's count by
-    `least_move`. `prior` is the weight of pseudo-rows with the pooled matrix, which keep a group
-    that has few rows in a subsample from being singular.
+    `least_move`.
     """
 
     likelihood: Likelihood
@@ -52,7 +51,6 @@ class EM(NamedTuple):
     degeneracy: Degeneracy
     on_evaluations: Callable[[int], object]
     least_gain: float
-    prior: float = 0.0
     least_move: float = 0.0
 
     def expect(self, batch: Estimate) -> tuple[Tensor, Statistics]:
@@ -109,14 +107,13 @@ class EM(NamedTuple):
             if structure.has_local_maxima
             else _identity(covariances).expand_as(covariances[:, 0])
         )
-        spectra = normal_spectra(structure, self._with_prior(covariances, counts), counts, axes)
+        spectra = normal_spectra(structure, covariances, counts, axes)
         log_proportions = (counts / counts.sum(-1, keepdim=True)).log().unsqueeze(-1)
         return runs._replace(state=Estimate(means, *spectra, means[..., :0], log_proportions))
 
     def _step(self, structure: Structure, statistics: Statistics, rotation: Budget) -> Solution:
         counts, means, covariances, axes = statistics
         self.on_evaluations(len(counts))
-        covariances = self._with_prior(covariances, counts)
         if structure.has_local_maxima:
             axes = _turned(structure, covariances, counts, axes, rotation)
         whiteners, roots, log_dets = _maximise(structure, covariances, counts, axes)
@@ -130,12 +127,6 @@ class EM(NamedTuple):
 
     def _shapes(self, means: Tensor) -> Tensor:
         return self.shapes.expand(*means.shape[:-1], -1)
-
-    def _with_prior(self, covariances: Tensor, counts: Tensor) -> Tensor:
-        if not self.prior:
-            return covariances
-        mean = pooled(covariances.flatten(-2), counts).unflatten(-1, covariances.shape[-2:])
-        return covariances.lerp(mean, (self.prior / (counts + self.prior))[..., None, None])
 
 
 def _turned(

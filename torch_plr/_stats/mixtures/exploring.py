@@ -121,8 +121,9 @@ class Explorer:
         shapes = self.rows.values.new_full((int(is_robust),), 1 / _ROBUST_DEGREES_OF_FREEDOM)
         weight = self.degeneracy.n_rows / self.rows.size if self.is_subsample else 1.0
         likelihood = self.likelihood(StudentT() if is_robust else NORMAL)
-        options = (2 * SAME_MAXIMUM * weight, 0.1 * weight * self.is_subsample)
-        return EM(likelihood, shapes, self.degeneracy, self._on_evaluations, *options)
+        return EM(
+            likelihood, shapes, self.degeneracy, self._on_evaluations, 2 * SAME_MAXIMUM * weight
+        )
 
     def plain_fit(self, structure: Structure) -> Solution | None:
         """The fit, if the clusters are so plainly separate that a longer search would be wasted.

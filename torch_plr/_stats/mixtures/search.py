@@ -173,7 +173,7 @@ class MixtureSearch(Search):
     def _after_full_data_em(self, model: Model, starts: Estimate, is_plain: bool) -> Solution:
         """For groups that are well apart one step is exact, where L-BFGS would take many passes."""
         structure = model.structure
-        em = self._explorer(model.k).em()._replace(likelihood=self.likelihood(model), prior=0.0)
+        em = self._explorer(model.k).em()._replace(likelihood=self.likelihood(model))
         loss, statistics = em.expect(starts)
         runs = Solution.at(statistics, loss, Status.OUT_OF_EVALUATIONS)
         if not is_plain:
