@@ -16,7 +16,7 @@ from torch_plr._stats.data.measurements import is_frame
 from torch_plr._stats.data.singularity import SingularError
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.extras import require
-from torch_plr._stats.mixtures.diagnosis import AT_THE_FLOOR, ON_TIES
+from torch_plr._stats.mixtures.diagnosis import AT_A_NESTED_FIT, ON_TIES
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.results.mixture import MixtureResult
@@ -257,7 +257,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         with held_warnings() as held:
             try:
                 result = attempt()
-                causes = [text for text, _ in held if text == ON_TIES or AT_THE_FLOOR in text]
+                causes = [text for text, _ in held if text == ON_TIES or AT_A_NESTED_FIT in text]
             except (CollapseError, SingularError) as error:
                 causes = [str(error)]
         if causes:

@@ -16,7 +16,7 @@ from torch_plr._stats.optimize.problem import Solution
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.tolerances import SAME_MAXIMUM
 
-AT_THE_FLOOR = (
+AT_A_NESTED_FIT = (
     "every search from the best smaller model collapsed, and no other start got as high, so these "
     "are that model's estimates. Use the smaller model, or shrinkage"
 )

@@ -78,7 +78,7 @@ class MixtureSearch(Search):
         ]:
             self._search(waiting[0], self._effort)
         for model in models:  # A nested model may have risen since.
-            self._climb_from_floor(model)
+            self._restart_from_nested(model)
 
     def run(self, model: Model, start: Fitted | None = None) -> Fitted:
         before, key = self.n_evaluations, model.key()
@@ -100,9 +100,9 @@ class MixtureSearch(Search):
         explorer, tally = self._explorer(model.k), self.tallies[key]
         if not ends.size:
             raise CollapseError(diagnosis.why_all_collapsed(model, explorer.degeneracy))
-        floor = self._floor(model)
-        if floor is not None and floor.loss < ends.loss[0] - SAME_LOSS:
-            ends, trouble = joined([floor, ends]), diagnosis.AT_THE_FLOOR
+        bound = self._nested_bound(model)
+        if bound is not None and bound.loss < ends.loss[0] - SAME_LOSS:
+            ends, trouble = joined([bound, ends]), diagnosis.AT_A_NESTED_FIT
         self.found[key] = ends
         fitted = self.report(model, ends, 0, trouble, before)._replace(
             n_distinct_starts=tally.n_distinct
@@ -149,7 +149,7 @@ class MixtureSearch(Search):
         )
         self._searched.setdefault(model.k, {})[key] = model
         self._efforts[key] = effort
-        self._climb_from_floor(model)
+        self._restart_from_nested(model)
 
     def _refined(self, model: Model, starts: Estimate, effort: Effort, is_plain: bool) -> Solution:
         """Take the best `starts` to their maxima on all the rows."""
@@ -238,7 +238,7 @@ class MixtureSearch(Search):
             if is_within and not is_same and model.structure.contains(other.structure, self.data.d):
                 yield other
 
-    def _floor(self, model: Model) -> Solution | None:
+    def _nested_bound(self, model: Model) -> Solution | None:
         """The best fit of a nested model that is sound in this one's terms and beats its fits."""
         own = self.found[model.key()]
         bar = float(own.loss[0]) - SAME_LOSS if own.size else math.inf
@@ -256,10 +256,10 @@ class MixtureSearch(Search):
                 return Solution.at(batch, batch.means.new_tensor([loss]))
         return None
 
-    def _climb_from_floor(self, model: Model) -> None:
-        if (floor := self._floor(model)) is not None:
+    def _restart_from_nested(self, model: Model) -> None:
+        if (bound := self._nested_bound(model)) is not None:
             self.tallies[model.key()].n_starts += 1
-            more = self._sound(model, self.approach(model, floor.state))
+            more = self._sound(model, self.approach(model, bound.state))
             self.found[model.key()] = joined([self.found[model.key()], more]).distinct()
 
     def _widened(self, estimate: Estimate, model: Model) -> Estimate:

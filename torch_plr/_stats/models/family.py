@@ -145,7 +145,7 @@ class Family:
         return None
 
     def smooth_shape_limits(self, d: int) -> list[float] | None:
-        """Upper limits beyond which the density has a trough that traps rows, if it can."""
+        """Upper limits beyond which the density has a local minimum that traps rows, if it can."""
         return None
 
 
