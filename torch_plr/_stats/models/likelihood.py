@@ -23,7 +23,7 @@ from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.rows import Piece, Rows, weighted_sum
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Derivatives, Family, normal_log_density
-from torch_plr._stats.models.whitening import whiten
+from torch_plr._stats.models.whitening import AffineMaps, whiten
 
 # From means, whiteners, shapes, what to add to each group's log-density, and the shrinkage. For
 # each group it gives one line, which adds up over rows: the log-likelihood, the rows' weight, and
@@ -129,14 +129,16 @@ def row_sums(
             shapes[..., part, :],
             offsets[..., part],
         )
+        maps = AffineMaps.of(rows.values, *own[:2])
         for piece in rows.pieces(own[0].numel()):
-            lines[..., part, :].add_(_piece_sums(piece, family, *own, share))
+            lines[..., part, :].add_(_piece_sums(piece, family, maps, *own, share))
     return lines
 
 
 def _piece_sums(
     piece: Piece,
     family: Family,
+    maps: AffineMaps | None,
     means: Tensor,
     whiteners: Tensor,
     shapes: Tensor,
@@ -144,7 +146,10 @@ def _piece_sums(
     share: float,
 ) -> Tensor:
     (k, d), diagonal = means.shape[-2:], is_diagonal(whiteners)
-    z, completed = whiten(piece.values, piece.gaps, means, whiteners)
+    if maps is None or piece.gaps is not None:
+        maps, (z, completed) = None, whiten(piece.values, piece.gaps, means, whiteners)
+    else:
+        z, completed = maps.whiten(homogeneous := maps.homogeneous(piece.values)), None
     value, slope, by_shape = _radial(family, (z * z).sum(-2), d, piece.gaps, shapes.unsqueeze(-2))
     if completed is not None:
         value = torch.sub(value, completed.log_dets, alpha=0.5)
@@ -157,8 +162,11 @@ def _piece_sums(
         total = (weighted_sum(log_densities, piece.weights) / k).unsqueeze(-1).expand_as(offsets)
         weights = responsibilities if weights is None else responsibilities.mul_(weights)
     u = -2 * slope if weights is None else (weights * slope).mul_(-2)
-    pulled = z * u.unsqueeze(-2)
-    scatter = products(pulled, z, diagonal)
+    if maps is None:
+        pulled = z * u.unsqueeze(-2)
+        pull, scatter = pulled.sum(-1), products(pulled, z, diagonal)
+    else:
+        pull, scatter = maps.sums(z.mul_(u.unsqueeze(-2)), homogeneous)
     if completed is not None:
         spread = completed.spread if weights is None else completed.spread * weights.unsqueeze(-2)
         cells = completed.cells.reshape(-1).expand(*spread.shape[:-2], -1)
@@ -169,7 +177,7 @@ def _piece_sums(
     )
     firsts = torch.stack([total, counts, u.sum(-1)], -1)
     lasts = [weighted_sum(each, weights).unsqueeze(-1) for each in by_shape]
-    return torch.cat([firsts, pulled.sum(-1), scatter.flatten(-2), *lasts], -1)
+    return torch.cat([firsts, pull, scatter.flatten(-2), *lasts], -1)
 
 
 def _radial(family: Family, y: Tensor, d: int, gaps: Tensor | None, shapes: Tensor) -> Derivatives:

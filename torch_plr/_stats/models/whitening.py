@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_plr._stats.data.diagonal import is_diagonal, transposed_times
 
@@ -54,14 +55,43 @@ def whiten(
     if gaps is not None:
         completed = complete(values, gaps, means, whiteners)
         return transposed_times(whiteners, completed.centred), completed
-    if means.shape[-2] == 1 or values.ndim > 2 or is_diagonal(whiteners):
-        return transposed_times(whiteners, values.unsqueeze(-3) - means.unsqueeze(-1)), None
-    # One product serves all groups. A centre among them keeps an offset from costing digits.
-    # torch's nanmedian reads past the end of an expanded tensor, hence the copy.
-    centre = means.flatten(0, -2).detach().contiguous().nanmedian(0).values.unsqueeze(-1)
-    shifts = whiteners.mT @ (centre - means.unsqueeze(-1))
-    z = torch.addmm(shifts.reshape(-1, 1), whiteners.mT.flatten(0, -2), values - centre)
-    return z.view(*shifts.shape[:-1], -1), None
+    if (maps := AffineMaps.of(values, means, whiteners)) is not None:
+        return maps.whiten(maps.homogeneous(values)), None
+    return transposed_times(whiteners, values.unsqueeze(-3) - means.unsqueeze(-1)), None
+
+
+class AffineMaps(NamedTuple):
+    """Whitens the same complete rows for all groups, by one large matrix product.
+
+    `maps` (..., k, d, d + e) takes a row less the `centre`, with e ones after it, to its z. A
+    centre among the groups keeps an offset from costing digits.
+    """
+
+    centre: Tensor
+    maps: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, means: Tensor, whiteners: Tensor) -> "AffineMaps | None":
+        if means.shape[-2] == 1 or values.ndim > 2 or is_diagonal(whiteners):
+            return None
+        # torch's nanmedian reads past the end of an expanded tensor, hence the copy.
+        centre = means.flatten(0, -2).detach().contiguous().nanmedian(0).values.unsqueeze(-1)
+        shifts = whiteners.mT @ (centre - means.unsqueeze(-1))
+        shifts = pad(shifts, (0, 7 - len(centre) % 8))  # BLAS is fastest on multiples of eight.
+        return cls(centre, torch.cat([whiteners.mT.expand(*shifts.shape[:-1], -1), shifts], -1))
+
+    def homogeneous(self, values: Tensor) -> Tensor:
+        return pad(values - self.centre, (0, 0, 0, self.maps.shape[-1] - len(values)), value=1)
+
+    def whiten(self, homogeneous: Tensor) -> Tensor:
+        flat, d = self.maps.flatten(0, -2), len(self.centre)
+        z = torch.addmm(flat[:, d : d + 1], flat[:, :d], homogeneous[:d])
+        return z.view(*self.maps.shape[:-1], -1)
+
+    def sums(self, pulled: Tensor, homogeneous: Tensor) -> tuple[Tensor, Tensor]:
+        """The sums over rows of `pulled` (..., k, d, m), and of its products with z'."""
+        with_rows = (homogeneous @ pulled.flatten(0, -2).mT).mT.reshape(self.maps.shape)
+        return with_rows[..., -1], with_rows @ self.maps.mT
 
 
 def _entries(flat: Tensor, cells: Tensor) -> Tensor:
