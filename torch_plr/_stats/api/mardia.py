@@ -23,8 +23,8 @@ def mardia_test(x: Any, groups: Any = None, *, rank: Rank = None) -> Table:
 
     Example:
         >>> from torch_plr import mardia_test
-        >>> mardia_test([[-1.0], [1.0]] * 12).excess_kurtosis
-        {0: -2.0}
+        >>> round(mardia_test([[-1.0], [1.0]] * 12).excess_kurtosis[0], 9)
+        -2.0
     """
     sample = Sample(x, groups, rank=rank)
     check_sample(UNRELATED, sample, 0.0)
