@@ -115,7 +115,8 @@ def made_on_host(factory):
 
 def rounded(product):
     def run(*args):
-        dtype = torch.get_autocast_dtype(NAME)
+        is_double = args[0].dtype == torch.float64  # Real autocast leaves these alone.
+        dtype = torch.float64 if is_double else torch.get_autocast_dtype(NAME)
         with torch.autocast(NAME, enabled=False):
             return product(*tree_map_only(torch.Tensor, lambda tensor: tensor.to(dtype), args))
 

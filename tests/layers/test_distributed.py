@@ -131,6 +131,7 @@ def refuse_first_fsdp(rank):
                 rebase(each)
 
 
+@pytest.mark.slow
 def test_ddp_matches_one_process(tmp_path):
     expected = train(make_model(0), slice(None))
     assert_close(on_two_ranks(train_with_ddp, tmp_path), [[expected] * 3] * 2)
@@ -142,6 +143,7 @@ needs_sharding = pytest.mark.skipif(
 
 
 @needs_sharding
+@pytest.mark.slow
 def test_fsdp_matches_one_process(tmp_path):
     model, loaded = make_model(0), make_model(1)
     expected, ones = train(model, slice(None)), torch.ones(1, 6).double()
@@ -160,5 +162,6 @@ def test_fsdp_matches_one_process(tmp_path):
 
 
 @needs_sharding
+@pytest.mark.slow
 def test_first_fsdp_is_refused(tmp_path):
     assert on_two_ranks(refuse_first_fsdp, tmp_path) == [None, None]

@@ -62,6 +62,7 @@ def test_every_matrix_is_reached(shape, dtype, base):
 
 
 @pytest.mark.parametrize("shape", [(16, 16), (12, 8)])
+@pytest.mark.slow
 def test_base_survives_10000_rebases(shape):
     layer = make_layer(*shape)
     for _ in range(10_000):

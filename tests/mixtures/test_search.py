@@ -66,6 +66,7 @@ def test_full_data_em(d):
         assert found.n_evaluations < plain.n_evaluations - 2
 
 
+@pytest.mark.slow
 def test_far_rows_are_sampled_more_often():
     x, _ = blobs([30_000, 30_000, 12], 4)
     x[-12:, 1] += 40

@@ -259,6 +259,7 @@ def fit_own_rows(rank):
     return results, fits_of((0, rank), **world)
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process(tmp_path):
     (first, empty), (second, whole) = on_two_ranks(fit_own_rows, tmp_path)
     for expected, *found in zip(fits_of((0, 1)), first, second, empty, whole, strict=True):

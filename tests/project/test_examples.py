@@ -67,6 +67,7 @@ def test_a_run_of_each_release_resumes(version, base, tmp_path):
     assert_close([layer.weight for layer in model[::2]], expected, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_training_under_torchrun(tmp_path):
     options = ["--width=16", "--steps=30"]
     launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]

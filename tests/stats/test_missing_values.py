@@ -309,6 +309,7 @@ def fit_own_rows(rank):
     return results
 
 
+@pytest.mark.slow
 def test_with_weights_on_two_ranks(tmp_path):
     (group, mixture), ranks = both(), on_two_ranks(fit_own_rows, tmp_path)
     for found, clustered in ranks:

@@ -73,6 +73,7 @@ def ranks(tmp_path_factory):
     return on_two_ranks(fit_own_rows, tmp_path_factory.mktemp("ranks"))
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process_and_fail_together(ranks):
     expected = [fit_as(X, GROUPS, *model) for model in MODELS]
     causes = [
