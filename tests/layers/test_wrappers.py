@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.matrices import descend, make_layer, packed, reachable_target
-from torch_plr import auto_rebase, rebase
+from torch_plr import auto_rebase, orthogonal, rebase
 
 
 class Delegating:
@@ -125,3 +125,15 @@ def test_drift_warns_when_another_optimiser_takes_over(is_alive):
     with pytest.warns(RuntimeWarning, match="auto_rebase"):
         layer()
     handle.remove()
+
+
+@pytest.mark.parametrize("capturable", [False, True])
+@pytest.mark.parametrize("key", ["z", "slow"])
+def test_a_dense_parameter_may_grow_only_under_a_schedule_free_optimiser(key, capturable):
+    layer = orthogonal(torch.nn.Linear(8, 8), base="dense", capturable=capturable)
+    optimizer = torch.optim.SGD(layer.parameters())
+    auto_rebase(layer, optimizer)
+    grown = packed(layer).detach().mul_(3).clone()
+    optimizer.state[packed(layer)][key] = grown.clone()
+    optimizer.step()
+    assert_close(packed(layer), grown if key == "z" else grown / 3)

@@ -101,7 +101,9 @@ def test_a_distributed_checkpoint_resumes_at_every_step(base, tmp_path):
 
 @pytest.mark.parametrize("base", ["frame", "dense"])
 @pytest.mark.parametrize("kind", ["AdamWScheduleFree", "AdamWScheduleFreeReference"])
-def test_schedule_free_evaluates_what_it_trained(kind, base):
+@pytest.mark.parametrize("seed", range(3))
+def test_schedule_free_evaluates_what_it_trained(seed, kind, base):
+    torch.manual_seed(seed)
     layer = orthogonal(nn.Linear(16, 16, bias=False), base=base)
     target = layer.weight.detach()
     optimizer = getattr(schedulefree, kind)(layer.parameters(), lr=0.1)

@@ -37,15 +37,20 @@ def copies_of(optimizers: Sequence[Any], parameter: Tensor) -> list[Tensor]:
     return list({id(value): value for name, value in entries if name in _COPIES}.values())
 
 
-def can_follow(optimizers: Sequence[Any], layer: Layer) -> bool:
-    """Whether the optimisers' state is known well enough to rebase a layer. If not, warn once.
+def may_rebase(optimizers: Sequence[Any], layer: Layer) -> bool:
+    """Whether a layer should be rebased under these optimisers. If their state is unknown, warn.
 
     A dense layer trains correctly without rebases, but not with a copy that is left behind.
     """
     if layer.base.needs_rebases:
         return True
     entries = _shaped_like(optimizers, layer.parameter)
-    unknown = {name for name, _ in entries} - _ZERO_AT_FIRST - _OTHER_MOMENTS - _COPIES
+    names = {name for name, _ in entries}
+    # Schedule-free iterates z stray far from their average. Kept at unit size, the average then
+    # passes through singular matrices, where the weight's determinant changes sign.
+    if "z" in names:
+        return False
+    unknown = names - _ZERO_AT_FIRST - _OTHER_MOMENTS - _COPIES
     if unknown and layer.upkeep.warns_of_optimiser:
         layer.upkeep.warns_of_optimiser = False
         warnings.warn(

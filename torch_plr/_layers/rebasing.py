@@ -18,7 +18,7 @@ from torch_plr._layers.batches import (
     unstack,
 )
 from torch_plr._layers.drift import diverged, fetch_drifts
-from torch_plr._layers.optimizer_state import can_follow, copies_of, revise_state, warn_if_scaling
+from torch_plr._layers.optimizer_state import copies_of, may_rebase, revise_state, warn_if_scaling
 from torch_plr._layers.register import Layer
 from torch_plr._layers.sharding import gathered, overwrite
 from torch_plr._layers.upkeep import Upkeep
@@ -178,7 +178,7 @@ class _Rebaser:
         layers = _trained(stored_layers(self._model), self._optimizers)
         fixed = [layer for layer in layers if layer.parametrization.capturable]
         _rebase_on_device(
-            [each for each in fixed if can_follow(self._optimizers, each)], self._optimizers
+            [each for each in fixed if may_rebase(self._optimizers, each)], self._optimizers
         )
         layers = [layer for layer in layers if not layer.parametrization.capturable]
         drifts = fetch_drifts(layers, self._n_steps)
@@ -190,7 +190,7 @@ class _Rebaser:
             for layer, drift in drifts
             if not drift <= layer.base.limits(layer.base.layout.k).rebase
             and layer not in lost
-            and can_follow(self._optimizers, layer)
+            and may_rebase(self._optimizers, layer)
         ]
         if due:
             _rebase_layers(due, self._optimizers)
