@@ -238,9 +238,10 @@ def test_handle_is_removable():
 @pytest.mark.parametrize("base", BASES)
 def test_far_out_layer_warns_once_and_only_without_auto_rebase(base):
     layer = make_layer(8, 8, base=base, spread=20)
+    optimizer = torch.optim.SGD(layer.parameters())  # Rebasing ends if it is collected.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        with auto_rebase(layer, torch.optim.SGD(layer.parameters())):
+        with auto_rebase(layer, optimizer):
             layer()
         assert not caught
         layer()
