@@ -108,7 +108,7 @@ def _restart(optimizer: Any, parameter: Tensor, state: dict[str, Any]) -> None:
             value.copy_(parameter)
         else:
             is_pair = value.is_complex() and name in ("sum", "step_size")
-            (torch.view_as_real(value) if is_pair else value).fill_(first[name])
+            (torch.view_as_real(value) if is_pair else value).fill_(float(first[name]))
 
 
 def warn_if_scaling(optimizer: Any, layers: list[Layer]) -> None:
