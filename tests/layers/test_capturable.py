@@ -131,6 +131,26 @@ def test_steps_that_change_nothing_leave_bfloat16_alone():
     assert torch.equal(packed(layer), before)
 
 
+def test_lbfgs_keeps_its_history_until_a_rebase_is_due():
+    layer, target = dense(Holder(torch.randn(6, 6))), random_orthogonal(6, 6, dtype=torch.float32)
+    optimizer = torch.optim.LBFGS(layer.parameters(), lr=0.01, max_iter=1)
+    auto_rebase(layer, optimizer)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = (layer() - target).square().sum()
+        loss.backward()
+        return loss
+
+    for _ in range(3):
+        optimizer.step(closure)
+    assert optimizer.state[packed(layer)]["n_iter"] == 3
+    packed(layer).data.mul_(3)
+    optimizer.step(closure)
+    assert not optimizer.state
+    assert torch.linalg.matrix_norm(packed(layer), 2) < 1.01
+
+
 @pytest.mark.parametrize("base", ["frame", "permutation"])
 def test_other_bases_are_refused(base):
     with pytest.raises(ValueError, match='base="dense"'):

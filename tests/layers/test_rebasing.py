@@ -17,6 +17,7 @@ def base_of(layer):
 @pytest.mark.parametrize("dtype", BOUND)
 @pytest.mark.parametrize("base", BASES)
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (6, 6), (9, 4), (4, 9), (3, 5, 4)])
+@pytest.mark.filterwarnings("ignore:An orthogonal .* has run far out")
 def test_rebase_keeps_the_weight(shape, base, dtype):
     layer = make_layer(*shape, base=base, dtype=dtype, spread=0.7)
     before, parameter = layer.weight.detach(), packed(layer)
@@ -145,6 +146,19 @@ def test_optimisers_carry_on_after_pivoting_again(kind):
     losses = descend(layer, optimizer, target, 5)
     assert losses == descend(twin, new, target, 5)
     assert losses[-1] < losses[0]
+
+
+@pytest.mark.parametrize("kind", [torch.optim.ASGD, torch.optim.Rprop])
+@pytest.mark.parametrize("lr", [torch.tensor(0.01), torch.tensor([0.01])])
+def test_a_tensor_for_the_rate_survives_pivoting_again(kind, lr):
+    layer = make_layer(6, 6, base="permutation")
+    optimizer, target = kind(layer.parameters(), lr=lr), reachable_target(layer)
+    descend(layer, optimizer, target, 2)
+    packed(layer).data.mul_(5)
+    rebase(layer, optimizer=optimizer)
+    twin = copy.deepcopy(layer)
+    expected = descend(twin, kind(twin.parameters(), lr=lr), target, 5)
+    assert descend(layer, optimizer, target, 5) == pytest.approx(expected)
 
 
 def test_lbfgs_history_is_cleared():

@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torch.ao import quantization
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
 
@@ -16,7 +17,7 @@ from tests.matrices import (
     packed,
     random_orthogonal,
 )
-from torch_plr import PLROrthogonal, orthogonal
+from torch_plr import PLROrthogonal, orthogonal, plain_copy
 
 SHAPES = [(1, 1), (1, 7), (7, 1), (6, 6), (9, 4), (4, 9), (3, 5, 5), (2, 3, 2, 6)]
 
@@ -99,6 +100,7 @@ def test_registering_after_a_backward_pass():
 @pytest.mark.parametrize("groups", [1, 2, 4])
 @pytest.mark.parametrize("kind", [nn.Conv1d, nn.Conv2d, nn.ConvTranspose2d, nn.ConvTranspose3d])
 @pytest.mark.parametrize("base", ["frame", "dense"])
+@pytest.mark.filterwarnings("ignore:An orthogonal .* has run far out")
 def test_convolution_filters_are_orthonormal_within_each_group(kind, groups, base):
     conv = orthogonal(kind(4, 8, 3, groups=groups), base=base)
     nn.init.normal_(packed(conv), std=0.1)
@@ -203,6 +205,27 @@ def test_mistakes_leave_the_layer_alone(message):
         MISTAKES[message](layer)
     assert len(layer.parametrizations.weight) == 1
     assert torch.equal(layer.weight, before)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Please use quant_min")
+def test_tools_that_move_a_parametrisation_are_named_with_a_cure_that_works():
+    model = nn.Sequential(orthogonal(nn.Linear(4, 6)))
+    model.qconfig = quantization.get_default_qat_qconfig()
+    with pytest.raises(ValueError, match=r"transfer_parametrizations_and_params.*plain_copy"):
+        parametrize.transfer_parametrizations_and_params(model[0], nn.Linear(4, 6))
+    with pytest.raises(ValueError, match=r"prepare_qat.*plain_copy"):
+        quantization.prepare_qat(model)
+    prepared = quantization.prepare_qat(plain_copy(model))
+    orthogonal(prepared[0])
+    assert_close(prepared[0].weight, model[0].weight)
+    prepared(torch.randn(3, 4)).square().sum().backward()
+    assert packed(prepared[0]).grad.any()
+
+
+def test_a_parameter_of_another_shape_is_named():
+    state = {"parametrizations.weight.original": torch.eye(3)}
+    with pytest.raises(ValueError, match=r"of shape \(3,\). Got shape \(3, 3\)"):
+        torch.func.functional_call(make_layer(3, 3), state, ())
 
 
 def test_other_modules_and_tensors_are_left_alone():

@@ -34,6 +34,7 @@ from torch_plr._layers.owner import forget_old_shape
 from torch_plr._layers.saved_format import HEADER, Header
 from torch_plr._layers.sharding import is_sharded, overwrite, read_whole, reshard, working_device
 from torch_plr._layers.slot import Slot, Supply
+from torch_plr._layers.step_count import watch_steps
 from torch_plr._layers.upkeep import Upkeep
 from torch_plr._map.differentiable import plr
 from torch_plr._map.form import Form
@@ -47,10 +48,15 @@ from torch_plr._torch_internals import (
     version_of,
 )
 
-_REGISTERED_TWICE = (
-    "PLROrthogonal must be the first parametrisation of a tensor, and each instance serves one "
-    "tensor. If this tensor is already parametrised, call parametrize.remove_parametrizations "
-    "first; otherwise register a new PLROrthogonal()."
+_NOT_FIRST = (
+    "PLROrthogonal must be the first parametrisation of a tensor. Call "
+    "parametrize.remove_parametrizations on this tensor before registering it."
+)
+_SECOND_TENSOR = (
+    "Each PLROrthogonal serves one tensor, and this one is being given a second. Register a new "
+    "PLROrthogonal() on it. If a tool is moving the parametrisation to a new module, as "
+    "prepare_qat and transfer_parametrizations_and_params do, give that tool "
+    "torch_plr.plain_copy(model), and call orthogonal() on the layers of its result."
 )
 
 
@@ -103,6 +109,13 @@ class PLROrthogonal(Attachable, Converting):
         self._convolution: Convolution | None = None
         self._holders: list[parametrize.ParametrizationList] = []  # Not a child, hence the list.
         self.register_load_state_dict_post_hook(PLROrthogonal._after_loading)
+        if capturable:
+            watch_steps(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.capturable:
+            watch_steps(self)
 
     @classmethod
     def of_kernel(cls, convolution: Convolution, **options: Any) -> "PLROrthogonal":
@@ -124,8 +137,13 @@ class PLROrthogonal(Attachable, Converting):
             q = current_columns(supply, operand, base.form(operand.dtype), self.capturable)
             return base.weight(q, packed)
         stage = self.loading.stage
-        if stage is Stage.UNREGISTERED or packed.shape != (base := self.base).parameter_shape:
-            raise ValueError(f"Got a parameter of shape {tuple(packed.shape)}. {_REGISTERED_TWICE}")
+        if stage is Stage.UNREGISTERED:
+            raise ValueError(_NOT_FIRST)
+        if packed.shape != (base := self.base).parameter_shape:
+            raise ValueError(
+                f"Expected the parameter of this orthogonal layer, of shape {base.parameter_shape}."
+                f" Got shape {tuple(packed.shape)}. To set the weight, assign it to the layer."
+            )
         if (is_compiling and RUNS_WHILE_TRACING) or stage is not Stage.READY:
             _ensure_values(self)
         if not is_compiling and is_sharded(packed):  # A read from outside the model's own pass.
@@ -167,7 +185,7 @@ class PLROrthogonal(Attachable, Converting):
         if self.loading.stage is Stage.UNREGISTERED:
             self._bind(weight)
         elif isinstance(weight, nn.Parameter):  # torch refuses to assign one.
-            raise ValueError(_REGISTERED_TWICE)
+            raise ValueError(_SECOND_TENSOR)
         check_fit(weight, self.base)
         like = self._stored_parameter()
         like = weight if like is None else like

@@ -1,4 +1,4 @@
-"""`rebase` and `auto_rebase`: move each layer's base to its weight, so the chart travels along."""
+"""`rebase` and `auto_rebase`: move each layer's base to its weight, so that it can go on moving."""
 
 import weakref
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 
 from torch_plr._layers.bases.base import Change
 from torch_plr._layers.bases.dense import DenseBase
@@ -30,7 +30,6 @@ from torch_plr._layers.wrappers import (
     unwrapped,
 )
 from torch_plr._map.suspension import full_precision
-from torch_plr._torch_internals import version_of
 
 # A weight that is to become a base must be more accurate than the weights that are built on it.
 _STRICTNESS = 1 / 0.7
@@ -70,6 +69,8 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
         warn_if_scaling(optimizer, layers)
     optimizers = [] if optimizer is None else unwrapped(optimizer)
     _rebase_layers(layers, optimizers)
+    for layer in layers:
+        layer.upkeep.note_rebase_by_hand(layer.parameter)
 
 
 def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
@@ -114,7 +115,9 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
     if any(layer.parameter.requires_grad for layer in layers) and not _trained(layers, optimizers):
         raise ValueError(
             "The optimiser trains none of the model's orthogonal layers. Make it from "
-            "model.parameters() after registering, loading with assign=True and sharding."
+            "model.parameters() after registering, loading with assign=True and sharding. If it "
+            "trains stacked copies of them, as in a vmap ensemble, those cannot be rebased: "
+            'register the layers with base="dense", which trains without this call.'
         )
     warn_if_scaling(optimizer, _trained(layers, optimizers))
     for layer in layers:
@@ -162,13 +165,13 @@ class _Rebaser:
         self.served = {id(layer.upkeep): layer.upkeep for layer in layers}
         for layer in layers:
             layer.upkeep.n_rebasers += 1
-            layer.upkeep.checked_version = version_of(layer.parameter)
+            layer.upkeep.note_check(layer.parameter)
 
     @torch.compiler.disable
     def before_step(self, depth: int, *_: Any) -> None:
         self._outermost = depth if self._outermost is None else min(depth, self._outermost)
         for upkeep in self.served.values():
-            upkeep.is_at_base, upkeep.checked_version = False, None
+            upkeep.is_at_base, upkeep.tended_until = False, None
 
     @torch.compiler.disable
     def after_step(self, depth: int, *_: Any) -> None:
@@ -176,11 +179,14 @@ class _Rebaser:
             return
         self._outermost = None
         layers = _trained(stored_layers(self._model), self._optimizers)
-        fixed = [layer for layer in layers if layer.parametrization.capturable]
+        # A rebase on the device cannot tell whether it moved anything, so L-BFGS would lose its
+        # history at every step. That optimiser reads the host anyway.
+        may_read = any(isinstance(each, LBFGS) for each in self._optimizers)
+        fixed = [layer for layer in layers if layer.parametrization.capturable and not may_read]
         _rebase_on_device(
             [each for each in fixed if may_rebase(self._optimizers, each)], self._optimizers
         )
-        layers = [layer for layer in layers if not layer.parametrization.capturable]
+        layers = [layer for layer in layers if may_read or not layer.parametrization.capturable]
         drifts = fetch_drifts(layers, self._n_steps)
         self._n_steps += 1
         # A diverged parameter already shows as a NaN weight; the base is kept out of it.
@@ -197,7 +203,7 @@ class _Rebaser:
         for layer in due:
             layer.upkeep.is_at_base = id(layer.upkeep) in self.served
         for layer in layers:
-            layer.upkeep.checked_version = version_of(layer.parameter)
+            layer.upkeep.note_check(layer.parameter)
 
 
 def _release(served: list[Upkeep]) -> None:

@@ -12,31 +12,48 @@ from torch_plr._torch_internals import version_of
 
 # Some optimisers also write outside their steps. More writes mean steps that no rebaser sees.
 _WRITES_BETWEEN_STEPS = 16
+# A layer that is rebased this often cannot stall, however far it drifts in between.
+_WRITES_BETWEEN_REBASES_BY_HAND = 100
 
 
 @dataclass
 class Upkeep:
     n_rebasers: int = 0
-    # The parameter's version when a rebaser last looked at it, or None during a step.
-    checked_version: int | None = None
+    is_rebased_by_hand: bool = False
+    # The parameter's version up to which rebases are known to look after it. None during a step.
+    tended_until: int | None = None
     # A hint for speed alone, which `auto_rebase` keeps up to date and the kernel verifies.
     is_at_base: bool = False
+    n_untended_steps: int = 0  # Counted for capturable layers only.
     warns_far_out: bool = True
     warns_of_optimiser: bool = True
     warns_of_checkpoint: bool = True
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Upkeep":
-        return replace(self, n_rebasers=0, is_at_base=False)  # No optimiser rebases a copy.
+        # Nothing rebases a copy.
+        return replace(self, n_rebasers=0, is_rebased_by_hand=False, is_at_base=False)
+
+    @property
+    def is_tended(self) -> bool:
+        return self.n_rebasers > 0 or self.is_rebased_by_hand
+
+    def note_check(self, parameter: Tensor) -> None:
+        """Record that `auto_rebase` has just looked at the parameter."""
+        self.tended_until = (version_of(parameter) or 0) + _WRITES_BETWEEN_STEPS
+
+    def note_rebase_by_hand(self, parameter: Tensor) -> None:
+        self.is_rebased_by_hand = True
+        self.tended_until = (version_of(parameter) or 0) + _WRITES_BETWEEN_REBASES_BY_HAND
 
     def watches_drift(self, parameter: Tensor) -> bool:
-        """Whether a forward pass should measure the drift, because no rebaser has."""
+        """Whether a forward pass should measure the drift, because nothing is rebasing it."""
         if not (self.warns_far_out and parameter.requires_grad):
             return False
-        if not self.n_rebasers:
+        if not self.is_tended:
             return True
-        if torch.compiler.is_compiling() or self.checked_version is None:
+        if torch.compiler.is_compiling() or self.tended_until is None:
             return False
-        return (version_of(parameter) or 0) > self.checked_version + _WRITES_BETWEEN_STEPS
+        return (version_of(parameter) or 0) > self.tended_until
 
     def report_drift(self, base: Base, drift: float) -> None:
         if self.warns_far_out and is_far_out(type(base), base.layout.k, drift):
@@ -50,9 +67,9 @@ def is_far_out(kind: type[Base], k: int, drift: float) -> bool:
 
 def warn_far_out(n: int, k: int) -> None:
     warnings.warn(
-        f"An orthogonal {n} x {k} weight has run far out in its chart, where training slows down "
-        "and some matrices cannot be reached. Call torch_plr.auto_rebase(model, optimizer) once "
-        "after making the optimiser, or torch_plr.rebase(model) between steps.",
+        f"An orthogonal {n} x {k} weight has run far out from where it was last rebased, so it "
+        "now learns slowly and may stall. Add the line torch_plr.auto_rebase(model, optimizer) "
+        "after making the optimiser, or call torch_plr.rebase(model) every few steps.",
         RuntimeWarning,
         stacklevel=2,
     )

@@ -33,6 +33,7 @@ class DenseBase(Base):
 
     @staticmethod
     def limits(k: int) -> Limits:
+        # Up to the second, a layer with no rebases keeps pace with torch's own parametrisation.
         return Limits(0.5 * k**0.5, 8 * k**0.5)
 
     def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:

@@ -43,7 +43,7 @@ class FrameBase(TriangleBase):
 
     @staticmethod
     def limits(k: int) -> Limits:
-        return Limits(0.25 * k**0.5, 2 * k**0.5)
+        return Limits(0.25 * k**0.5, 0.7 * k**0.5)  # Training begins to suffer near 0.5.
 
     def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:
         # The phases count too.

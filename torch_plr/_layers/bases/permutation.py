@@ -44,7 +44,8 @@ class PermutationBase(TriangleBase):
     @staticmethod
     def limits(k: int) -> Limits:
         # Pivoting leaves every entry within 1, or within sqrt(2) if it is complex.
-        return Limits(2.0, 16.0)
+        # Training suffers as soon as a rebase is overdue, so that is also when to warn.
+        return Limits(2.0, 2.0)
 
     def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:
         excess = at_least_single(parameter).abs() - self.limits(self.layout.k).rebase
