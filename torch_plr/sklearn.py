@@ -11,8 +11,10 @@ import numpy as np
 from torch_plr._stats.api.fits import fit
 from torch_plr._stats.api.mixture_fits import fit_mixture
 from torch_plr._stats.data.coverage import Missing
+from torch_plr._stats.data.frequencies import are_whole, scale_notes, warn_if_not_counts
 from torch_plr._stats.data.inputs import read_weights
-from torch_plr._stats.data.measurements import is_frame
+from torch_plr._stats.data.measurements import is_frame, library_of
+from torch_plr._stats.data.missing_values import array_with_nan, unmasked
 from torch_plr._stats.data.singularity import SingularError
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.extras import require
@@ -116,6 +118,10 @@ class CommonPrincipalComponents(
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the rows, or of their weight, whose class is predicted rightly."""
+        return super().score(X, _with_nan(y), _with_nan(sample_weight))
+
     def transform(self, X: Any) -> np.ndarray:
         """Scores on the shared components, of rows centred on the overall training mean."""
         rows = _read(self, X)
@@ -126,7 +132,7 @@ class CommonPrincipalComponents(
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         options = self.get_params(deep=False)
         n_components, priors = options.pop("n_components"), options.pop("priors")
-        rows, y = validate_data(self, X, y, ensure_min_samples=2, **_GAPS)
+        rows, y = validate_data(self, _with_nan(X), _with_nan(y), ensure_min_samples=2, **_GAPS)
         check_classification_targets(y)
         self.result_ = fit(_named(self, X, rows), y, weights=_by_position(sample_weight), **options)
         self.classes_ = np.unique(
@@ -201,10 +207,10 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         n_groups, _ = options.pop("n_components"), options.pop("random_state")
         options |= {"seed": self._seed(), "weights": _by_position(sample_weight)}
         with _undone_on_error(self):
-            rows = _named(self, X, validate_data(self, X, ensure_min_samples=2, **_GAPS))
+            rows = validate_data(self, _with_nan(X), ensure_min_samples=2, **_GAPS)
+            rows = _named(self, X, rows)
             result = self._regularised_if_needed(partial(fit_mixture, rows, n_groups, **options))
-            is_whole = not (self.missing == "drop" and result.fitted.moments.gaps.n_dropped)
-            labels = result.labels if is_whole else result.predict(rows)
+            labels = result.labels if len(result.labels) == len(rows) else result.predict(rows)
         self.result_ = result
         shown = result.fitted.shown
         self.weights_, self.means_ = result.proportions.numpy(), shown.means.numpy().copy()
@@ -229,8 +235,9 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         return self.result_.log_density(rows).numpy()
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        total, size = self._log_likelihood(X, sample_weight)
-        return total / size
+        """The weighted mean log-density of the rows that hold any value."""
+        scores, weights = self._weighted_scores(X, sample_weight, drops_gaps=False)
+        return float(scores @ weights / weights.sum())
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
@@ -245,11 +252,33 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         return -2 * total + float(np.log(size)) * self.result_.n_parameters
 
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
-        """That of the rows, and their total weight."""
-        scores = self.score_samples(X)
-        weights = read_weights(_by_position(sample_weight), scores, len(scores))
-        weights = np.ones(len(scores)) if weights is None else weights
-        return float(scores @ weights), float(weights.sum())
+        """Return the log-likelihood and the sample size of the rows that `fit` would count."""
+        scores, weights = self._weighted_scores(X, sample_weight, self.missing == "drop")
+        size = float(weights.sum())
+        if not are_whole(weights):
+            warn_if_not_counts(scale_notes(size, int((weights > 0).sum()), len(weights)))
+        return float(scores @ weights), size
+
+    def _weighted_scores(
+        self, X: Any, sample_weight: Any, drops_gaps: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's log-density and weight. A row that is empty or dropped weighs zero."""
+        rows = _read(self, X)
+        weights = read_weights(_by_position(sample_weight), rows, len(rows))
+        if weights is None:
+            weights = np.ones(len(rows))
+        is_gap = np.isnan(rows)
+        if self.missing != "raise":
+            is_lost = is_gap.any(1) if drops_gaps else is_gap.all(1)
+            weights = np.where(is_lost, 0, weights)
+        if not weights.any():
+            raise ValueError(
+                "No row of X counts: each has a weight of zero, or is left out for its missing "
+                "values. Pass some rows that have weight and values."
+            )
+        if is_gap.any():  # Gaps in a row of no weight are no fault.
+            rows = np.where((weights == 0)[:, None], 0, rows)
+        return self.result_.log_density(rows).numpy(), weights
 
     def _regularised_if_needed(self, attempt: Callable[..., MixtureResult]) -> MixtureResult:
         if self.shrinkage >= _LAST_RESORT:
@@ -288,7 +317,18 @@ def _undone_on_error(estimator: BaseEstimator) -> Iterator[None]:
 
 def _by_position(sample_weight: Any) -> np.ndarray | None:
     """scikit-learn pairs by position, as it does `y`."""
-    return None if sample_weight is None else np.asarray(sample_weight)
+    return None if sample_weight is None else array_with_nan(sample_weight)
+
+
+def _with_nan(values: Any) -> Any:
+    """Mark gaps as NaN: scikit-learn reads what is under a mask, and fails on `pandas.NA`."""
+    if isinstance(values, np.ndarray | list | tuple):
+        return array_with_nan(values)
+    if is_frame(values) and library_of(values) == "pandas":
+        values = values.copy(deep=False)
+        for position in np.flatnonzero(values.dtypes == "object"):
+            values.isetitem(position, array_with_nan(values.iloc[:, position]))
+    return unmasked(values)
 
 
 def _named(estimator: BaseEstimator, X: Any, rows: np.ndarray) -> Any:
@@ -298,4 +338,4 @@ def _named(estimator: BaseEstimator, X: Any, rows: np.ndarray) -> Any:
 
 def _read(estimator: BaseEstimator, X: Any) -> np.ndarray:
     check_is_fitted(estimator)
-    return validate_data(estimator, X, reset=False, **_GAPS)
+    return validate_data(estimator, _with_nan(X), reset=False, **_GAPS)

@@ -10,7 +10,9 @@ from torch.testing import assert_close
 from tests.studies import FAMILIES, simulate, with_gaps
 from torch_plr import CPCModel, compare, compare_mixtures, fit, fit_mixture, likelihood_ratio_test
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:The tails are so heavy")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:The tails are so heavy", "ignore:The weights cannot be counts"
+)
 X, GROUPS = simulate((70, 90))
 X += 2 * GROUPS[:, None]
 COUNTS = np.random.default_rng(1).integers(0, 4, len(X))
@@ -104,6 +106,20 @@ def test_a_series_pairs_by_index_and_a_name_is_no_measurement():
         result = fit(x, "g", family="normal", weights=weights)
         assert (result.bic, result.columns) == (approx(expected), ("a", "b", "c"))
     assert -result.model(named, "g", weights="n").item() == approx(result.log_likelihood)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_column_that_is_passed_as_a_series_is_no_measurement(library):
+    frame = library.DataFrame(dict(zip("abcgw", [*X.T, GROUPS, COUNTS], strict=True)))
+    expected, w = fit(X, GROUPS, family="normal", weights=COUNTS), frame["w"]
+    for groups, weights in (("g", w), (frame["g"], w), ("g", w / w.mean())):
+        result = fit(frame, groups, family="normal", weights=weights)
+        assert result.columns == ("a", "b", "c")
+        assert_close(result.eigenvalues, expected.eigenvalues, atol=0, rtol=1e-5)
+    assert CPCModel.from_data(frame, "g", weights=w).names == ("a", "b", "c")
+    for weights in (w.to_numpy(), w + 1):  # These may be meant, so the column stays.
+        with pytest.warns(UserWarning, match="'w' seems to give the weights"):
+            assert "w" in fit(frame, "g", family="normal", weights=weights).columns
 
 
 def test_a_group_without_weight_is_not_there():

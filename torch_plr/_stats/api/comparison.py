@@ -9,6 +9,7 @@ from torch_plr._stats.api.driver import fit_groups, progress_bar
 from torch_plr._stats.api.likelihood_ratio import Tests
 from torch_plr._stats.api.resampled import Resampling
 from torch_plr._stats.data.coverage import Missing
+from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.input_checks import correlation_caveat
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.subspace import Rank
@@ -19,7 +20,7 @@ from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Report, Table
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.search.settings import Settings
-from torch_plr._stats.warning import warn
+from torch_plr._stats.warning import held_warnings, warn
 
 _NESTED_PAIRS = [
     ("N-CPC", "LN-CPC"),
@@ -34,12 +35,15 @@ class Comparison(Report):
     """Has `n_parameters`, `log_likelihood`, `aic`, `bic` and `fits` by model, and `tests`."""
 
     def __init__(self, fits: dict[str, CPCResult], tests: Tests) -> None:
-        columns = {
-            name: [getattr(result, name) for result in fits.values()]
-            for name in ("n_parameters", "log_likelihood", "aic", "bic")
-        }
-        aic, bic = (min(fits, key=lambda model: getattr(fits[model], c)) for c in ("aic", "bic"))
-        notes = [f"Smaller is better: AIC chooses {aic}, and BIC {bic}."]
+        caveats = warn_if_not_counts(fits["N-CPC"].fitted.notes)
+        with held_warnings():  # Each criterion would warn of the weights again.
+            columns = {
+                name: [getattr(result, name) for result in fits.values()]
+                for name in ("n_parameters", "log_likelihood", "aic", "bic")
+            }
+            aic = min(fits, key=lambda model: fits[model].aic)
+            bic = min(fits, key=lambda model: fits[model].bic)
+        notes = [f"Smaller is better: AIC chooses {aic}, and BIC {bic}.", *caveats]
         super().__init__("Models", ["model"], list(fits), columns, notes)
         self.fits = fits
         self.tests = tests.table("Likelihood-ratio tests", _NESTED_PAIRS)

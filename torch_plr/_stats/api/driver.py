@@ -206,6 +206,8 @@ def warn_of(fitted: Fitted) -> None:
 
 
 def result_of(fitted: Fitted, sample: Sample | None = None) -> CPCResult:
+    if sample is not None:
+        fitted = fitted._replace(notes=(*fitted.notes, *sample.notes))
     warn_of(fitted)
     return CPCResult(fitted, sample)
 

@@ -57,11 +57,12 @@ def fit(
             leading ones, or their indices from 0.
         beta_bound: the leptokurtic family's largest beta: the ``"paper"``'s min(4d, 4d(d+2)/5),
             or 4d(d+2)/(d+4), up to which the density is ``"unimodal"``.
-        missing: what to do about NaN, None and nulls: ``"raise"`` an error, ``"drop"`` their rows,
-            or ``"marginalize"``, which fits the observed values and assumes that the others are
-            missing at random.
+        missing: what to do about NaN, None, nulls and masked values: ``"raise"`` an error,
+            ``"drop"`` their rows, or ``"marginalize"``, which fits the observed values and assumes
+            that the others are missing at random.
         weights: a frequency for each row, or the name of a column of them. A weight of 2 counts
-            as the row twice, in everything.
+            as the row twice, in everything, so their total is the sample size. Rescale other
+            weights w as ``w / w.mean()``.
         shrinkage: the share, below 1, by which each group is pulled towards a sphere of its own
             mean variance. It allows singular groups, and withholds tests and standard errors.
         rank: for data that are singular by design, the dimension of the subspace that all groups

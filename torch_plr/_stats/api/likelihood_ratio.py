@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from torch_plr._stats.api.resampled import Resampling, resampled
+from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.input_checks import correlation_caveat
 from torch_plr._stats.inference.reliability import reliability
 from torch_plr._stats.models.chi_square import chi_bar_upper_tail, upper_tail
@@ -95,6 +96,7 @@ def likelihood_ratio_test(
         test.notes += (caveat,)
     for note in test.notes:
         warn(note)
+    test.notes += tuple(warn_if_not_counts(null.fitted.notes))
     return test
 
 

@@ -1,7 +1,7 @@
 """Mardia's test of multivariate kurtosis."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.subspace import Rank
@@ -11,12 +11,15 @@ from torch_plr._stats.models.structures import UNRELATED
 from torch_plr._stats.results.table import Table
 
 
-def mardia_test(x: Any, groups: Any = None, *, rank: Rank = None) -> Table:
+def mardia_test(
+    x: Any, groups: Any = None, *, missing: Literal["raise", "drop"] = "raise", rank: Rank = None
+) -> Table:
     """Test in each group whether the kurtosis is that of a normal distribution.
 
     The excess kurtosis is the mean of the squared Mahalanobis distances squared, less d(d + 2),
     with the covariance divided by n. Over its large-sample standard deviation, sqrt(8d(d + 2) / n),
-    it is z. The p-value is two-sided. The arguments are those of `fit`.
+    it is z. The p-value is two-sided. The arguments are those of `fit`, but gaps cannot be
+    marginalised: the statistic needs whole rows.
 
     Returns:
         A table whose attributes `n`, `excess_kurtosis`, `z` and `p_value` are dicts by group.
@@ -26,7 +29,9 @@ def mardia_test(x: Any, groups: Any = None, *, rank: Rank = None) -> Table:
         >>> round(mardia_test([[-1.0], [1.0]] * 12).excess_kurtosis[0], 9)
         -2.0
     """
-    sample = Sample(x, groups, rank=rank)
+    sample = Sample(x, groups, missing=missing, rank=rank)
+    if not sample.is_complete:
+        raise ValueError('Mardia\'s test needs rows without gaps. Pass missing="drop".')
     check_sample(UNRELATED, sample, 0.0)
     moments, excess = sample.moments, sample_kurtosis(sample, sample.moments)
     z = (excess * (moments.weights / (8 * moments.d * (moments.d + 2))).sqrt()).tolist()

@@ -14,6 +14,7 @@ from torch_plr._stats.api.mixture_options import (
     why_impossible,
 )
 from torch_plr._stats.data.coverage import Missing
+from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.ranks import Ranks
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.models.choices import choose_family
@@ -25,6 +26,7 @@ from torch_plr._stats.results.table import Table
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.seeding import check_seed
+from torch_plr._stats.warning import held_warnings
 
 Key = tuple[int, str, str]
 
@@ -36,15 +38,17 @@ class MixtureComparison(Table):
 
     def __init__(self, outcomes: dict[Key, MixtureResult | str]) -> None:
         self.fits = {key: each for key, each in outcomes.items() if not isinstance(each, str)}
-        columns = {
-            name: [getattr(self.fits.get(key), name, None) for key in outcomes]
-            for name in ("n_parameters", "log_likelihood", "bic", "icl")
-        }
-        self.best = min(self.fits, key=lambda key: self.fits[key].bic, default=None)
+        with held_warnings():  # Each criterion would warn of the weights, as is done once below.
+            columns = {
+                name: [getattr(self.fits.get(key), name, None) for key in outcomes]
+                for name in ("n_parameters", "log_likelihood", "bic", "icl")
+            }
+            self.best = min(self.fits, key=lambda key: self.fits[key].bic, default=None)
+            by_icl = min(self.fits, key=lambda key: self.fits[key].icl, default=None)
         notes = []
         if self.best is not None:
-            by_icl = min(self.fits, key=lambda key: self.fits[key].icl)
             notes.append(f"Smaller is better: BIC chooses {self.best}, and ICL {by_icl}.")
+            notes += warn_if_not_counts(self.fits[self.best].fitted.notes)
             if 1 < self.best[0] == max(outcomes)[0] > min(outcomes)[0]:
                 notes.append("That is the most groups that were tried. Try more.")
         for key, each in outcomes.items():

@@ -12,6 +12,7 @@ from torch_plr._stats.api.mixture_options import (
     why_impossible,
 )
 from torch_plr._stats.data.coverage import Missing
+from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.ranks import Ranks
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.mixtures.search import CollapseError
@@ -115,4 +116,9 @@ def fit_mixture(
     if isinstance(result, CollapseError):
         raise result
     warn_of(result.fitted)
+    # A group's least size is a total weight. Small weights are scaled up for it, but large ones
+    # are believed, and then let a few rows pass for a cluster.
+    has_large_weights = sum(data.sample.moments.sizes) > sum(data.sample.counts)
+    if has_large_weights and k > 1 and not data.is_labelled:
+        warn_if_not_counts(result.fitted.notes)
     return result

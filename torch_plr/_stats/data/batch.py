@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from torch_plr._map.constants import table_on
 from torch_plr._stats.data.inputs import check_width, read_inputs, read_weights
+from torch_plr._stats.data.missing_values import unmasked
 from torch_plr._torch_internals import is_transformed
 
 
@@ -58,7 +60,7 @@ def rows_with_some_labels(
     missing: str,
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The rows, each one's group or -1, and their weights."""
-    is_plain = isinstance(x, Tensor) and x.is_floating_point() and x.shape[1:] == (d,)
+    is_plain = _is_plain_tensor(x) and x.is_floating_point() and x.shape[1:] == (d,)
     if (
         is_plain
         and groups is None
@@ -83,13 +85,18 @@ def _read(
     """Tensors are checked and then used as they are, so that gradients reach what made them."""
     measurements, read = read_inputs(x, groups, names, labels_may_be_missing, weights)
     check_width(measurements.n_columns, d)
-    checked, frequencies = (
-        measurements.copy(missing=missing),
-        read_weights(weights, x, measurements.n_rows),
-    )
+    frequencies = read_weights(weights, x, measurements.n_rows)
+    checked = measurements.copy(missing=missing, weights=frequencies)
+    rows = unmasked(x) if isinstance(x, Tensor) else checked
+    if missing == "raise" and frequencies is not None:
+        rows = rows.nan_to_num(0)  # Only rows of no weight have gaps, but 0 * NaN is NaN.
     if frequencies is not None and not isinstance(weights, Tensor):
         weights = torch.tensor(frequencies)
-    return x if isinstance(x, Tensor) else checked, torch.from_numpy(read.indices(labels)), weights
+    return rows, torch.from_numpy(read.indices(labels)), unmasked(weights)
+
+
+def _is_plain_tensor(values: Any) -> bool:
+    return isinstance(values, Tensor) and not isinstance(values, MaskedTensor)
 
 
 def _is_traced() -> bool:
@@ -97,7 +104,7 @@ def _is_traced() -> bool:
 
 
 def _fits(weights: Any, x: Tensor) -> bool:
-    return weights is None or (isinstance(weights, Tensor) and weights.shape == x.shape[:1])
+    return weights is None or (_is_plain_tensor(weights) and weights.shape == x.shape[:1])
 
 
 def _are_valid(x: Tensor, weights: Tensor | None, missing: str) -> Tensor:
@@ -109,8 +116,8 @@ def _are_valid(x: Tensor, weights: Tensor | None, missing: str) -> Tensor:
 
 def _are_tensors(x: Any, groups: Any, d: int) -> bool:
     return (
-        isinstance(x, Tensor)
-        and isinstance(groups, Tensor)
+        _is_plain_tensor(x)
+        and _is_plain_tensor(groups)
         and groups.ndim == 1
         and x.is_floating_point()
         and x.shape == (len(groups), d)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +42,28 @@ def _counts_off(values: Tensor) -> bool:
         and (values % 1 == 0).all()
         and len(values.unique()) == len(values)
     )
+
+
+def warn_of_measured_weights(
+    measurements: Measurements, rows: Tensor, weights: np.ndarray, weights_name: Hashable
+) -> None:
+    """Warn if the `weights` of the `rows` seem to come from a column of the frame being fitted."""
+    if not len(weights) or weights.min() == weights.max():
+        return
+    for column, name in enumerate(measurements.names or ()):
+        if name == weights_name or is_multiple(weights, rows[:, column].cpu().numpy()):
+            warn(
+                f"Column {name!r} seems to give the weights, and is also being used as a "
+                "measurement. Drop it from x. If both are meant, pass x and the weights as arrays."
+            )
+
+
+def is_multiple(weights: np.ndarray, column: np.ndarray) -> bool:
+    """Whether the weights are the column times a positive number, up to single precision."""
+    column = np.nan_to_num(column)  # A missing weight is usually filled in with zero.
+    if column.max(initial=0) <= 0 or not weights.any():
+        return False
+    return np.allclose(weights / weights.max(), column / column.max(), rtol=1e-5, atol=0)
 
 
 def warn_of_twin_labels(labels: Sequence[Hashable]) -> None:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_plr._stats.data.input_checks import is_multiple
 from torch_plr._stats.data.labels import Labels, crossed, read_labels
 from torch_plr._stats.data.measurements import Measurements, as_numbers, is_frame, library_of
+from torch_plr._stats.data.missing_values import unmasked
 from torch_plr._stats.data.pairing import keys_of, pairing
 
 
@@ -21,12 +23,14 @@ def read_inputs(
 ) -> tuple[Measurements, Labels]:
     """`groups` holds labels, names columns of the frame `x`, or is None.
 
-    None is one group, 0, unless labels `may_be_missing`: then they all are. If `weights` names a
-    column, that is no measurement either.
+    None is one group, 0, unless labels `may_be_missing`: then they all are. A column that gives
+    the groups or the `weights`, by its name or as a series, is no measurement.
     """
     if names := _grouping_columns(x, groups):
         groups = [x[name] for name in names]
-    if (names := names + _weight_column(x, weights)) and columns is None:
+    elif _is_named_as_column(groups, x) and groups.equals(x[groups.name]):
+        names = [groups.name]
+    if columns is None and (names := names + _weight_column(x, weights)):
         columns = [name for name in x.columns if name not in names]
     measurements = Measurements(x, columns)
     n_rows = measurements.n_rows
@@ -46,13 +50,14 @@ def read_weights(weights: Any, x: Any, n_rows: int) -> np.ndarray | None:
     """One frequency for each row of `x`."""
     if weights is None:
         return None
-    values = x[weights] if _weight_column(x, weights) else _aligned(weights, x, "weights")
+    if _is_column_name(weights, x):
+        values = x[weights]
+    else:
+        values = unmasked(_aligned(weights, x, "weights"))
     if isinstance(values, Tensor):
         values = values.detach().cpu().double().numpy()
     if not library_of(values):
-        values = (
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
-        )
+        values = np.asarray(values)
     if tuple(values.shape) != (n_rows,):
         raise ValueError(
             f"Expected weights to hold one number for each of the {n_rows} rows, or to name a "
@@ -70,9 +75,24 @@ def read_weights(weights: Any, x: Any, n_rows: int) -> np.ndarray | None:
 
 
 def _weight_column(x: Any, weights: Any) -> list[Hashable]:
-    if not (is_frame(x) and isinstance(weights, str | Integral)):
-        return []
-    return _grouping_columns(x, weights)
+    """Find the column that `weights` names, or that it is, even rescaled as in ``w / w.mean()``."""
+    if _is_column_name(weights, x):
+        return [weights]
+    if _is_named_as_column(weights, x):
+        column, frequencies = as_numbers(x[weights.name]), read_weights(weights, x, len(x))
+        if column is not None and frequencies is not None and is_multiple(frequencies, column):
+            return [weights.name]
+    return []
+
+
+def _is_column_name(weights: Any, x: Any) -> bool:
+    return isinstance(weights, str | Integral) and bool(_grouping_columns(x, weights))
+
+
+def _is_named_as_column(series: Any, x: Any) -> bool:
+    if not is_frame(x) or is_frame(series) or library_of(series) != library_of(x):
+        return False
+    return hasattr(series, "name") and list(x.columns).count(series.name) == 1
 
 
 def check_width(n_columns: int, expected: int) -> None:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from torch_plr._stats.data.measurements import library_of
+from torch_plr._stats.data.missing_values import is_missing
 
 
 class Labels(NamedTuple):
@@ -55,7 +57,7 @@ def read_labels(groups: Any, n_rows: int, may_be_missing: bool = False) -> Label
                 "tuples."
             ) from error
         distinct = [_plain(label) for label in seen]
-    missing = [index for index, label in enumerate(distinct) if _is_missing(label)]
+    missing = [index for index, label in enumerate(distinct) if is_missing(label)]
     if missing and may_be_missing:
         is_known = ~np.isin(np.arange(len(distinct)), missing)
         codes = np.where(is_known, is_known.cumsum() - 1, -1)[codes]
@@ -112,6 +114,8 @@ def _as_sequence(groups: Any) -> np.ndarray | list[Any]:
             f"Expected groups to have one dimension. Got shape {np.shape(groups)}. Flatten it, or "
             "select one column."
         )
+    if isinstance(groups, MaskedTensor):  # Not through NaN, which would turn labels into floats.
+        groups = np.ma.array(_as_sequence(groups.get_data()), mask=~groups.get_mask().cpu().numpy())
     if isinstance(groups, Tensor):
         groups = groups.detach().cpu()
         return (groups.double() if groups.is_floating_point() else groups).numpy()
@@ -125,21 +129,19 @@ def _as_sequence(groups: Any) -> np.ndarray | list[Any]:
         return groups.tolist()
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "biufUS":
         return groups
-    # Tensors hash by identity, so equal ones would make separate groups.
-    return [label.tolist() if isinstance(label, Tensor) else label for label in groups]
+    return [_hashable(label) for label in groups]
+
+
+def _hashable(label: Any) -> Any:
+    if isinstance(label, Tensor):  # These hash by identity: equal ones would make separate groups.
+        return label.tolist()
+    return None if label is np.ma.masked else label
 
 
 def _plain(label: Any) -> Hashable:
     if type(label) is tuple:
         return tuple(map(_plain, label))
     return label.item() if isinstance(label, np.generic) and label.dtype.kind in "biufUS" else label
-
-
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA
-        return True
 
 
 def _is_storable(label: Any) -> bool:

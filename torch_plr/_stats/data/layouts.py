@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.measurements import Measurements, is_frame, library_of, refuse_sparse
+from torch_plr._stats.data.missing_values import unmasked
 from torch_plr._stats.data.pairing import keys_of, pairing
 
 # As a correlation: what is certainly rounding, and the most that a last printed digit may be.
@@ -27,6 +28,7 @@ class Stack(NamedTuple):
 
 def read_stack(covariances: Any) -> Stack:
     refuse_sparse(covariances)
+    covariances = unmasked(covariances)
     if is_frame(covariances):
         covariances = _split_frame(covariances)
     elif library_of(covariances) == "pandas":
@@ -97,7 +99,7 @@ def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> T
     if is_frame(matrix) and names is not None:
         matrix = _in_order(group, matrix, names)
     try:
-        values = Measurements(_padded(matrix)).copy(missing=None)
+        values = Measurements(_padded(unmasked(matrix))).copy(missing=None)
     except ValueError as error:
         raise ValueError(
             f"Expected a sequence or dict of covariance matrices, but that of group {group!r} "

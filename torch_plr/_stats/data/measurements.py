@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.missing_values import array_with_nan, unmasked
+
 # On a CPU a chunk should stay in the cache. Elsewhere each call costs a launch, so a chunk is as
 # large as leaves its few float64 temporaries well under a gigabyte.
 _ENTRIES_ON_A_CPU, _ENTRIES_ELSEWHERE = 2**18, 2**24
@@ -55,10 +57,12 @@ class Measurements:
         order: np.ndarray | None = None,
         device: torch.device | None = None,
         missing: str | None = "raise",
+        weights: np.ndarray | None = None,
     ) -> Tensor:
         """The rows in `order`, with NaN for a missing value. Single precision is not widened yet.
 
-        Infinity is refused and, if `missing` is "raise", so are gaps. None checks nothing.
+        Infinity is refused and, if `missing` is "raise", so are gaps, except in rows whose
+        `weights` are zero. None checks nothing.
         """
         order = np.arange(self.n_rows) if order is None else order
         dtype = torch.float32 if self._is_single_precision() else torch.float64
@@ -71,7 +75,7 @@ class Measurements:
             for chunk in chunks(self.n_rows, self.n_columns, self.device):
                 rows[chunk] = self._rows(order[chunk])
         if missing is not None:
-            self._check_finite(rows, order, missing != "raise")
+            self._check_finite(rows, order, missing != "raise", weights)
         return rows
 
     def _is_single_precision(self) -> bool:
@@ -85,7 +89,7 @@ class Measurements:
     def _rows(self, indices: np.ndarray) -> Tensor:
         if isinstance(self._source, Tensor):
             return self._source.index_select(0, torch.from_numpy(indices).to(self.device))
-        return torch.from_numpy(np.ma.filled(self._source[indices].astype(np.float64), np.nan))
+        return torch.from_numpy(unmasked(self._source[indices]).astype(np.float64))
 
     def _column(self, column: int) -> np.ndarray:
         values = self._source[:, column] if self.names is None else self._source[self.name(column)]
@@ -97,12 +101,19 @@ class Measurements:
             )
         return numbers
 
-    def _check_finite(self, rows: Tensor, order: np.ndarray, takes_gaps: bool) -> None:
+    def _check_finite(
+        self, rows: Tensor, order: np.ndarray, takes_gaps: bool, weights: np.ndarray | None
+    ) -> None:
         if (rows.nansum() if takes_gaps else rows.sum()).isfinite():
             return
         faults = []
         for chunk in chunks(self.n_rows, self.n_columns, rows.device):
-            bad = (rows[chunk].isinf() if takes_gaps else ~rows[chunk].isfinite()).cpu().numpy()
+            bad = rows[chunk].isinf().cpu().numpy()
+            if not takes_gaps:
+                is_gap = rows[chunk].isnan().cpu().numpy()
+                if weights is not None:
+                    is_gap[weights[order[chunk]] == 0] = False
+                bad |= is_gap
             if bad.any():
                 within = np.flatnonzero(bad.any(1))
                 first = within[order[chunk][within].argmin()]
@@ -138,15 +149,17 @@ def refuse_sparse(x: Any) -> None:
 def _as_array(x: Any) -> Any:
     refuse_sparse(x)
     if isinstance(x, Tensor):
-        array: Any = x.detach().to_dense()
+        array: Any = unmasked(x).detach().to_dense()
         real = not x.is_complex()
     else:
         try:
-            array = x if isinstance(x, np.ma.MaskedArray) else np.asarray(x)
+            # A masked array is filled in as it is copied, which saves a second copy.
+            is_masked = isinstance(x, np.ma.MaskedArray)
+            array = x if is_masked else np.asarray(unmasked(x))
         except ValueError as error:
             raise ValueError("Expected rows of equal length in x. Pad or drop the rest.") from error
         if array.dtype.kind in "US":
-            array = np.asarray(x, dtype=object)  # Keeps numbers apart from text.
+            array = np.asarray(unmasked(x), dtype=object)  # Keeps numbers apart from text.
         real = array.dtype.kind in "biufO"
     if array.ndim != 2:
         raise ValueError(
@@ -170,10 +183,10 @@ def as_numbers(values: Any) -> np.ndarray | None:
             return values.to_numpy(dtype=np.float64, na_value=np.nan)
         if values.dtype != object:
             return None
-        values = values.to_numpy(na_value=np.nan)
-    if any(isinstance(value, str | bytes) for value in values):
-        return None
     try:
+        values = array_with_nan(values)
+        if any(isinstance(value, str | bytes) for value in values):
+            return None
         return values.astype(np.float64)
     except (TypeError, ValueError):
         return None

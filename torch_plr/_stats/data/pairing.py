@@ -8,12 +8,13 @@ import numpy as np
 from torch import Tensor
 
 from torch_plr._stats.data.measurements import is_frame, library_of
+from torch_plr._stats.data.missing_values import unmasked
 from torch_plr._stats.warning import warn
 
 
 def paired(values: Any, labels: Sequence[Hashable], what: str) -> list[Any]:
     """`values` in the order of `labels`. Unlabelled ones come as they are, in any number."""
-    keys, entries = _keys_and_entries(values)
+    keys, entries = _keys_and_entries(unmasked(values))
     order = None if keys is None else pairing(keys, labels, what)
     return entries if order is None else [entries[position] for position in order]
 

@@ -13,7 +13,12 @@ from torch import Tensor
 from torch_plr._map.precision import has_float64
 from torch_plr._stats.data.coverage import Gaps, Missing, check_missing, seen_together
 from torch_plr._stats.data.diagonal import diagonal_of, products
-from torch_plr._stats.data.input_checks import warn_of_row_numbers, warn_of_twin_labels
+from torch_plr._stats.data.frequencies import are_whole, scale_notes
+from torch_plr._stats.data.input_checks import (
+    warn_of_measured_weights,
+    warn_of_row_numbers,
+    warn_of_twin_labels,
+)
 from torch_plr._stats.data.inputs import read_inputs, read_weights
 from torch_plr._stats.data.labels import Labels, in_order
 from torch_plr._stats.data.moments import Moments, outer
@@ -39,6 +44,8 @@ class _Report(NamedTuple):
     levels: list[Hashable]
     eps: float
     gaps: Gaps
+    n_rows: int
+    has_whole_weights: bool
 
 
 class Sample:
@@ -46,7 +53,7 @@ class Sample:
 
     If it `is_pooled`, all rows are one block, and their `labels`, which may be missing, are only
     kept. The rows that count for nothing, for want of weight or values, are then kept as `idle`.
-    If it `is_diagonal`, only variances are needed.
+    If it `is_diagonal`, only variances are needed. Its `notes` go into every fit of it.
 
     With gaps, `together` (k, d, d) holds the weight of the rows that have each pair of columns,
     and the `moments` are only a summary: means and variances of what was seen, and correlations
@@ -91,6 +98,10 @@ class Sample:
         held = [[report.groups.get(label, (0, 0)) for report in reports] for label in labels]
         self.counts = tuple(sum(count for count, _ in each) for each in held)
         sizes = tuple(whole_if_possible(sum(weight for _, weight in each)) for each in held)
+        self.notes: tuple[str, ...] = ()
+        if not all(report.has_whole_weights for report in reports):
+            n_given = sum(report.n_rows for report in reports)
+            self.notes = scale_notes(sum(sizes), sum(self.counts), n_given)
         nothing = Rows(torch.empty(d, 0, dtype=torch.float64, device=self.ranks.device))
         self.blocks = [own.get(label, nothing) for label in labels]
         is_diagonal = is_diagonal and rank is None and d > _MOST_COLUMNS_FOR_SPARE_COVARIANCES
@@ -160,10 +171,13 @@ class Sample:
             labels = Labels(["all rows"] if len(codes) else [], codes, [])
         self.ranks.device = fitting_device(device, measurements.device)
         order = np.argsort(labels.codes, kind="stable")
-        values = measurements.copy(order, self.ranks.device, missing)
+        values = measurements.copy(order, self.ranks.device, missing, frequencies)
         counts = np.bincount(labels.codes).tolist()
         if counts:
             warn_of_row_numbers(measurements, values, counts)
+        if frequencies is not None:
+            name = getattr(weights, "name", None)
+            warn_of_measured_weights(measurements, values, frequencies[order], name)
         held, n_gaps, n_dropped, start = {}, 0, 0, 0
         for label, count in zip(labels.distinct, counts, strict=True):
             part, start = slice(start, start + count), start + count
@@ -185,7 +199,9 @@ class Sample:
                 held[label] = (0, 0)
         layout = (measurements.n_columns, measurements.names, frequencies is not None)
         eps = torch.finfo(values.dtype if counts else torch.float64).eps
-        return _Report(layout, held, labels.levels, eps, Gaps(missing, n_gaps, n_dropped))
+        gaps = Gaps(missing, n_gaps, n_dropped)
+        is_whole = frequencies is None or are_whole(frequencies)
+        return _Report(layout, held, labels.levels, eps, gaps, measurements.n_rows, is_whole)
 
     def _means_and_covariances(
         self, totals: Tensor, d: int, has_gaps: bool, is_diagonal: bool
@@ -239,7 +255,8 @@ class Sample:
                 return rows._replace(values=subspace.basis.mT @ rows.values.double())
 
             self.blocks = list(map(projected, self.blocks))
-            self.idle = None if self.idle is None else projected(self.idle)
+            if self.idle is not None:  # A gap spreads over the whole of a projected row.
+                self.idle = projected(self.idle).with_gaps_found()
 
 
 def whole_if_possible(size: float) -> float:

@@ -37,7 +37,9 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
         covariances=estimate.scale_matrices(),
     )
     fitted = fitted._replace(
-        moments=moments, estimate=in_standard_form(estimate, fitted.structure, moments)
+        moments=moments,
+        estimate=in_standard_form(estimate, fitted.structure, moments),
+        notes=(*fitted.notes, *sample.notes),
     )
     if not sample.is_complete:
         least = 0.5 * min(1.0, sample.moments.sizes[0] / sample.counts[0])

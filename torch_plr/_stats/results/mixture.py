@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference.bootstrap import Bootstrap
 from torch_plr._stats.inference.uncertainty import StandardErrors
@@ -21,6 +22,7 @@ from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.summary import Summary
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import seeded
+from torch_plr._stats.warning import held_warnings
 
 VERSION = 1
 
@@ -55,9 +57,13 @@ class MixtureResult(CPCResult):
         super().__init__(fitted, sample)
         self.clustering = clustering
         self.proportions = fitted.estimate.proportions()
-        self.icl = self.bic + 2 * clustering.entropy
         self.n_collapsed = clustering.n_collapsed
         self.labels = _as_array(self.groups)[clustering.codes.cpu().numpy()]
+
+    @property
+    def icl(self) -> float:
+        """The integrated completed likelihood: BIC plus twice the entropy of the labels."""
+        return self.bic + 2 * self.clustering.entropy
 
     @cached_property
     def model(self) -> CPCMixtureModel:
@@ -83,7 +89,9 @@ class MixtureResult(CPCResult):
 
     def sample(self, n: Any = None, *, seed: int | None = None) -> tuple[Tensor, list[Hashable]]:
         """New rows and their groups: `n` in all, by default as many as were fitted, or by group."""
-        n = max(1, round(sum(self.sizes))) if n is None else n
+        if n is None:
+            warn_if_not_counts(self.fitted.notes)
+            n = max(1, round(sum(self.sizes)))
         if not (isinstance(n, Integral) and int(n) > 0):
             return super().sample(n, seed=seed)
         with seeded(seed):
@@ -106,7 +114,9 @@ class MixtureResult(CPCResult):
         if self.starts_agree is False:
             others = ", ".join(f"{value:.3f}" for value in self.start_log_likelihoods[1:4])
             notes.append(f"The starts found other maxima too ({others}). The best is shown.")
-        facts = self.facts() | {"ICL": f"{self.icl:.3f}", "Starts": str(n_starts)}
+        warn_if_not_counts(self.fitted.notes)
+        with held_warnings():  # Each criterion would warn of the weights again.
+            facts = self.facts() | {"ICL": f"{self.icl:.3f}", "Starts": str(n_starts)}
         return Summary(facts, self.fitted, self.lazy_errors.ready(), notes, "Mixture")
 
     def to_state(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.diagonal import as_dense
+from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.singularity import is_regular
 from torch_plr._stats.inference import uncertainty
@@ -23,6 +24,7 @@ from torch_plr._stats.results import imputation, prediction, storage
 from torch_plr._stats.results.notes import notes_of, starts_agree
 from torch_plr._stats.results.summary import Summary, estimates_table
 from torch_plr._stats.search.fitted import Fitted
+from torch_plr._stats.warning import held_warnings
 
 
 class CPCResult:
@@ -78,11 +80,24 @@ class CPCResult:
         self.beta = fitted.family.beta_of_shapes(shapes, moments.d)
         self.log_likelihood = fitted.log_likelihood
         self.n_parameters = fitted.n_parameters
-        self.aic = 2 * self.n_parameters - 2 * self.log_likelihood
-        self.bic = math.log(moments.weights.sum()) * self.n_parameters - 2 * self.log_likelihood
         self.converged = fitted.trouble is None
         self.n_evaluations = fitted.n_evaluations
         self.start_log_likelihoods = fitted.start_log_likelihoods
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, 2 p - 2 log L for p parameters."""
+        warn_if_not_counts(self.fitted.notes)
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, p log n - 2 log L, where n is the total weight of the rows."""
+        warn_if_not_counts(self.fitted.notes)
+        return (
+            math.log(self.fitted.moments.weights.sum()) * self.n_parameters
+            - 2 * self.log_likelihood
+        )
 
     @property
     def scale_matrices(self) -> Tensor:
@@ -105,6 +120,7 @@ class CPCResult:
     @property
     def identified(self) -> Tensor:
         """(k, d): False where a component's eigenvalues cannot be told from another's at 5%."""
+        warn_if_not_counts(self.fitted.notes)
         return uncertainty.identified(self.fitted)
 
     @property
@@ -123,6 +139,7 @@ class CPCResult:
             return None
         if self.fitted.structure.is_diagonal and not is_regular(moments):
             return None
+        warn_if_not_counts(self.fitted.notes)
         pivots = torch.linalg.cholesky(moments.covariances).diagonal(0, -2, -1)
         unrelated = moments.d * (1 + math.log(2 * math.pi)) + 2 * pivots.log().sum(-1)
         return max(0.0, -2 * self.log_likelihood - float(moments.weights @ unrelated))
@@ -145,6 +162,7 @@ class CPCResult:
         Normal CPC has Flury's formulas. Other models use the observed information, which takes two
         evaluations a parameter. After a distributed fit, call this on every rank.
         """
+        warn_if_not_counts(self.fitted.notes)
         return self.lazy_errors.get()
 
     def bootstrap(self, resamples: int = 999, *, seed: int | None = 0) -> Bootstrap:
@@ -153,6 +171,7 @@ class CPCResult:
         It uses the rows where this process has them all, and otherwise draws from the fitted
         model; its `method` says which. Its ``interval(level)`` gives confidence intervals.
         """
+        warn_if_not_counts(self.fitted.notes)
         return bootstrap(self.fitted, self.rows, resamples, seed)
 
     def transform(self, x: Any, groups: Any = None) -> Tensor:
@@ -187,10 +206,13 @@ class CPCResult:
         self, n: int | Sequence[int] | Mapping[Any, int] | None = None, *, seed: int | None = None
     ) -> tuple[Tensor, list[Hashable]]:
         """New rows and their labels: `n` in each group or by group; by default as were fitted."""
+        if n is None:
+            warn_if_not_counts(self.fitted.notes)
         return prediction.draw(self.fitted, n, seed)
 
     def to_pandas(self) -> Any:
         """A data frame with one row an estimate, and standard errors where the summary has them."""
+        warn_if_not_counts(self.fitted.notes)
         table = estimates_table(self.fitted, self.lazy_errors.ready())
         return table.to_pandas().reset_index(drop=True)
 
@@ -226,7 +248,10 @@ class CPCResult:
     def summary(self) -> Summary:
         """What printing shows."""
         notes = notes_of(self.fitted, self.lazy_errors)
-        return Summary(self.facts(), self.fitted, self.lazy_errors.ready(), notes)
+        warn_if_not_counts(self.fitted.notes)
+        with held_warnings():  # Each criterion would warn of the weights again.
+            facts = self.facts()
+        return Summary(facts, self.fitted, self.lazy_errors.ready(), notes)
 
     def facts(self) -> dict[str, str]:
         """The head of the summary."""
