@@ -1,6 +1,7 @@
 """Applies to the docstrings' examples as well as to tests/."""
 
 import os
+import sys
 
 import pytest
 import torch
@@ -20,3 +21,10 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 @pytest.fixture(autouse=True)
 def _seed() -> None:
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _forget_compiled_code() -> None:
+    """Dynamo compiles one function only a few times, and would count those of earlier tests."""
+    if "torch._dynamo" in sys.modules:  # Slow to import, and empty if it is not.
+        torch.compiler.reset()

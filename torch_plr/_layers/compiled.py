@@ -20,8 +20,9 @@ from torch_plr._torch_internals import is_tracing_a_subgraph, is_transformed, ve
 _warned_shapes: set[tuple[int, int]] = set()
 
 
-# Whether `torch.compile` can run a function of a module while it traces. torch 2.6 cannot, and the
-# versions between have not been tried, so there a call breaks the graph.
+# Whether `torch.compile` can call a function with a module while it traces, and can trace a fused
+# pass. torch 2.6 and 2.9 raise on both, and 2.10 to 2.12 are untried. On all of these such a call
+# breaks the graph, and compiled layers are not fused.
 RUNS_WHILE_TRACING = torch.__version__ >= "2.13"
 outside_the_graph: Any = (
     torch.compiler.assume_constant_result if RUNS_WHILE_TRACING else torch.compiler.disable
@@ -76,7 +77,11 @@ def _current(
     return compiled_plr(operand, form, "", capturable)
 
 
+# If torch 2.9's dynamo traces `is_exporting`, it finds True under `torch.compile` too, and every
+# layer takes the slow path. Run outside the trace, the function tells the truth.
+@torch.compiler.assume_constant_result
 def _is_exporting() -> bool:
+    # torch 2.6 lacks the function, so the graphs that it exports call the operators.
     return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
 
 
@@ -85,7 +90,8 @@ def _is_in_subgraph() -> bool:
     return is_tracing_a_subgraph()
 
 
-# The forward operator reads a value, which a CUDA graph cannot capture. The tag is from torch 2.8.
+# The forward operator reads a value, which a CUDA graph cannot capture. Before torch 2.8 there is
+# no tag to say so, and naming it would fail the import.
 _UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
 _TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
 

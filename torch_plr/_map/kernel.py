@@ -151,14 +151,14 @@ def _gradient(grad: Tensor, factors: Factors, frame: Frame | None, wanted: Part)
 
 def _lower_skew_part(m: Tensor) -> Tensor:
     skew = (m - m.mH).tril_()
-    if skew.is_complex():
+    if skew.dtype.is_complex:  # torch 2.6 cannot compile `is_complex()` in a backward pass.
         skew.diagonal(0, -2, -1).mul_(0.5)
     return skew
 
 
 def _mirror_upper_part(m: Tensor) -> Tensor:
     mirrored = m.triu().add_(m.triu(1).mH)
-    if mirrored.is_complex():
+    if mirrored.dtype.is_complex:  # Not `is_complex()`, for torch 2.6 as above.
         mirrored.diagonal(0, -2, -1).imag.zero_()
     return mirrored
 
