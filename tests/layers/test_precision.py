@@ -9,9 +9,12 @@ from torch.testing import assert_close
 
 from tests.matrices import BASES, descend, deviation, make_layer, packed, reachable_target
 from torch_plr import auto_rebase, orthogonal
-from torch_plr._map.suspension import full_precision
+from torch_plr._map.suspension import full_precision, reduces_precision
 
 HALVES = [torch.bfloat16, torch.float16]
+needs_newer_switches = pytest.mark.skipif(
+    not hasattr(torch.backends, "fp32_precision"), reason="new in torch 2.9"
+)
 
 
 @pytest.mark.parametrize("dtype", HALVES)
@@ -100,7 +103,53 @@ def test_reduced_matmul_precision_changes_nothing(setting, device):
         torch.set_float32_matmul_precision("highest")
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="new in torch 2.9")
+def read_switches():
+    """Every switch of matmul precision, or "raises" where torch finds them at odds."""
+    readers = [torch.get_float32_matmul_precision, lambda: torch.backends.cuda.matmul.allow_tf32]
+    if hasattr(torch.backends, "fp32_precision"):
+        readers.append(lambda: torch.backends.cuda.matmul.fp32_precision)
+        readers.append(lambda: torch.backends.mkldnn.matmul.fp32_precision)
+    settings = []
+    for read in readers:
+        try:
+            settings.append(read())
+        except RuntimeError:
+            settings.append("raises")
+    return settings
+
+
+@pytest.mark.parametrize("kind", ["cpu", "cuda"])
+@pytest.mark.parametrize(
+    "switch", ["high", "medium", "allow_tf32", pytest.param("newer", marks=needs_newer_switches)]
+)
+def test_older_and_newer_switches_are_suspended_and_restored_together(switch, kind):
+    torch.set_float32_matmul_precision("highest")
+    full = read_switches()
+    try:
+        if switch == "allow_tf32":
+            torch.backends.cuda.matmul.allow_tf32 = True
+        elif switch == "newer":
+            torch.backends.cuda.matmul.fp32_precision = "tf32"
+        else:
+            torch.set_float32_matmul_precision(switch)
+        reduced = read_switches()
+        with full_precision(torch.device(kind)):
+            assert read_switches() == full
+        assert read_switches() == reduced != full
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@needs_newer_switches
+def test_tf32_for_cuda_alone_does_not_count_on_the_cpu():
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    try:
+        assert [reduces_precision(kind) for kind in ("cuda", "cpu")] == [True, False]
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@needs_newer_switches
 def test_an_inherited_matmul_precision_stays_inherited():
     layer, matmul = make_layer(8, 8), torch.backends.mkldnn.matmul
     matmul.fp32_precision, torch.backends.fp32_precision = "none", "bf16"
@@ -112,7 +161,7 @@ def test_an_inherited_matmul_precision_stays_inherited():
     assert matmul.fp32_precision == "none"
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="new in torch 2.9")
+@needs_newer_switches
 def test_precision_returns_only_when_the_last_thread_has_left():
     cpu, matmul = torch.device("cpu"), torch.backends.mkldnn.matmul
     is_inside, may_leave = threading.Event(), threading.Event()

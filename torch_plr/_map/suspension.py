@@ -7,6 +7,9 @@ from typing import Any
 
 import torch
 
+_ONEDNN: Any = torch.backends.mkldnn
+_FULL = frozenset({"ieee", "none"})  # The values of `fp32_precision` that round nothing.
+
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     kind = device.type
@@ -21,7 +24,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 @torch.compiler.assume_constant_result
 def reduces_precision(kind: str) -> bool:
     """Whether TF32 or its kin is switched on for float32 products on this kind of device."""
-    is_on = _SWITCHES.get(kind, _NO_SWITCHES).reduction()
+    is_on = _SWITCHES.get(kind, _NO_SWITCHES).lowers_precision_on(kind)
     return bool(is_on or (kind == "xpu" and _INTEL_GPU.reduction()))
 
 
@@ -54,6 +57,9 @@ class _Switch:
                 self.set(self._suspended)
                 self._suspended = None
 
+    def lowers_precision_on(self, kind: str) -> bool:
+        return bool(self.reduction())
+
     def reduction(self) -> Any:
         """The setting, if it lowers the precision."""
         return None
@@ -62,7 +68,9 @@ class _Switch:
         """None is full precision."""
 
 
-class _Global(_Switch):
+class _OfAllBackends(_Switch):
+    """The one switch that torch has before 2.9."""
+
     def reduction(self) -> str | None:
         setting = torch.get_float32_matmul_precision()
         return None if setting == "highest" else setting
@@ -71,39 +79,53 @@ class _Global(_Switch):
         torch.set_float32_matmul_precision(reduction or "highest")
 
 
-class _OfBackend(_Switch):
-    def __init__(self, backend: Any) -> None:
+class _OfEachBackend(_Switch):
+    """The `fp32_precision` switches of torch 2.9 and newer, together with the older switch.
+
+    They must move together. While old and new disagree, torch raises on reading
+    `cuda.matmul.allow_tf32` or `get_float32_matmul_precision()`, as its own products may do.
+    """
+
+    def __init__(self) -> None:
         super().__init__()
-        self._backend = backend
+        self._backends: list[Any] = [torch.backends.cuda.matmul, _ONEDNN.matmul]
+        self._older_setting = "highest"
 
-    def reduction(self) -> str | None:
-        setting = self._backend.fp32_precision
-        return None if setting in ("ieee", "none") else setting
+    def lowers_precision_on(self, kind: str) -> bool:
+        cuda, onednn = self._backends
+        return (cuda if kind == "cuda" else onednn).fp32_precision not in _FULL
 
-    def set(self, reduction: str | None) -> None:
-        # A setting that was inherited from a wider switch must go on following that switch.
-        self._backend.fp32_precision = "none" if reduction else "ieee"
-        if reduction and self._backend.fp32_precision != reduction:
-            self._backend.fp32_precision = reduction
+    def reduction(self) -> tuple[str, str] | None:
+        cuda, onednn = self._backends
+        settings = (cuda.fp32_precision, onednn.fp32_precision)
+        return None if _FULL.issuperset(settings) else settings
+
+    def set(self, reduction: tuple[str, str] | None) -> None:
+        if reduction is None:
+            for backend in self._backends:  # Only then is the older switch sure to be readable.
+                backend.fp32_precision = "ieee"
+            self._older_setting = torch.get_float32_matmul_precision()
+            torch.set_float32_matmul_precision("highest")
+            return
+        torch.set_float32_matmul_precision(self._older_setting)
+        for backend, setting in zip(self._backends, reduction, strict=True):
+            # A setting that was inherited from a wider switch must go on following that switch.
+            backend.fp32_precision = "none"
+            if backend.fp32_precision != setting:
+                backend.fp32_precision = setting
 
 
 class _OfIntelGpus(_Switch):
     """torch keeps TF32 for XPU in a flag of its own, beside oneDNN's `fp32_precision`."""
 
     def reduction(self) -> bool | None:
-        return getattr(torch.backends.mkldnn, "allow_tf32", None)
+        return getattr(torch.backends.mkldnn, "allow_tf32", None)  # torch 2.6 has no such flag.
 
     def set(self, reduction: bool | None) -> None:
         backend: Any = torch.backends.mkldnn
         backend.allow_tf32 = bool(reduction)
 
 
-def _find_switches() -> dict[str, _Switch]:
-    # Once a program has used the per-backend switches of torch 2.9, the global getter may raise.
-    if not hasattr(torch.backends.mkldnn, "matmul"):
-        return dict.fromkeys(("cpu", "xpu", "cuda"), _Global())
-    onednn = _OfBackend(torch.backends.mkldnn.matmul)
-    return {"cpu": onednn, "xpu": onednn, "cuda": _OfBackend(torch.backends.cuda.matmul)}
-
-
-_SWITCHES, _INTEL_GPU, _NO_SWITCHES = _find_switches(), _OfIntelGpus(), _Switch()
+_MATMUL = _OfEachBackend() if hasattr(_ONEDNN, "matmul") else _OfAllBackends()
+_SWITCHES: dict[str, _Switch] = dict.fromkeys(("cpu", "xpu", "cuda"), _MATMUL)
+_INTEL_GPU, _NO_SWITCHES = _OfIntelGpus(), _Switch()
