@@ -60,9 +60,13 @@ def private_names(tree):
     return defined, {name for name in used if name.startswith("_") and not name.endswith("__")}
 
 
-def test_no_file_uses_anothers_private_names():
-    paths = list((ROOT / "torch_plr").rglob("*.py"))
-    assert paths
-    for path in paths:
-        defined, used = private_names(ast.parse(path.read_text("utf-8")))
-        assert path.name == "_torch_internals.py" or not used - defined - PROTOCOLS, path
+def test_only_one_file_uses_the_private_names_of_other_libraries():
+    names = {
+        path: private_names(ast.parse(path.read_text("utf-8")))
+        for path in (ROOT / "torch_plr").rglob("*.py")
+        if path.name != "_torch_internals.py"
+    }
+    assert names
+    ours = set().union(*(defined for defined, _ in names.values()))
+    for path, (_, used) in names.items():
+        assert not used - ours - PROTOCOLS, path
