@@ -57,7 +57,7 @@ def are_saved_tensors_hooked() -> bool:
     """Whether something, such as activation checkpointing, takes over what autograd saves."""
     if _saved_tensor_hooks is not None:
         return _saved_tensor_hooks(True) is not None
-    try:
+    try:  # Before torch 2.8 the name is missing, and only this slower way tells.
         with torch.autograd.graph.disable_saved_tensors_hooks("Hooks are on."):
             return False
     except RuntimeError:
@@ -79,6 +79,11 @@ def is_managed_by_fsdp(module: nn.Module) -> bool:
 def is_inside_ddp() -> bool:
     """Whether a forward pass of `DistributedDataParallel` is running."""
     return getattr(nn.parallel.DistributedDataParallel, "_active_ddp_module", None) is not None
+
+
+def ddp_uses_python_reducer() -> bool:
+    """Whether a `DistributedDataParallel` that is made now will be hidden from `is_inside_ddp`."""
+    return str(_find("_dynamo.config.optimize_ddp")).startswith("python_reducer")
 
 
 def compiled_module(module: nn.Module) -> nn.Module | None:

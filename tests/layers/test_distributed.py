@@ -59,12 +59,24 @@ def train_with_ddp(rank):
         "gloo:all_reduce"
     }
 
-    with torch.device("meta"):
-        empty = make_model(rank)
-    empty = nn.parallel.DistributedDataParallel(empty.to_empty(device="cpu"))
-    with pytest.raises(RuntimeError, match="reset_parameters"):
-        empty(torch.ones(1, 6).double())
     return outputs
+
+
+def use_empty_layers_with_ddp(rank):
+    """Check that a pass is refused, and return the weights that `auto_rebase` then draws."""
+    weights = []
+    for reducer in (True, "python_reducer"):
+        with torch.device("meta"):
+            model = make_model(rank)
+        with torch._dynamo.config.patch(optimize_ddp=reducer):
+            ddp = nn.parallel.DistributedDataParallel(model.to_empty(device="cpu"))
+        with pytest.raises(RuntimeError, match="reset_parameters"):
+            ddp(torch.ones(1, 6).double())
+        with pytest.raises(RuntimeError, match="reset_parameters"):
+            torch.compile(ddp, backend="eager")(torch.ones(1, 6).double())
+        auto_rebase(ddp, torch.optim.SGD(ddp.parameters()))
+        weights += [model[index].weight.detach() for index in (0, 2, 3, 4)]
+    return weights
 
 
 def shard(model, **options):
@@ -135,6 +147,11 @@ def refuse_first_fsdp(rank):
 def test_ddp_matches_one_process(tmp_path):
     expected = train(make_model(0), slice(None))
     assert_close(on_two_ranks(train_with_ddp, tmp_path), [[expected] * 3] * 2)
+
+
+@pytest.mark.slow
+def test_ranks_of_ddp_never_draw_weights_of_their_own(tmp_path):
+    assert_close(*on_two_ranks(use_empty_layers_with_ddp, tmp_path), atol=0, rtol=0)
 
 
 needs_sharding = pytest.mark.skipif(

@@ -71,6 +71,12 @@ def test_a_compiled_module_is_found():
     assert hasattr(layer, internals.REPLICATE)
 
 
+def test_the_python_reducer_is_noticed():
+    with torch._dynamo.config.patch(optimize_ddp="python_reducer"):
+        assert internals.ddp_uses_python_reducer()
+    assert not internals.ddp_uses_python_reducer()
+
+
 def test_versions_are_found():
     assert internals.version_of(torch.ones(1).add_(1)) == 1
 

@@ -12,9 +12,13 @@ from torch.nn.modules import module as module_hooks
 from torch.nn.utils import parametrize
 
 from torch_plr._layers.owner import adapt_owner
+from torch_plr._torch_internals import ddp_uses_python_reducer
 
 
 class Attachable(nn.Module):
+    # DDP's Python reducer gives no sign that its pass is running, so the wrapping is noted instead.
+    _is_under_python_reducer = False
+
     def attach(self, holder: parametrize.ParametrizationList) -> None:
         """Called with the list that holds this module and, from its registration, the parameter."""
 
@@ -41,3 +45,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
         and (owner := _owners[parent]()) is not None
     ):
         adapt_owner(owner, name)
+    elif isinstance(parent, nn.parallel.DistributedDataParallel) and child is not None:
+        for module in child.modules():
+            if isinstance(module, Attachable):
+                module._is_under_python_reducer = ddp_uses_python_reducer()

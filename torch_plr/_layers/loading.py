@@ -100,7 +100,9 @@ def draw_weight(base: Base, parameter: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def fill_unset(base: Base, parameter: Tensor, holder: nn.Module, arrived: set[str]) -> None:
+def fill_unset(
+    base: Base, parameter: Tensor, holder: nn.Module, arrived: set[str], may_draw: bool
+) -> None:
     """Draw the base and the parameter where they are unset, and keep whatever was written."""
     buffers = dict(base.named_buffers())
     unset = {
@@ -117,7 +119,11 @@ def fill_unset(base: Base, parameter: Tensor, holder: nn.Module, arrived: set[st
             "Load the rest of the checkpoint, or call reset_parameters() on every module that "
             "has it."
         )
-    if is_inside_ddp() or (is_managed_by_fsdp(holder) and not is_sharded(parameter)):
+    if (
+        not may_draw
+        or is_inside_ddp()
+        or (is_managed_by_fsdp(holder) and not is_sharded(parameter))
+    ):
         raise RuntimeError(
             "An orthogonal layer was built on the meta device and has no values, and each process "
             "would now draw its own. Load a checkpoint, or call reset_parameters() on every module "

@@ -203,7 +203,7 @@ class PLROrthogonal(Attachable, Converting):
             self.loading.reset(Stage.READY)
             self.upkeep.is_at_base = False
 
-    def ensure_values(self) -> None:
+    def ensure_values(self, may_draw: bool = True) -> None:
         """End any loading before the layer is used, and draw what it was never given."""
         stage, parameter = self.loading.stage, self._parameter()
         if stage is Stage.READY or parameter is None or is_transformed():
@@ -215,7 +215,7 @@ class PLROrthogonal(Attachable, Converting):
                 header = getattr(self, HEADER)
                 if header is not self._written_header and has_values(header):  # From a loader.
                     self.set_extra_state(header)
-                fill_unset(self.base, parameter, self._holders[0], self.loading.arrived)
+                fill_unset(self.base, parameter, self._holders[0], self.loading.arrived, may_draw)
             self._write_header(working_device(parameter))
         self.loading.reset(Stage.READY)
 
@@ -316,4 +316,4 @@ class PLROrthogonal(Attachable, Converting):
 
 @outside_the_graph
 def _ensure_values(parametrization: PLROrthogonal) -> None:
-    parametrization.ensure_values()
+    parametrization.ensure_values(may_draw=not parametrization._is_under_python_reducer)
