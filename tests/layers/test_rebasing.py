@@ -151,6 +151,8 @@ def test_optimisers_carry_on_after_pivoting_again(kind):
 @pytest.mark.parametrize("kind", [torch.optim.ASGD, torch.optim.Rprop])
 @pytest.mark.parametrize("lr", [torch.tensor(0.01), torch.tensor([0.01])])
 def test_a_tensor_for_the_rate_survives_pivoting_again(kind, lr):
+    if kind is torch.optim.Rprop and lr.ndim == 1 and torch.__version__ < "2.9":
+        pytest.skip("torch 2.6's own Rprop fails on this rate; that of 2.9 takes it")
     layer = make_layer(6, 6, base="permutation")
     optimizer, target = kind(layer.parameters(), lr=lr), reachable_target(layer)
     descend(layer, optimizer, target, 2)
