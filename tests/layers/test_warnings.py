@@ -87,7 +87,7 @@ def test_a_capturable_layer_that_is_rebased_or_not_trained_is_quiet():
         warnings.simplefilter("error")
         for step in range(1, 120):
             optimizer.step()
-            if step % 50 == 0:
+            if step % 25 == 0:
                 rebase(by_hand)
 
 

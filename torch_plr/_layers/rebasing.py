@@ -63,7 +63,7 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
     for layer in diverged(fetch_drifts(layers, n_steps=1)):
         raise ValueError(
             f"Cannot rebase {layer.name}: its parameter holds NaN or infinity. Restore a "
-            "checkpoint or assign a new weight, and lower the learning rate."
+            "checkpoint or assign a new weight. Then train with auto_rebase, or at a lower rate."
         )
     if optimizer is not None:
         warn_if_scaling(optimizer, layers)

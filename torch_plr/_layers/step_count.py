@@ -14,8 +14,8 @@ import torch
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-# Under Adam at a rate of 0.05, a parameter can become too ill-conditioned soon after this.
-_MOST_UNTENDED_STEPS = 50
+# Under Adam at a rate of 0.01, a weight has been seen to turn to NaN soon after this.
+_MOST_UNTENDED_STEPS = 25
 
 _watched: WeakSet[Any] = WeakSet()
 
@@ -47,7 +47,7 @@ def _count_step(optimizer: Optimizer, *_: Any) -> None:
             _watched.discard(parametrization)
             warnings.warn(
                 f"A capturable orthogonal layer has taken over {_MOST_UNTENDED_STEPS} steps with "
-                "nothing rebasing it, and its weight may soon turn to NaN. Add the line "
+                "nothing rebasing it, and its weight can turn to NaN. Add the line "
                 "torch_plr.auto_rebase(model, optimizer) after making the optimiser.",
                 RuntimeWarning,
                 stacklevel=3,

@@ -34,9 +34,9 @@ def scale_notes(total: float, n_counted: int, n_given: int) -> tuple[str, ...]:
         return ()
     return (
         f"{_OPENING}: they are not whole numbers, and add up to {total:.6g} over {n_counted} rows. "
-        "That total is taken as the sample size, so AIC, BIC, tests, standard errors and the least "
-        "size of a cluster are wrong. Pass w / w.mean() for weights w, or the counts themselves if "
-        "they are shares.",
+        "That total is taken as the sample size, so AIC, BIC, tests, standard errors and a "
+        "mixture's smallest group are wrong. If the weights w are shares, pass the counts "
+        "themselves. Otherwise pass w / w.mean(), which makes those figures roughly right.",
     )
 
 
