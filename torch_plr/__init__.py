@@ -1,11 +1,11 @@
 """Orthogonal weights and common principal components, by the PLR decomposition."""
 
-from torch_plr._layers.averaging import AveragedModel
-from torch_plr._layers.fusing import fuse
+from torch_plr._layers.fusing.fuse import fuse
 from torch_plr._layers.parametrization import PLROrthogonal
-from torch_plr._layers.plain import plain_copy
-from torch_plr._layers.rebasing import auto_rebase, rebase
+from torch_plr._layers.rebasing.averaging import AveragedModel
+from torch_plr._layers.rebasing.rebase import auto_rebase, rebase
 from torch_plr._layers.register import orthogonal
+from torch_plr._layers.state.plain import plain_copy
 from torch_plr._map.decomposition import plr_compose, plr_decompose
 from torch_plr._stats.api.comparison import compare
 from torch_plr._stats.api.fits import fit, fit_covariances

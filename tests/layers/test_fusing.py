@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.matrices import BASES, BOUND, deviation, packed
 from torch_plr import auto_rebase, fuse, orthogonal
-from torch_plr._layers.compiled import RUNS_WHILE_TRACING
+from torch_plr._layers.integration.compiled import RUNS_WHILE_TRACING
 from torch_plr._map import kernel
 
 every_base = pytest.mark.parametrize("base", BASES)

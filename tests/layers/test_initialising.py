@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.matrices import BASES, base_buffers, deviation, make_layer, packed
 from torch_plr import PLROrthogonal, auto_rebase, orthogonal
-from torch_plr._layers.compiled import RUNS_WHILE_TRACING
+from torch_plr._layers.integration.compiled import RUNS_WHILE_TRACING
 
 pytestmark = pytest.mark.parametrize("base", BASES)
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.base import Base
-from torch_plr._layers.register import Layer
-from torch_plr._layers.sharding import sharding_of
+from torch_plr._layers.finding import Layer
+from torch_plr._layers.integration.sharding import sharding_of
 from torch_plr._map import capturable, kernel
 from torch_plr._map.accuracy import member_errors, tolerance
 from torch_plr._map.form import stack_forms

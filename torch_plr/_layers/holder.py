@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from torch_plr._layers.assignment import assign, check_plain_weight
-from torch_plr._layers.loading import Stage
-from torch_plr._layers.saved_format import DTYPES
+from torch_plr._layers.state.assignment import assign, check_plain_weight
+from torch_plr._layers.state.loading import Stage
+from torch_plr._layers.state.saved_format import DTYPES
 from torch_plr._map.precision import mark_unset
 from torch_plr._torch_internals import Converting
 

@@ -8,19 +8,29 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torch_plr._layers.assignment import assign, check_fit, check_weight, check_whole
-from torch_plr._layers.attachment import Attachable, install_hook
 from torch_plr._layers.bases.base import Base
 from torch_plr._layers.bases.choices import BASES, BaseName
-from torch_plr._layers.compiled import (
+from torch_plr._layers.bases.layout import Convolution, Layout
+from torch_plr._layers.fusing.slot import Slot, Supply
+from torch_plr._layers.holder import Holder
+from torch_plr._layers.integration.compiled import (
     RUNS_WHILE_TRACING,
     compiled_plr,
     current_columns,
     outside_the_graph,
 )
-from torch_plr._layers.holder import Holder
-from torch_plr._layers.layout import Convolution, Layout
-from torch_plr._layers.loading import (
+from torch_plr._layers.integration.owner import Attachable, forget_old_shape, install_hook
+from torch_plr._layers.integration.sharding import (
+    is_sharded,
+    overwrite,
+    read_whole,
+    reshard,
+    working_device,
+)
+from torch_plr._layers.rebasing.step_count import watch_steps
+from torch_plr._layers.rebasing.upkeep import Upkeep
+from torch_plr._layers.state.assignment import assign, check_fit, check_weight, check_whole
+from torch_plr._layers.state.loading import (
     PARAMETER,
     TRANSFORMERS_MARK,
     Loading,
@@ -30,12 +40,7 @@ from torch_plr._layers.loading import (
     fill_unset,
     warn_of_missing_base,
 )
-from torch_plr._layers.owner import forget_old_shape
-from torch_plr._layers.saved_format import HEADER, Header
-from torch_plr._layers.sharding import is_sharded, overwrite, read_whole, reshard, working_device
-from torch_plr._layers.slot import Slot, Supply
-from torch_plr._layers.step_count import watch_steps
-from torch_plr._layers.upkeep import Upkeep
+from torch_plr._layers.state.saved_format import HEADER, Header
 from torch_plr._map.differentiable import plr
 from torch_plr._map.form import Form
 from torch_plr._map.kernel import Watch

@@ -1,17 +1,14 @@
-"""`orthogonal`, and finding the layers that it has made."""
+"""`orthogonal`: the short way to register `PLROrthogonal`."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.utils import parametrize
 
-from torch_plr._layers.bases.base import Base
 from torch_plr._layers.bases.choices import BaseName
-from torch_plr._layers.layout import Convolution
-from torch_plr._layers.owner import adapt_owner
+from torch_plr._layers.bases.layout import Convolution
+from torch_plr._layers.integration.owner import adapt_owner
 from torch_plr._layers.parametrization import PLROrthogonal
-from torch_plr._layers.upkeep import Upkeep
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 _CONVOLUTIONS = (
@@ -58,31 +55,3 @@ def orthogonal(
     parametrize.register_parametrization(module, name, parametrization)
     adapt_owner(module, name)  # The hook misses a module that was parametrised before it.
     return module
-
-
-class Layer(NamedTuple):
-    """An orthogonal weight inside a model."""
-
-    name: str
-    holder: parametrize.ParametrizationList
-    parametrization: PLROrthogonal
-
-    @property
-    def parameter(self) -> Tensor:
-        return self.holder.original
-
-    @property
-    def base(self) -> Base:
-        return self.parametrization.base
-
-    @property
-    def upkeep(self) -> Upkeep:
-        return self.parametrization.upkeep
-
-
-def find_layers(model: nn.Module) -> Iterator[Layer]:
-    for name, module in model.named_modules():
-        if isinstance(module, parametrize.ParametrizationList):
-            first = module[0]
-            if isinstance(first, PLROrthogonal):
-                yield Layer(name, module, first)

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_plr._layers.layout import Layout
+from torch_plr._layers.bases.layout import Layout
 from torch_plr._map.form import Form
 from torch_plr._map.precision import convert_unrounded, mark_unset, working_dtype
 from torch_plr._torch_internals import Converting

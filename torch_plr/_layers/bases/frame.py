@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.base import Buffers, Change, Limits, at_least_single
+from torch_plr._layers.bases.layout import Layout
 from torch_plr._layers.bases.triangle import TriangleBase
-from torch_plr._layers.layout import Layout
 from torch_plr._map.accuracy import tolerance
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame, move_frame, nearest_orthogonal

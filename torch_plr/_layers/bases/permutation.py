@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.base import Buffers, Change, Limits, at_least_single
+from torch_plr._layers.bases.layout import Layout
 from torch_plr._layers.bases.sort_keys import are_keys, key_dtype, to_keys, to_permutation
 from torch_plr._layers.bases.triangle import TriangleBase
-from torch_plr._layers.layout import Layout
 from torch_plr._map.decomposition import permute_and_sign, pivot
 from torch_plr._map.form import Form
 from torch_plr._map.packing import pack

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_plr._layers.bases.choices import BaseName
-from torch_plr._layers.fusing import computed_together
+from torch_plr._layers.fusing.fuse import computed_together
 from torch_plr._layers.register import orthogonal
 from torch_plr._map.precision import widest
 from torch_plr._map.suspension import full_precision

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.batches import Batch, split_by_size, unstack
-from torch_plr._layers.compiled import can_fuse_while_tracing, compiled_plr
-from torch_plr._layers.loading import Stage
-from torch_plr._layers.register import Layer
-from torch_plr._layers.slot import Slot, Supply
-from torch_plr._layers.stacked_autograd import trainable_columns
-from torch_plr._layers.weight_cache import WeightCache
+from torch_plr._layers.finding import Layer
+from torch_plr._layers.fusing.slot import Slot, Supply
+from torch_plr._layers.fusing.stacked_autograd import trainable_columns
+from torch_plr._layers.fusing.weight_cache import WeightCache
+from torch_plr._layers.integration.compiled import can_fuse_while_tracing, compiled_plr
+from torch_plr._layers.state.loading import Stage
 from torch_plr._map import subclasses
 from torch_plr._torch_internals import (
     are_saved_tensors_hooked,

@@ -5,11 +5,12 @@ import copy
 from torch import nn
 from torch.nn.utils import parametrize
 
-from torch_plr._layers.fusing import unwrap
+from torch_plr._layers.finding import find_layers
+from torch_plr._layers.fusing.fuse import unwrap
 from torch_plr._layers.holder import Holder
-from torch_plr._layers.owner import give_own_class, own_parametrizations
-from torch_plr._layers.register import ModuleT, find_layers
-from torch_plr._layers.sharding import is_sharded
+from torch_plr._layers.integration.owner import give_own_class, own_parametrizations
+from torch_plr._layers.integration.sharding import is_sharded
+from torch_plr._layers.register import ModuleT
 from torch_plr._torch_internals import is_managed_by_fsdp
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_plr._layers.fused_pass import Fusion
-from torch_plr._layers.register import find_layers
+from torch_plr._layers.finding import find_layers
+from torch_plr._layers.fusing.fused_pass import Fusion
 from torch_plr._torch_internals import REPLICATE, compiled_module
 
 # The methods that run a pass. Lightning calls the steps, and not `forward`.

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.batches import fetch, group_by_kind, largest_of_each, stack
-from torch_plr._layers.register import Layer
-from torch_plr._layers.sharding import add_up, filled_out, gathered, is_sharded
+from torch_plr._layers.finding import Layer
+from torch_plr._layers.integration.sharding import add_up, filled_out, gathered, is_sharded
 from torch_plr._map.suspension import full_precision
 
 # A thorough measure factorises the matrix. Beyond this many multiplications, or across processes,

@@ -6,8 +6,8 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
-from torch_plr._layers.register import Layer, find_layers
-from torch_plr._layers.sharding import groups_of, is_sharded, reshard, take_from_first
+from torch_plr._layers.finding import Layer, find_layers
+from torch_plr._layers.integration.sharding import groups_of, is_sharded, reshard, take_from_first
 
 
 def unwrapped(optimizer: Any) -> list[Any]:

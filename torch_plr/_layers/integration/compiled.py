@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.choices import BASES
-from torch_plr._layers.slot import Supply
-from torch_plr._layers.upkeep import is_far_out, warn_far_out
+from torch_plr._layers.fusing.slot import Supply
+from torch_plr._layers.rebasing.upkeep import is_far_out, warn_far_out
 from torch_plr._map import kernel
 from torch_plr._map.capturable import traced_plr
 from torch_plr._map.form import Form

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.optim import swa_utils
 
 from torch_plr._layers.batches import Batch, group_by_kind, run_kernel, unstack
+from torch_plr._layers.finding import Layer, find_layers
 from torch_plr._layers.holder import Holder
-from torch_plr._layers.owner import give_own_class
-from torch_plr._layers.register import Layer, find_layers
+from torch_plr._layers.integration.owner import give_own_class
 from torch_plr._map.frame import nearest_orthogonal
 from torch_plr._map.precision import convert_unrounded, widen, working_dtype
 from torch_plr._map.suspension import full_precision

@@ -17,18 +17,23 @@ from torch_plr._layers.batches import (
     run_kernel,
     unstack,
 )
-from torch_plr._layers.drift import diverged, fetch_drifts
-from torch_plr._layers.optimizer_state import copies_of, may_rebase, revise_state, warn_if_scaling
-from torch_plr._layers.register import Layer
-from torch_plr._layers.sharding import gathered, overwrite
-from torch_plr._layers.upkeep import Upkeep
-from torch_plr._layers.wrappers import (
+from torch_plr._layers.finding import Layer
+from torch_plr._layers.integration.sharding import gathered, overwrite
+from torch_plr._layers.integration.wrappers import (
     refuse_first_fsdp,
     share_bases,
     stored_layers,
     takes_hooks,
     unwrapped,
 )
+from torch_plr._layers.rebasing.drift import diverged, fetch_drifts
+from torch_plr._layers.rebasing.optimizer_state import (
+    copies_of,
+    may_rebase,
+    revise_state,
+    warn_if_scaling,
+)
+from torch_plr._layers.rebasing.upkeep import Upkeep
 from torch_plr._map.suspension import full_precision
 
 # A weight that is to become a base must be more accurate than the weights that are built on it.

@@ -14,10 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_plr._layers.assignment import assign
 from torch_plr._layers.bases.base import Base
-from torch_plr._layers.saved_format import HEADER, Header
-from torch_plr._layers.sharding import (
+from torch_plr._layers.integration.sharding import (
     gathered,
     groups_of,
     is_sharded,
@@ -25,6 +23,8 @@ from torch_plr._layers.sharding import (
     take_from_first,
     working_device,
 )
+from torch_plr._layers.state.assignment import assign
+from torch_plr._layers.state.saved_format import HEADER, Header
 from torch_plr._map.precision import is_unset, working_dtype
 from torch_plr._torch_internals import is_inside_ddp, is_managed_by_fsdp
 

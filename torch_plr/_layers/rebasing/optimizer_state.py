@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, optim
 
 from torch_plr._layers.bases.base import Change
-from torch_plr._layers.register import Layer
-from torch_plr._layers.wrappers import unwrapped
+from torch_plr._layers.finding import Layer
+from torch_plr._layers.integration.wrappers import unwrapped
 
 # Entries of an optimiser's state, as torch and the well-known packages name them.
 _DIRECTIONS = {"exp_avg", "momentum_buffer", "grad_avg", "prev"}

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.choices import BASES
-from torch_plr._layers.layout import Layout
+from torch_plr._layers.bases.layout import Layout
 
 VERSION = 2
 HEADER = "_extra_state"

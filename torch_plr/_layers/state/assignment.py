@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.base import Base
-from torch_plr._layers.saved_format import DTYPES
-from torch_plr._layers.sharding import is_sharded
+from torch_plr._layers.integration.sharding import is_sharded
+from torch_plr._layers.state.saved_format import DTYPES
 from torch_plr._map.accuracy import largest_deviation, tolerance
 from torch_plr._map.decomposition import check_matrices
 from torch_plr._map.precision import has_float64, widen, widest, working_dtype
