@@ -11,7 +11,7 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from torch_plr._map import subclasses
+from torch_plr._map import tracing
 
 NAME = "standin"
 aten = torch.ops.aten
@@ -135,4 +135,4 @@ for each in (aten.linear.default, aten.matmul.default, aten.mm.default, aten.bmm
     LIBRARY.impl(each, rounded(each), "AutocastPrivateUse1")
 
 # A real accelerator's tensors are no subclass.
-subclasses.is_plain = lambda tensor: type(tensor) in (torch.Tensor, torch.nn.Parameter, Accelerator)
+tracing.PLAIN_TYPES.append(Accelerator)

@@ -2,8 +2,9 @@
 
 from torch_plr._layers.fusing.fuse import fuse
 from torch_plr._layers.parametrization import PLROrthogonal
+from torch_plr._layers.rebasing.automatic import auto_rebase
 from torch_plr._layers.rebasing.averaging import AveragedModel
-from torch_plr._layers.rebasing.rebase import auto_rebase, rebase
+from torch_plr._layers.rebasing.rebase import rebase
 from torch_plr._layers.register import orthogonal
 from torch_plr._layers.state.plain import plain_copy
 from torch_plr._map.decomposition import plr_compose, plr_decompose

@@ -130,10 +130,10 @@ class Converting(nn.Module):
     makes up for the rounding.
     """
 
-    def convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
+    def _convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
         """Apply `change` to the tensors of this module and, if `recurse`, of its children."""
         super()._apply(change, recurse)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.convert(fn, recurse)
+        self._convert(fn, recurse)
         return self

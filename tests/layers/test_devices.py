@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from tests.matrices import BASES, deviation, double, householder_q, make_layer, packed
 from torch_plr import CPCModel, auto_rebase, fuse, orthogonal
 from torch_plr._map import constants, stable
-from torch_plr._map.triangular import small_identity
+from torch_plr._map.constants import small_identity
 
 
 @pytest.fixture
@@ -71,7 +71,7 @@ def test_the_stable_path_ignores_autocast(device):
     layer = make_layer(48, 32, spread=0.05, device=device)
     with torch.autocast(device.type, torch.bfloat16):
         weight = stable.stable_plr(
-            packed(layer), *layer.parametrizations.weight[0].base.form(torch.float32)
+            packed(layer), layer.parametrizations.weight[0].base.form(torch.float32)
         )
     assert deviation(weight) < 2e-5
 

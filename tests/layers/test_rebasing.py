@@ -230,7 +230,7 @@ def test_shortcut_after_a_rebase_gives_the_same_bits_and_checks_its_premise(shap
     optimizer = torch.optim.SGD(layer.parameters(), lr=0)
     auto_rebase(layer, optimizer)
     optimizer.step()
-    assert layer.parametrizations.weight[0].upkeep.is_at_base
+    assert layer.parametrizations.weight[0]._upkeep.is_at_base
     grad = torch.randn(shape, dtype=dtype)
 
     def results(each):

@@ -8,6 +8,7 @@ from tests.matrices import BOUND, deviation, double, householder_q, random_ortho
 from torch_plr import plr_compose
 from torch_plr._map import kernel
 from torch_plr._map.differentiable import plr
+from torch_plr._map.form import Form
 from torch_plr._map.frame import make_frame
 from torch_plr._map.packing import pack, packed_size, unpack
 from torch_plr._map.precision import has_float64
@@ -38,7 +39,9 @@ def test_value_and_gradient_against_householder(shape, has_frame, dtype):
     n, k = shape[-2:]
     lower = unit_lower(torch.randn(shape, dtype=dtype) * 0.3 / n**0.5)
     grad = torch.randn(shape, dtype=dtype)
-    frame = make_frame(random_orthogonal(*shape, dtype=double(lower).dtype)) if has_frame else None
+    frame = (
+        make_frame(random_orthogonal(*shape, dtype=double(lower).dtype))[0] if has_frame else None
+    )
     reference = double(lower).requires_grad_()
     expected = householder_q(reference)
     assert_close(cholesky_qr(reference), expected)
@@ -47,7 +50,7 @@ def test_value_and_gradient_against_householder(shape, has_frame, dtype):
     expected.backward(double(grad))
 
     triangle = pack(lower).requires_grad_()
-    weight = plr(triangle, n, k, frame and frame.to(dtype))
+    weight = plr(triangle, Form(n, k, frame and frame.to(dtype)))
     weight.backward(grad)
     assert_close(double(weight), expected, atol=BOUND[dtype], rtol=0)
     assert_close(double(triangle.grad), pack(reference.grad), atol=5 * BOUND[dtype], rtol=0)
@@ -76,10 +79,10 @@ HOSTILE = {
 @pytest.mark.parametrize("kind", HOSTILE)
 def test_orthogonal_for_any_finite_parameter(kind, shape, dtype):
     triangle = pack(HOSTILE[kind](shape, torch.finfo(dtype).max).to(dtype))
-    frame = make_frame(random_orthogonal(*shape).to(dtype))
+    frame, _ = make_frame(random_orthogonal(*shape).to(dtype))
     for function in (plr, stable_plr):
-        assert deviation(function(triangle, *shape, None)) < BOUND[dtype]
-        assert deviation(function(triangle, *shape, frame)) < BOUND[dtype]
+        assert deviation(function(triangle, Form(*shape))) < BOUND[dtype]
+        assert deviation(function(triangle, Form(*shape, frame))) < BOUND[dtype]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -151,7 +154,7 @@ def test_tall_frame_is_an_orthogonal_matrix(kind, dtype):
         "minus identity": -identity[:, :k],
         "bottom": identity[:, -k:],
     }[kind]
-    frame = make_frame(columns, anchor=identity[:k, :k])
+    frame, _ = make_frame(columns, anchor=identity[:k, :k])
     dense = torch.cat([frame.apply(identity[:, j : j + k]) for j in (0, 3, 4)], 1)
     dense = dense[:, [0, 1, 2, 3, 4, 5, 8]]
     assert deviation(dense) < 1e-14

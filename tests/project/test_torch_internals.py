@@ -83,7 +83,7 @@ def test_versions_are_found():
 
 def test_conversions_are_noticed():
     class Watching(internals.Converting):
-        def convert(self, change, recurse):
+        def _convert(self, change, recurse):
             self.seen = change(torch.ones(1)).dtype
 
     assert nn.Sequential(Watching()).double()[0].seen == torch.float64

@@ -12,7 +12,7 @@ from torch_plr._layers.rebasing.upkeep import Upkeep
 
 
 class Layer(NamedTuple):
-    """An orthogonal weight inside a model."""
+    """One orthogonal weight of a model, with the name that its holder has there."""
 
     name: str
     holder: parametrize.ParametrizationList
@@ -28,7 +28,11 @@ class Layer(NamedTuple):
 
     @property
     def upkeep(self) -> Upkeep:
-        return self.parametrization.upkeep
+        return self.parametrization._upkeep
+
+    @property
+    def capturable(self) -> bool:
+        return self.parametrization.capturable
 
 
 def find_layers(model: nn.Module) -> Iterator[Layer]:

@@ -1,4 +1,7 @@
-"""The `ParametrizationList` of an orthogonal weight, which holds its parameter."""
+"""`Holder`: the `ParametrizationList` of an orthogonal weight, which owns its parameter.
+
+Reading `layer.weight` calls it. It wraps `PLROrthogonal.forward` in what the rarer cases need.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+from torch_plr._layers.integration.compiled import RUNS_WHILE_TRACING, outside_the_graph
+from torch_plr._layers.integration.sharding import is_sharded, read_whole
 from torch_plr._layers.state.assignment import assign, check_plain_weight
 from torch_plr._layers.state.loading import Stage
-from torch_plr._layers.state.saved_format import DTYPES
+from torch_plr._layers.state.saved_format import DTYPES, PARAMETER, base_key
 from torch_plr._map.precision import mark_unset
 from torch_plr._torch_internals import Converting
 
@@ -18,16 +23,23 @@ class Holder(Converting, parametrize.ParametrizationList):
     """torch makes a plain list, which takes this class when `PLROrthogonal` joins it."""
 
     def forward(self) -> Tensor:
-        weight = self.original
-        for parametrization in self:
+        parameter = self.original
+        first: Any
+        first, *others = self
+        weight = first._slot.weight(first, parameter)  # Set only in a pass of a fused model.
+        if weight is None:
+            weight = first(_make_ready(first, parameter))
+        for parametrization in others:
             weight = parametrization(weight)
         return weight
 
-    def convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
-        old = getattr(self, "original", None)
-        if old is None:  # FSDP1 has taken it.
-            return super().convert(change, recurse)
-        was_meta, first = old.is_meta, self._first()
+    def _convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
+        """Refuse a cast that the layer cannot follow, and notice moves to or from "meta"."""
+        old = getattr(self, PARAMETER, None)
+        if old is None:  # FullyShardedDataParallel has taken it away.
+            super()._convert(change, recurse)
+            return
+        was_meta = old.is_meta
         new = change(torch.empty(0, dtype=old.dtype, device=old.device))
         if new.dtype not in DTYPES or new.is_complex() != old.is_complex():
             raise ValueError(
@@ -35,26 +47,47 @@ class Holder(Converting, parametrize.ParametrizationList):
                 "parametrize.remove_parametrizations, cast, and register again."
             )
         if was_meta or new.is_meta:
-            first.loading.reset(Stage.EMPTY)
-        super().convert(change, recurse)
+            self._first()._loading.reset(Stage.EMPTY)
+        super()._convert(change, recurse)
         if was_meta:
             mark_unset(self.original)
-        return None
 
     @torch.no_grad()
-    def state_for_plain(self, weight: Tensor, key: str) -> dict[str, Tensor]:
-        """The entries of this list's `state_dict` that give the plain orthogonal `weight`."""
-        first, old = self._first(), self.original
+    def _state_for_plain(self, weight: Tensor, key: str) -> dict[str, Tensor]:
+        """Return the entries of this list's `state_dict` that give the orthogonal `weight`.
+
+        The layer itself is left as it is. `key` names the weight in errors.
+        """
+        own_base, parameter = self._first().base, self.original
         try:
             if len(self) > 1:
                 raise ValueError("It has further parametrisations. Load it before adding those.")
-            check_plain_weight(weight, first.base)
+            check_plain_weight(weight, own_base)
         except (TypeError, ValueError) as error:
             raise RuntimeError(f"Cannot load {key} into an orthogonal layer. {error}") from None
-        like = weight if old.is_meta else old.new_empty(0)
-        base = first.base.blank(first.base.layout, like)
-        state = {"original": assign(base, weight, like.dtype, like.device)}
-        return state | {f"0.base.{name}": buffer for name, buffer in base.named_buffers()}
+        like = weight if parameter.is_meta else parameter.new_empty(0)
+        base = own_base.blank(own_base.layout, like)
+        state = {PARAMETER: assign(base, weight, like.dtype, like.device)}
+        return state | {base_key(name): buffer for name, buffer in base.named_buffers()}
 
     def _first(self) -> Any:
         return next(iter(self))
+
+
+def _make_ready(parametrization: Any, parameter: Tensor) -> Tensor:
+    """End any loading that the layer is in, and return its parameter whole."""
+    if torch.compiler.is_compiling():
+        # Where it can, this asks nothing of the stage: dynamo would guard the graph on the answer,
+        # which the call then changes.
+        if RUNS_WHILE_TRACING or parametrization._loading.stage is not Stage.READY:
+            _ensure_values_before_pass(parametrization)
+        return parameter
+    if parametrization._loading.stage is not Stage.READY:
+        _ensure_values_before_pass(parametrization)
+    # `fully_shard` gathers the parameter for the model's own pass, but not for a read outside it.
+    return read_whole(parameter) if is_sharded(parameter) else parameter
+
+
+@outside_the_graph
+def _ensure_values_before_pass(parametrization: Any) -> None:
+    parametrization._ensure_values(may_draw=not parametrization._is_under_python_reducer)

@@ -47,11 +47,10 @@ def orthogonal(
             f"Expected {name!r} to be initialised. Got that of a lazy module. Run one forward pass "
             "before registering."
         )
+    parametrization = PLROrthogonal(base=base, capturable=capturable)
     if isinstance(module, _CONVOLUTIONS) and name == "weight":
-        convolution = Convolution(module.groups, module.transposed)
-        parametrization = PLROrthogonal.of_kernel(convolution, base=base, capturable=capturable)
-    else:
-        parametrization = PLROrthogonal(base=base, capturable=capturable)
+        parametrization._convolution = Convolution(module.groups, module.transposed)
     parametrize.register_parametrization(module, name, parametrization)
-    adapt_owner(module, name)  # The hook misses a module that was parametrised before it.
+    # The global hook misses a module that had another parametrisation before it was installed.
+    adapt_owner(module, name)
     return module

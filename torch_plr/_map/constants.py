@@ -1,4 +1,4 @@
-"""Share small read-only tensors between calls."""
+"""Share small read-only tensors between calls, as making one costs as much as using it."""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import wraps
@@ -7,29 +7,29 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torch_plr._map import subclasses
-from torch_plr._torch_internals import is_faking, is_transformed
+from torch_plr._map.tracing import has_plain_values, is_eager
 
 Maker = TypeVar("Maker", bound=Callable[..., Any])
 
 
 def constant(make: Maker) -> Maker:
-    """Like `functools.cache`, but what a tracer made is never kept, nor is a tracer given what is.
+    """Keep the tensor that `make` returns for each set of arguments, like `functools.cache`.
 
-    Nothing is ever dropped, since a CUDA graph may hold its address. Nor is anything kept from
-    during a capture, as it would have no values until a replay.
+    A tracer needs tensors of its own kind, so it neither gets a kept tensor nor leaves one. Nothing
+    is ever dropped, since a CUDA graph may hold its address. Nor is a tensor kept if it was made
+    during a capture, as it has no values until the graph is replayed.
     """
     kept: dict[tuple[Hashable, ...], Tensor] = {}
 
     @wraps(make)
     def get(*arguments: Hashable) -> Tensor:
-        if torch.compiler.is_compiling() or is_faking() or is_transformed():
+        if not is_eager():
             return make(*arguments)
         tensor = kept.get(arguments)
         if tensor is None:
-            with torch.inference_mode(False):
+            with torch.inference_mode(False):  # Or autograd could not save it later.
                 tensor = make(*arguments)
-            if subclasses.is_plain(tensor) and not _is_capturing(tensor):
+            if has_plain_values(tensor) and not _is_capturing(tensor):
                 kept[arguments] = tensor
         return tensor
 
@@ -37,16 +37,22 @@ def constant(make: Maker) -> Maker:
 
 
 def _is_capturing(tensor: Tensor) -> bool:
-    backend = getattr(torch, tensor.device.type, None)
-    return getattr(backend, "is_current_stream_capturing", bool)()
+    backend: Any = getattr(torch, tensor.device.type, None)
+    return hasattr(backend, "is_current_stream_capturing") and backend.is_current_stream_capturing()
 
 
-def indices_on(device: torch.device, indices: Sequence[int]) -> Tensor:
-    """Made on the device itself, as a copy from the host would wait for it."""
-    return torch.stack([torch.full((), index, device=device) for index in indices])
+@constant
+def small_identity(k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return the shared k x k identity. It is kept for good, so k should be small."""
+    return torch.eye(k, dtype=dtype, device=device)
 
 
 @constant
 def table_on(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Numbers that every pass needs, copied from the host only once."""
+    """Return `values` as a tensor that is copied from the host only once."""
     return torch.tensor(values, dtype=dtype, device="cpu").to(device)
+
+
+def indices_on(device: torch.device, indices: Sequence[int]) -> Tensor:
+    """Build an index tensor on the device itself, as a copy from the host would wait for it."""
+    return torch.stack([torch.full((), index, device=device) for index in indices])

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_plr._map.accuracy import largest_deviation
-from torch_plr._map.differentiable import kernel_can_run, plr
+from torch_plr._map.differentiable import plr
+from torch_plr._map.form import Form
 from torch_plr._map.packing import pack
 from torch_plr._map.precision import widen, working_dtype
 from torch_plr._map.stable import householder_qr
+from torch_plr._map.tracing import has_plain_values, is_eager
 
 
 class PLRFactors(NamedTuple):
@@ -94,13 +96,17 @@ def plr_compose(perm: Tensor, lower: Tensor, signs: Tensor) -> Tensor:
     if wide:
         signs = signs.squeeze(-1)
     _check_factors(perm, lower, signs)
-    q = plr(pack(lower.to(working_dtype(lower.dtype))), n, k)
+    q = plr(pack(lower.to(working_dtype(lower.dtype))), Form(n, k))
     q = permute_and_sign(q, perm, signs).to(lower.dtype)
     return q.mT if wide else q
 
 
 def pivot(tall: Tensor, dtype: torch.dtype) -> PLRFactors:
-    """The factors, in `dtype`, of orthonormal columns. Warns if they do not give those back."""
+    """Factor orthonormal columns, (..., n, k), by LU with partial pivoting, and round to `dtype`.
+
+    From Q = P L U and Q'Q = I it follows that U is R^-1 up to the signs of its columns. This warns
+    if L is so ill-conditioned that the rounded factors do not give Q back.
+    """
     n, k = tall.shape[-2:]
     lu, swaps, _ = torch.linalg.lu_factor_ex(widen(tall))
     perm = _row_order(swaps.long() - 1, n).argsort()
@@ -108,7 +114,7 @@ def pivot(tall: Tensor, dtype: torch.dtype) -> PLRFactors:
     lower.diagonal(0, -2, -1).fill_(1)
     signs = lu.diagonal(0, -2, -1).sgn().to(dtype)
 
-    rebuilt = permute_and_sign(plr(pack(widen(lower)), n, k), perm, signs)
+    rebuilt = permute_and_sign(plr(pack(widen(lower)), Form(n, k)), perm, signs)
     change = float((rebuilt - tall).abs().max())
     if change > _rounding_allowance(dtype):
         warnings.warn(
@@ -121,26 +127,30 @@ def pivot(tall: Tensor, dtype: torch.dtype) -> PLRFactors:
 
 
 def _row_order(swaps: Tensor, n: int) -> Tensor:
-    """range(n) after entry i has been swapped with entry `swaps[..., i]`, for each i in turn.
+    """Return range(n) after swapping entry i with entry `swaps[..., i]`, for each i < k in turn.
 
-    torch unpacks swaps into an n x n matrix, so it is shown only the 2k rows that can take part.
+    `torch.lu_unpack` does that with an n x n matrix, which for an embedding would not fit in
+    memory. So it is shown only the 2k rows that can take part.
     """
     k, numbers = swaps.shape[-1], torch.arange(n, device=swaps.device)
-    rows = torch.cat([numbers[:k].expand_as(swaps), swaps], -1)
-    places = (rows.unsqueeze(-1) == rows.unsqueeze(-2)).byte().argmax(-1)  # The first of each row.
-    unmoved = torch.arange(k, 2 * k, device=swaps.device).expand_as(swaps)
-    pivots = (torch.cat([places[..., k:], unmoved], -1) + 1).int()
-    shape = torch.empty((), device=swaps.device).expand(*rows.shape, 2 * k)
-    moved = rows.gather(-1, torch.lu_unpack(shape, pivots, unpack_data=False).P.argmax(-2))
+    rows = torch.cat([numbers[:k].expand_as(swaps), swaps], -1)  # (..., 2k), with repeats.
+    # A row is renumbered by the place where it first occurs in that list.
+    places = (rows.unsqueeze(-1) == rows.unsqueeze(-2)).byte().argmax(-1)
+    no_swaps = torch.arange(k, 2 * k, device=swaps.device).expand_as(swaps)
+    pivots = (torch.cat([places[..., k:], no_swaps], -1) + 1).int()  # LAPACK counts from 1.
+    unread_lu = torch.empty((), device=swaps.device).expand(*rows.shape, 2 * k)
+    moved = rows.gather(-1, torch.lu_unpack(unread_lu, pivots, unpack_data=False).P.argmax(-2))
     return numbers.expand(*swaps.shape[:-1], n).scatter(-1, rows, moved.gather(-1, places))
 
 
 def permute_and_sign(q: Tensor, perm: Tensor, signs: Tensor) -> Tensor:
+    """Return P Q diag(signs), for Q (..., n, k), `perm` (..., n) and `signs` (..., k)."""
     q, rows = torch.broadcast_tensors(q * signs.unsqueeze(-2), perm.long().unsqueeze(-1))
     return q.gather(-2, rows)
 
 
 def check_matrices(tensor: Tensor, name: str) -> None:
+    """Raise unless `tensor`, which the message calls `name`, is a batch of floating matrices."""
     if not isinstance(tensor, Tensor):
         raise TypeError(
             f"Expected {name} to be a tensor. Got {type(tensor).__name__}. "
@@ -159,6 +169,7 @@ def check_matrices(tensor: Tensor, name: str) -> None:
 
 
 def _rounding_allowance(dtype: torch.dtype) -> float:
+    """Return the change in an entry that rounding can explain: half the working digits."""
     return max(torch.finfo(dtype).eps, torch.finfo(working_dtype(dtype)).eps ** 0.5)
 
 
@@ -175,7 +186,7 @@ def _check_factors(perm: Tensor, lower: Tensor, signs: Tensor) -> None:
             "Expected integer indices in perm, and complex signs only with a complex lower. "
             f"Got {perm.dtype}, {signs.dtype} and {lower.dtype}. Convert them with .to()."
         )
-    if not kernel_can_run(lower):
+    if not (is_eager() and has_plain_values(lower)):  # The other checks read values.
         return
     if not (perm.sort().values == torch.arange(n, device=perm.device)).all():
         raise ValueError(f"Expected perm to hold each of the indices 0 to {n - 1} once.")

@@ -1,88 +1,61 @@
-"""Join the kernel to autograd, and choose the stable path where the kernel cannot go."""
+"""Join the kernel to autograd, and take the stable path where the kernel cannot go."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_plr._map import capturable as fixed
-from torch_plr._map import kernel, subclasses
+from torch_plr._map import kernel
 from torch_plr._map.form import Form
-from torch_plr._map.frame import Frame
 from torch_plr._map.stable import stable_plr
-from torch_plr._map.suspension import full_precision
-from torch_plr._torch_internals import is_batched_gradient, is_faking, is_transformed
+from torch_plr._map.tracing import has_plain_values, is_eager, needs_stable_backward
+
+Factorise = Callable[[Tensor, Form], kernel.Factors]
 
 
-def plr(
-    operand: Tensor,
-    n: int,
-    k: int,
-    frame: Frame | None = None,
-    is_packed: bool = True,
-    *,
-    watch: kernel.Watch | None = None,
-    expect_zero: bool = False,
-    capturable: bool = False,
-) -> Tensor:
-    """B A R^-1, as in `Form`. The operand has at least single precision."""
-    form = Form(n, k, frame, is_packed)
-    if not kernel_can_run(operand):
-        return stable_plr(operand, *form)
-    return _Kernel.apply(operand, form, watch, expect_zero, capturable)
+def plr(operand: Tensor, form: Form, factorise: Factorise = kernel.forward) -> Tensor:
+    """Return W = B A R^-1, of shape (..., n, k), differentiably in the operand.
 
-
-def kernel_can_run(operand: Tensor) -> bool:
-    """The kernel branches on a value, so it needs real numbers and nobody tracing it."""
-    return not (
-        torch.compiler.is_compiling()
-        or is_transformed()
-        or torch.jit.is_tracing()
-        or not subclasses.is_plain(operand)
-        or operand.is_meta
-        or is_faking()
-    )
-
-
-def needs_stable_backward(grad: Tensor) -> bool:
-    """Whether something is to differentiate or batch this backward pass."""
-    return torch.is_grad_enabled() or is_transformed() or is_batched_gradient(grad)
+    Args:
+        operand: A or its packed triangle, as `form` says, in at least single precision.
+        form: the sizes, and the frame B.
+        factorise: the forward pass to use, if the kernel can run.
+    """
+    if is_eager() and has_plain_values(operand):  # The kernel branches on a value.
+        return _Kernel.apply(operand, form, factorise)
+    return stable_plr(operand, form)
 
 
 class _Kernel(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any,
-        operand: Tensor,
-        form: Form,
-        watch: kernel.Watch | None,
-        expect_zero: bool,
-        capturable: bool,
-    ) -> Tensor:
-        if capturable:
-            with full_precision(operand.device):
-                factors = fixed.factorise(operand)
-        elif expect_zero and form.frame is not None:
-            factors = kernel.forward_at_base(operand, form, form.frame)
-        else:
-            factors = kernel.forward(operand, form, watch)
+    def forward(ctx: Any, operand: Tensor, form: Form, factorise: Factorise) -> Tensor:
+        factors = factorise(operand, form)
         ctx.save_for_backward(operand, *factors)
-        # Not saved with a version check, because DistributedDataParallel rewrites buffers with
-        # their own values. A real change of frame also changes the operand, which is checked.
+        # The frame is kept without autograd's version check, which DistributedDataParallel would
+        # trip by rewriting buffers with their own values. A real change of frame also changes the
+        # operand, which is checked.
         ctx.form = form
         return factors.weight
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        operand, *factors = ctx.saved_tensors
-        if grad.is_sparse:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        operand, weight, q, r_inverse = ctx.saved_tensors
+        if grad.is_sparse:  # From an Embedding with sparse=True.
             grad = grad.to_dense()
         if needs_stable_backward(grad):
-            higher_order = torch.is_grad_enabled()
-            with torch.enable_grad():
-                operand = operand.view_as(operand)  # The user's hooks on it must not run twice.
-                weight = stable_plr(operand, *ctx.form)
-            (result,) = torch.autograd.grad(weight, operand, grad, create_graph=higher_order)
-        else:
-            result = kernel.backward(grad, kernel.Factors(*factors), ctx.form)
-        return result, None, None, None, None
+            return (
+                gradient_by_autograd(lambda a: stable_plr(a, ctx.form), operand, grad),
+                None,
+                None,
+            )
+        return kernel.backward(grad, kernel.Factors(weight, q, r_inverse), ctx.form), None, None
+
+
+def gradient_by_autograd(function: Callable[[Tensor], Tensor], x: Tensor, grad: Tensor) -> Tensor:
+    """Inside a backward pass, run `function(x)` again and pull `grad` back through it."""
+    is_differentiated_again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        x = x.view_as(x)  # The user's hooks on `x` must not run twice.
+        result = function(x)
+    return torch.autograd.grad(result, x, grad, create_graph=is_differentiated_again)[0]

@@ -1,6 +1,6 @@
-"""How the map reads its operand."""
+"""`Form`: how the map is to read its input, which is called the operand."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,10 +9,14 @@ from torch_plr._map.frame import Frame
 
 
 class Form(NamedTuple):
-    """The operand stands for n x k matrices A, and the map gives B A R^-1 with R'R = A'A.
+    """The layout of an operand that stands for matrices A, of shape (..., n, k) with n >= k.
 
-    If it `is_packed`, it holds the triangle of a unit lower triangular A, called L. Otherwise it
-    is A itself. B is the `frame`, if there is one.
+    Attributes:
+        n: the number of rows.
+        k: the number of columns.
+        frame: the orthogonal B in W = B A R^-1, or None for the identity.
+        is_packed: if true, A is unit lower triangular and is called L. The operand then holds only
+            the entries below its diagonal, as in `packing.py`. Otherwise the operand is A itself.
     """
 
     n: int
@@ -21,22 +25,18 @@ class Form(NamedTuple):
     is_packed: bool = True
 
     def select(self, members: Tensor) -> "Form":
-        """For some of a stack of operands."""
+        """Return the form of `operand[members]`, for a stack of operands."""
         if self.frame is None:
             return self
-        columns, *blocks = self.frame
-        frame = Frame(columns[members], *(None if b is None else b[members] for b in blocks))
+        frame = Frame(*(part[members] for part in self.frame.tensors()))
         return Form(self.n, self.k, frame, self.is_packed)
 
 
 def stack_forms(forms: list[Form]) -> Form:
-    """For a stack of their operands. A lone one stays as it is."""
+    """Return the form of the stacked operands. A lone form stays as it is, like its operand."""
     first = forms[0]
     if len(forms) == 1 or first.frame is None:
         return first
-    frames: list[Any] = [form.frame for form in forms]
-    parts: Any = [
-        None if part is None else torch.stack([frame[index] for frame in frames])
-        for index, part in enumerate(first.frame)
-    ]
-    return Form(first.n, first.k, Frame(*parts), first.is_packed)
+    frames = [form.frame.tensors() for form in forms if form.frame is not None]
+    frame = Frame(*(torch.stack(parts) for parts in zip(*frames, strict=True)))
+    return Form(first.n, first.k, frame, first.is_packed)

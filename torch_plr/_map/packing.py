@@ -15,8 +15,7 @@ This order is part of the saved format.
 import torch
 from torch import Tensor
 
-from torch_plr._map.constants import constant
-from torch_plr._map.triangular import small_identity
+from torch_plr._map.constants import constant, small_identity
 
 # Up to this size the calls of the fold cost more than its copying, and one indexed copy is
 # quicker. All layers of a size share the index, which takes at most 8 kB.
@@ -28,13 +27,13 @@ def packed_size(n: int, k: int) -> int:
 
 
 def _fold(k: int) -> tuple[int, int, int]:
-    """The number of rows folded away, and the height and width of the rectangle."""
+    """Return the number of rows that are folded away, and the rectangle's height and width."""
     folded = (k + 1) // 2
     return folded, k - folded, 2 * folded - 1
 
 
 def pack(matrix: Tensor) -> Tensor:
-    """The entries below the diagonal of `matrix`. The others are never used."""
+    """Take matrices (..., n, k) to their entries below the diagonal, (..., packed_size(n, k))."""
     n, k = matrix.shape[-2:]
     folded, height, width = _fold(k)
     rectangle = matrix[..., folded:k, :width].tril(folded - 1)
@@ -46,12 +45,13 @@ def pack(matrix: Tensor) -> Tensor:
 
 
 def unpack(packed: Tensor, n: int, k: int) -> Tensor:
-    """The unit lower triangular matrix with these entries below its diagonal."""
+    """Build the unit lower triangular matrices, (..., n, k), that have these entries."""
     batch = packed.shape[:-1]
-    if k == 1:  # Batched derivatives fail on the empty fold.
+    if k == 1:  # torch's batched derivatives fail on the empty rectangle.
         return torch.cat([packed.new_ones(*batch, 1), packed], -1).unsqueeze(-1)
     folded, height, width = _fold(k)
-    rectangle = (packed if n == k else packed[..., : height * width]).reshape(*batch, height, width)
+    triangle = packed if n == k else packed[..., : height * width]
+    rectangle = triangle.reshape(*batch, height, width)
     top = packed.new_empty(*batch, k, k)
     top[..., 1:folded, :height] = rectangle[..., folded:].mT
     top[..., folded:, :width] = rectangle
@@ -63,7 +63,7 @@ def unpack(packed: Tensor, n: int, k: int) -> Tensor:
 
 
 def quick_pack(matrix: Tensor) -> Tensor:
-    """`pack` for the kernel, which nobody traces."""
+    """Do as `pack`, in one call for a small square matrix. Only untraced code may use this."""
     k = matrix.shape[-1]
     if matrix.shape != (k, k) or k > _MOST_INDEXED:
         return pack(matrix)
@@ -71,7 +71,7 @@ def quick_pack(matrix: Tensor) -> Tensor:
 
 
 def quick_unpack(packed: Tensor, n: int, k: int) -> Tensor:
-    """`unpack` for the kernel."""
+    """Do as `unpack`, in one call for a small square matrix. Only untraced code may use this."""
     if packed.ndim > 1 or n > k or k > _MOST_INDEXED:
         return unpack(packed, n, k)
     identity = small_identity(k, packed.dtype, packed.device).view(-1)
@@ -80,4 +80,5 @@ def quick_unpack(packed: Tensor, n: int, k: int) -> Tensor:
 
 @constant
 def _positions(k: int, device: torch.device) -> Tensor:
+    """Return where each packed entry lies in the flattened k x k matrix."""
     return pack(torch.arange(k * k, dtype=torch.int32, device=device).view(k, k))

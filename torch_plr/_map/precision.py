@@ -1,4 +1,4 @@
-"""Which precision the map computes in."""
+"""Choose the precision to compute in: never below single, and double where a device has it."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import torch
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """`dtype`, raised to single precision if it is narrower."""
+    """Return `dtype`, raised to single precision if it is narrower."""
     return torch.promote_types(dtype, torch.float32)
 
 
@@ -15,11 +15,9 @@ def has_float64(device: torch.device) -> bool:
         return True
     if device.type == "xpu":  # It would make the tensor, and fail only in a kernel.
         return torch.xpu.get_device_properties(device).has_fp64
-    return device.type != "mps" and _makes_float64(device)
-
-
-def _makes_float64(device: torch.device) -> bool:
-    try:
+    if device.type == "mps":
+        return False
+    try:  # A device that torch does not ship.
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
         return False
@@ -27,25 +25,31 @@ def _makes_float64(device: torch.device) -> bool:
 
 
 def widest(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """The widest dtype of the device that is real or complex as `dtype` is."""
+    """Return the widest dtype of the device that is real or complex as `dtype` is."""
     if has_float64(device):
         return torch.complex128 if dtype.is_complex else torch.float64
     return torch.complex64 if dtype.is_complex else torch.float32
 
 
 def widen(tensor: torch.Tensor) -> torch.Tensor:
-    """`tensor` in the widest precision of its device."""
+    """Return `tensor` in the widest precision of its device."""
     return tensor.to(widest(tensor.dtype, tensor.device))
 
 
 def convert_unrounded(
     tensor: torch.Tensor, convert: Callable[[torch.Tensor], torch.Tensor]
 ) -> torch.Tensor:
-    """`convert(tensor)`, except that indices stay indices and floats keep single precision."""
+    """Apply the `convert` of `Module.to`, `half` and their kin to a buffer, without degrading it.
+
+    Indices stay indices, a real tensor stays real, and floats keep at least single precision.
+    """
     converted = convert(tensor)
-    dtype = tensor.dtype if tensor.dtype == torch.int64 else working_dtype(converted.dtype)
-    if not tensor.is_complex() and dtype.is_complex:
-        dtype = dtype.to_real()
+    if tensor.dtype == torch.int64:
+        dtype = torch.int64
+    elif tensor.is_complex():
+        dtype = working_dtype(converted.dtype)
+    else:
+        dtype = working_dtype(converted.dtype).to_real()
     return converted if converted.dtype == dtype else tensor.to(converted.device, dtype)
 
 
@@ -55,5 +59,6 @@ def mark_unset(tensor: torch.Tensor) -> None:
 
 
 def is_unset(tensor: torch.Tensor) -> bool:
+    """Whether `tensor` is still just as `mark_unset` left it."""
     marks = tensor == -1 if tensor.dtype == torch.int64 else tensor.isnan()
     return tensor.numel() > 0 and bool(marks.all())

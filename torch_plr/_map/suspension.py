@@ -1,131 +1,133 @@
-"""Keep autocast, TF32 and their kin away from the map's float32 products."""
+"""Keep autocast, TF32 and their kin away from the map's float32 products.
+
+Each of them rounds a product to about three digits, and the weight is promised to five. Autocast
+belongs to one thread. The other switches belong to the whole process, so they are turned off while
+any thread is inside `full_precision`.
+"""
 
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 
+Restore = Callable[[], None]
+
+# torch 2.9 added an `fp32_precision` switch for each backend, beside the one switch for them all.
 _ONEDNN: Any = torch.backends.mkldnn
+_BACKENDS: list[Any] = []
+if hasattr(_ONEDNN, "matmul"):
+    _BACKENDS = [torch.backends.cuda.matmul, _ONEDNN.matmul]
 _FULL = frozenset({"ieee", "none"})  # The values of `fp32_precision` that round nothing.
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Return a context in which float32 products on `device` keep all their digits."""
     kind = device.type
-    if torch.compiler.is_compiling():  # The backends' switches cannot be traced.
+    if torch.compiler.is_compiling():  # The switches cannot be traced: see `reduces_precision`.
         return torch.autocast(kind, enabled=False)
-    switches = _SWITCHES.get(kind, _NO_SWITCHES)
-    if kind == "xpu" or (kind != "meta" and torch.is_autocast_enabled(kind)):
-        return _suspended(kind, switches)
-    return switches
+    if kind == "meta":
+        return nullcontext()
+    if kind == "xpu" or torch.is_autocast_enabled(kind):
+        return _suspend_everything(kind)
+    return _MATMUL_SUSPENSION  # The usual case, and much cheaper to enter.
+
+
+@contextmanager
+def _suspend_everything(kind: str) -> Iterator[None]:
+    intel = _INTEL_SUSPENSION if kind == "xpu" else nullcontext()
+    with torch.autocast(kind, enabled=False), _MATMUL_SUSPENSION, intel:
+        yield
 
 
 @torch.compiler.assume_constant_result
 def reduces_precision(kind: str) -> bool:
     """Whether TF32 or its kin is switched on for float32 products on this kind of device."""
-    is_on = _SWITCHES.get(kind, _NO_SWITCHES).lowers_precision_on(kind)
-    return bool(is_on or (kind == "xpu" and _INTEL_GPU.reduction()))
+    if kind not in ("cpu", "cuda", "xpu"):
+        return False
+    if kind == "xpu" and _allows_intel_tf32():
+        return True
+    if not _BACKENDS:
+        return torch.get_float32_matmul_precision() != "highest"
+    cuda, onednn = _BACKENDS
+    return (cuda if kind == "cuda" else onednn).fp32_precision not in _FULL
 
 
-@contextmanager
-def _suspended(kind: str, switches: "_Switch") -> Iterator[None]:
-    intel = _INTEL_GPU if kind == "xpu" else _NO_SWITCHES
-    with torch.autocast(kind, enabled=False), switches, intel:
-        yield
+class _Suspension:
+    """A context that keeps a setting of the process off until the last thread has left.
 
+    `switch_off` returns the function that restores the setting, or None if it was already off.
+    """
 
-class _Switch:
-    """A setting of the whole process, which stays off until the last thread has left."""
-
-    def __init__(self) -> None:
+    def __init__(self, switch_off: Callable[[], Restore | None]) -> None:
+        self._switch_off = switch_off
+        self._restore: Restore | None = None
         self._lock = threading.Lock()
         self._n_inside = 0
-        self._suspended: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
-            if setting := self.reduction():
-                self.set(None)
-                self._suspended = setting
+            self._restore = self._switch_off() or self._restore
             self._n_inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._n_inside -= 1
-            if self._suspended and not self._n_inside:
-                self.set(self._suspended)
-                self._suspended = None
+            if self._restore is not None and self._n_inside == 0:
+                self._restore()
+                self._restore = None
 
-    def lowers_precision_on(self, kind: str) -> bool:
-        return bool(self.reduction())
 
-    def reduction(self) -> Any:
-        """The setting, if it lowers the precision."""
+def _switch_off_all_backends() -> Restore | None:
+    """Turn off the one switch that torch has before 2.9."""
+    setting = torch.get_float32_matmul_precision()
+    if setting == "highest":
         return None
-
-    def set(self, reduction: Any) -> None:
-        """None is full precision."""
-
-
-class _OfAllBackends(_Switch):
-    """The one switch that torch has before 2.9."""
-
-    def reduction(self) -> str | None:
-        setting = torch.get_float32_matmul_precision()
-        return None if setting == "highest" else setting
-
-    def set(self, reduction: str | None) -> None:
-        torch.set_float32_matmul_precision(reduction or "highest")
+    torch.set_float32_matmul_precision("highest")
+    return partial(torch.set_float32_matmul_precision, setting)
 
 
-class _OfEachBackend(_Switch):
-    """The `fp32_precision` switches of torch 2.9 and newer, together with the older switch.
+def _switch_off_each_backend() -> Restore | None:
+    """Turn off the switches of torch 2.9 and newer, together with the older one.
 
-    They must move together. While old and new disagree, torch raises on reading
-    `cuda.matmul.allow_tf32` or `get_float32_matmul_precision()`, as its own products may do.
+    While old and new disagree, torch raises on reading `cuda.matmul.allow_tf32` or
+    `get_float32_matmul_precision()`, as its own products may do.
     """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._backends: list[Any] = [torch.backends.cuda.matmul, _ONEDNN.matmul]
-        self._older_setting = "highest"
-
-    def lowers_precision_on(self, kind: str) -> bool:
-        cuda, onednn = self._backends
-        return (cuda if kind == "cuda" else onednn).fp32_precision not in _FULL
-
-    def reduction(self) -> tuple[str, str] | None:
-        cuda, onednn = self._backends
-        settings = (cuda.fp32_precision, onednn.fp32_precision)
-        return None if _FULL.issuperset(settings) else settings
-
-    def set(self, reduction: tuple[str, str] | None) -> None:
-        if reduction is None:
-            for backend in self._backends:  # Only then is the older switch sure to be readable.
-                backend.fp32_precision = "ieee"
-            self._older_setting = torch.get_float32_matmul_precision()
-            torch.set_float32_matmul_precision("highest")
-            return
-        torch.set_float32_matmul_precision(self._older_setting)
-        for backend, setting in zip(self._backends, reduction, strict=True):
-            # A setting that was inherited from a wider switch must go on following that switch.
-            backend.fp32_precision = "none"
-            if backend.fp32_precision != setting:
-                backend.fp32_precision = setting
+    settings = [backend.fp32_precision for backend in _BACKENDS]
+    if _FULL.issuperset(settings):
+        return None
+    for backend in _BACKENDS:  # Only then is the older switch sure to be readable.
+        backend.fp32_precision = "ieee"
+    older_setting = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    return partial(_restore_each_backend, older_setting, settings)
 
 
-class _OfIntelGpus(_Switch):
-    """torch keeps TF32 for XPU in a flag of its own, beside oneDNN's `fp32_precision`."""
-
-    def reduction(self) -> bool | None:
-        return getattr(torch.backends.mkldnn, "allow_tf32", None)  # torch 2.6 has no such flag.
-
-    def set(self, reduction: bool | None) -> None:
-        backend: Any = torch.backends.mkldnn
-        backend.allow_tf32 = bool(reduction)
+def _restore_each_backend(older_setting: str, settings: list[str]) -> None:
+    torch.set_float32_matmul_precision(older_setting)
+    for backend, setting in zip(_BACKENDS, settings, strict=True):
+        # A setting that was inherited from a wider switch must go on following that switch.
+        backend.fp32_precision = "none"
+        if backend.fp32_precision != setting:
+            backend.fp32_precision = setting
 
 
-_MATMUL = _OfEachBackend() if hasattr(_ONEDNN, "matmul") else _OfAllBackends()
-_SWITCHES: dict[str, _Switch] = dict.fromkeys(("cpu", "xpu", "cuda"), _MATMUL)
-_INTEL_GPU, _NO_SWITCHES = _OfIntelGpus(), _Switch()
+def _allows_intel_tf32() -> bool:
+    """torch keeps TF32 for Intel's GPUs in a flag of its own, which 2.6 does not have."""
+    return bool(getattr(torch.backends.mkldnn, "allow_tf32", False))
+
+
+def _switch_off_intel_tf32() -> Restore | None:
+    if not _allows_intel_tf32():
+        return None
+    set_flag = partial(setattr, torch.backends.mkldnn, "allow_tf32")
+    set_flag(False)
+    return partial(set_flag, True)
+
+
+_MATMUL_SUSPENSION = _Suspension(
+    _switch_off_each_backend if _BACKENDS else _switch_off_all_backends
+)
+_INTEL_SUSPENSION = _Suspension(_switch_off_intel_tf32)

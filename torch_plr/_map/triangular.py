@@ -1,7 +1,8 @@
 """Products and factorisations that skip the zero blocks of triangular matrices.
 
-torch has no triangular matrix product, so large ones are cut into blocks here. Small matrices,
-and all matrices on devices where the gain has not been measured, take one dense call.
+torch has no triangular matrix product, so large ones are cut into blocks here, which saves up to
+two thirds of the arithmetic. Small matrices, and all matrices on devices where the gain has not
+been measured, take one dense call.
 """
 
 from itertools import pairwise
@@ -10,93 +11,118 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_plr._map.constants import constant
+from torch_plr._map.constants import small_identity
 from torch_plr._torch_internals import is_transformed
 
 Part = Literal["full", "lower", "upper"]
 
-# Measured on a CPU: the width of a block, and the sizes up to which LAPACK beats recursion.
-_BLOCK = 192
-_LEAF, _LEAF_IN_A_BATCH, _LARGE_BATCH = 128, 16, 32
-
-
-def _spans(start: int, stop: int, triangle: int, split: bool) -> list[tuple[int, int]]:
-    """Blocks of range(start, stop). Beyond the triangle there are no zeros, and so no cuts."""
-    cuts = [*range(0, triangle, max(_BLOCK, triangle // 8)), triangle] if split else []
-    return list(pairwise([start, *(cut for cut in cuts if start < cut < stop), stop]))
+# All measured on a CPU.
+_BLOCK = 192  # The least width of a block.
+_LARGEST_FOR_LAPACK = 128  # Beyond this size, halving the matrix beats one LAPACK call.
+_LARGEST_FOR_LAPACK_IN_A_BATCH = 16  # torch runs LAPACK on a batch one matrix at a time.
+_LARGE_BATCH = 32
 
 
 def product(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part = "full") -> Tensor:
-    """`a @ b`, for operands that are zero outside the named parts.
+    """Return `a @ b`, for operands that are zero outside the named parts.
 
-    Outside its `wanted` part the result holds either the product or zeros.
+    Outside its `wanted` part, the result holds either the product or zeros.
     """
-    if b.size(-1) < 1.5 * _BLOCK or not a.is_cpu or torch.compiler.is_compiling():
+    if b.shape[-1] < 1.5 * _BLOCK or not a.is_cpu or torch.compiler.is_compiling():
         return a @ b
+    return _product_by_blocks(a, a_part, b, b_part, wanted)
+
+
+def gram_matrix(a: Tensor) -> Tensor:
+    """Return A'A, of which only the upper triangle may be read."""
+    return product(a.mH, "full", a, "full", "upper")
+
+
+def _product_by_blocks(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part) -> Tensor:
+    """Fill result[top:bottom, left:right] with a[top:bottom, start:stop] b[start:stop, left:right].
+
+    Each range of the inner index, start:stop, leaves out the blocks in which `a` or `b` is zero.
+    """
     height, depth, width = *a.shape[-2:], b.shape[-1]
-    triangle = min(height, depth, width)
+    triangle = min(height, depth, width)  # Beyond its size there are no zeros, and so no cuts.
+    cuts = [*range(0, triangle, max(_BLOCK, triangle // 8)), triangle]
+    row_cuts = [] if a_part == "full" else cuts
+    column_cuts = [] if b_part == wanted == "full" else cuts
+
     result = a.new_empty(*a.shape[:-1], width)
-    for left, right in _spans(0, width, triangle, b_part != "full" or wanted != "full"):
-        first, last = left if wanted == "lower" else 0, right if wanted == "upper" else height
-        result[..., :first, left:right] = 0
-        result[..., last:, left:right] = 0
-        rows = _spans(first, last, triangle, a_part != "full")
-        if (a_part, b_part) == ("lower", "upper"):  # From the diagonal down, b's zeros decide.
-            rows = [*(span for span in rows if span[0] < left), (left, last)]
+    for left, right in _spans(0, width, column_cuts):
+        first_row = left if wanted == "lower" else 0
+        end_row = right if wanted == "upper" else height
+        result[..., :first_row, left:right] = 0
+        result[..., end_row:, left:right] = 0
+        rows = _spans(first_row, end_row, row_cuts)
+        if (a_part, b_part) == ("lower", "upper"):
+            # From the diagonal down, only b's zeros shorten the sum, so those rows are one block.
+            rows = [*(span for span in rows if span[0] < left), (left, end_row)]
         for top, bottom in rows:
             start = max(top if a_part == "upper" else 0, left if b_part == "lower" else 0)
             stop = min(
                 bottom if a_part == "lower" else depth, right if b_part == "upper" else depth
             )
             block = result[..., top:bottom, left:right]
-            operands = a[..., top:bottom, start:stop], b[..., start:stop, left:right]
+            a_block, b_block = a[..., top:bottom, start:stop], b[..., start:stop, left:right]
             if block.ndim == 2:
-                torch.mm(*operands, out=block)
+                torch.mm(a_block, b_block, out=block)
             else:
-                block.copy_(torch.matmul(*operands))
+                block.copy_(a_block @ b_block)
     return result
 
 
+def _spans(start: int, stop: int, cuts: list[int]) -> list[tuple[int, int]]:
+    """Split range(start, stop) at the `cuts` that lie inside it."""
+    return list(pairwise([start, *(cut for cut in cuts if start < cut < stop), stop]))
+
+
 def add_product(c: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
-    """`c + sign * a @ b`. It may overwrite `c`, which must be the caller's own."""
+    """Return `c + sign * a @ b`. This may overwrite `c`, which must be the caller's own."""
     if c.ndim == 2 and not is_transformed():
         return c.addmm_(a, b, alpha=sign)
     return torch.add(c, a @ b, alpha=sign)
 
 
-@constant
-def small_identity(k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Shared and read-only: for small matrices, making one costs as much as using it."""
-    return torch.eye(k, dtype=dtype, device=device)
-
-
 def inverse_cholesky(gram: Tensor) -> Tensor:
-    """R^-1 for the upper triangular R with R'R = `gram`, read from its upper triangle.
+    """Return R^-1, (..., k, k), for the upper triangular R with R'R = `gram`.
 
-    A failed factorisation gives a useless matrix and no error, which would cost a synchronisation.
+    Only the upper triangle of `gram` is read. A failed factorisation gives a useless matrix and no
+    error, since raising one would cost a host read: callers check what they make of it.
     """
-    size = gram.shape[-1]
-    leaf = _LEAF_IN_A_BATCH if gram.numel() >= _LARGE_BATCH * size**2 else _LEAF
-    if size <= leaf or not gram.is_cpu:
-        # Of the equivalent calls, these have the sides and layouts that LAPACK is fastest on.
-        factor = torch.linalg.cholesky_ex(gram, upper=True).L
-        # With a positive diagonal, an orthogonal A R^-1 can only be the right one.
-        factor.diagonal(0, -2, -1).real.abs_()
-        if size <= _LEAF:
-            identity = small_identity(size, gram.dtype, gram.device).mT
-        else:
-            identity = torch.eye(size, dtype=gram.dtype, device=gram.device).mT
-        left = gram.ndim == 2
-        return torch.linalg.solve_triangular(factor.mH, identity, upper=False, left=left).mH
-    head, tail = slice(size // 2), slice(size // 2, None)
-    first = inverse_cholesky(gram[..., head, head])
-    coupling = product(first.mH, "lower", gram[..., head, tail], "full")
-    explained = product(coupling.mH, "full", coupling, "full", "upper")
-    second = inverse_cholesky(gram[..., tail, tail] - explained)
-    corner = product(product(first, "upper", coupling, "full"), "full", second, "upper")
+    k = gram.shape[-1]
+    is_large_batch = gram.numel() >= _LARGE_BATCH * k**2
+    largest = _LARGEST_FOR_LAPACK_IN_A_BATCH if is_large_batch else _LARGEST_FOR_LAPACK
+    if k > largest and gram.is_cpu:
+        return _inverse_cholesky_by_halves(gram)
+    r = torch.linalg.cholesky_ex(gram, upper=True).L
+    # A failure can leave a negative pivot, and with it an A R^-1 that is orthogonal but has a
+    # column of the wrong sign. With a positive diagonal, an orthogonal one can only be right.
+    r.diagonal(0, -2, -1).real.abs_()
+    if k <= _LARGEST_FOR_LAPACK:
+        identity = small_identity(k, gram.dtype, gram.device).mT
+    else:
+        identity = torch.eye(k, dtype=gram.dtype, device=gram.device).mT
+    # Of the equivalent calls, this has the sides and layouts that LAPACK is fastest on.
+    return torch.linalg.solve_triangular(r.mH, identity, upper=False, left=gram.ndim == 2).mH
+
+
+def _inverse_cholesky_by_halves(gram: Tensor) -> Tensor:
+    """Apply the formula for a matrix G of 2 x 2 blocks, in which most of the work is products.
+
+    With R12 = R11^-T G12, the factor R22 is that of G22 - R12'R12, and the corner of the inverse is
+    -R11^-1 R12 R22^-1.
+    """
+    half = gram.shape[-1] // 2
+    head, tail = slice(half), slice(half, None)
+    r11_inverse = inverse_cholesky(gram[..., head, head])
+    r12 = product(r11_inverse.mH, "lower", gram[..., head, tail], "full")
+    r22_inverse = inverse_cholesky(gram[..., tail, tail] - gram_matrix(r12))
+    corner = product(product(r11_inverse, "upper", r12, "full"), "full", r22_inverse, "upper")
     inverse = gram.new_empty(gram.shape)
-    inverse[..., head, head] = first
+    inverse[..., head, head] = r11_inverse
     inverse[..., head, tail] = corner.neg_()
     inverse[..., tail, head] = 0
-    inverse[..., tail, tail] = second
+    inverse[..., tail, tail] = r22_inverse
     return inverse

@@ -16,12 +16,12 @@ Buffers = dict[str, Tensor | None]
 
 
 class Change(IntEnum):
-    """What a rebase did to the meaning of the parameter's coordinates."""
+    """What a rebase did to the meaning of the parameter's coordinates, from least to most."""
 
     NONE = 0  # Earlier values of the parameter still give their weights.
-    SLIGHT = 1
+    SLIGHT = 1  # Each coordinate still moves the weight in about the same direction.
     TURNED = 2  # Directions changed, but the scale of gradients did not.
-    TOTAL = 3
+    TOTAL = 3  # Nothing that an optimiser remembers holds.
 
 
 class Limits(NamedTuple):
@@ -34,7 +34,6 @@ class Limits(NamedTuple):
 class Base(Converting):
     """The meaning of a layer's parameter, with the buffers that it needs.
 
-    The weight is ``finish(q)``, where the kernel makes q from ``operand(parameter)`` and `form`.
     Buffers and parameters may have a further leading dimension, for a stack of layers. Buffers
     never drop below single precision.
     """
@@ -54,79 +53,110 @@ class Base(Converting):
 
     @classmethod
     def blank(cls, layout: Layout, weight: Tensor) -> Self:
+        """Make a base for a weight of this dtype and device. It is unusable until `move_to`."""
         like = weight.new_empty(0, dtype=working_dtype(weight.dtype))
         return cls(layout, weight.is_complex(), cls.allocate(layout, like))
 
     @staticmethod
     def allocate(layout: Layout, like: Tensor) -> Buffers:
+        """Return the buffers by name, with the dtype and device of `like`."""
         return {}
 
     def shape_of_parameter(self) -> tuple[int, ...]:
         raise NotImplementedError
 
-    def operand(self, parameter: Tensor) -> Tensor:
-        """What the kernel takes, in at least single precision."""
-        raise NotImplementedError
+    # From the parameter to the weight.
 
-    def parameter_gradient(self, by_operand: Tensor) -> Tensor:
-        """The parameter's gradient from that of its `operand`."""
+    def forward(
+        self, parameter: Tensor, orthonormalise: Callable[[Tensor, Form], Tensor]
+    ) -> Tensor:
+        """Build the operand, have it orthonormalised, and make the weight of the result.
+
+        This is one call of the module because accelerate brings offloaded buffers back only for
+        the length of such a call.
+        """
+        if parameter.shape != self.parameter_shape:
+            raise ValueError(
+                f"Expected the parameter of this orthogonal layer, of shape {self.parameter_shape}."
+                f" Got shape {tuple(parameter.shape)}. To set the weight, assign it to the layer."
+            )
+        base = self
+        if parameter.is_meta:  # accelerate may have offloaded it, and left the buffers.
+            base = self.mapped(lambda name: getattr(self, name).to("meta"))
+        operand = base.operand(parameter)
+        q = orthonormalise(operand, base.form(operand.dtype))
+        return base.weight(q, parameter)
+
+    def operand(self, parameter: Tensor) -> Tensor:
+        """Return what the kernel takes, A or its packed triangle, in at least single precision."""
         raise NotImplementedError
 
     def form(self, dtype: torch.dtype) -> Form:
-        """How the kernel reads an operand of this dtype."""
+        """Say how the kernel is to read an operand of this dtype."""
         raise NotImplementedError
 
     def finish(self, q: Tensor, parameter: Tensor) -> Tensor:
-        """What is left to apply to the kernel's orthonormal columns."""
+        """Apply to the kernel's result, (..., n, k), any phases, signs or permutation."""
         return q
 
-    def forward(self, parameter: Tensor, kernel: Callable[[Tensor, Form], Tensor]) -> Tensor:
-        """The weight. Tools that offload buffers bring them back only for a call of the module."""
-        operand, base = self.operand(parameter), self
-        if parameter.is_meta:  # It may be offloaded while the buffers are not.
-            base = self.mapped(lambda name: getattr(self, name).to("meta"))
-        return base.weight(kernel(operand, base.form(operand.dtype)), parameter)
-
     def weight(self, q: Tensor, parameter: Tensor) -> Tensor:
+        """Finish the kernel's result, and give it the weight's shape and dtype."""
         weight = self.layout.to_weight(self.finish(q, parameter))
         return weight if weight.dtype == parameter.dtype else weight.to(parameter.dtype)
 
+    def parameter_gradient(self, operand_gradient: Tensor) -> Tensor:
+        """Do the backward pass of `operand` by hand, for a fused pass."""
+        raise NotImplementedError
+
+    # Measuring the drift.
+
     @staticmethod
-    def drift(entries: Tensor, r_inverse: Tensor) -> Tensor:
-        """For each matrix, how far an operand with this R^-1 is from where a rebase puts it."""
+    def drift(operand: Tensor, r_inverse: Tensor) -> Tensor:
+        """Return, for each matrix, how far the operand is from where a rebase would put it."""
         raise NotImplementedError
 
     @staticmethod
     def limits(k: int) -> Limits:
+        """Return the limits on the drift of a matrix with k columns."""
         raise NotImplementedError
 
     def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:
-        """A summary that adds up over shards, each of them filled out with zeros.
+        """Summarise the parameter for `sketched_drift`, between steps, when no R^-1 is at hand.
 
-        Unless it `is_thorough`, it may miss a kind of drift that is costly to measure.
+        The sketches of shards, each filled out with zeros, add up to that of the whole. Unless it
+        `is_thorough`, a sketch may miss a kind of drift that is costly to measure.
         """
         raise NotImplementedError
 
     def sketched_drift(self, sketch: Tensor, is_thorough: bool) -> Tensor:
-        """For each matrix, a number that passes the limit for a rebase when its drift does."""
+        """Return, for each matrix, a number that passes the rebase limit when its drift does."""
         raise NotImplementedError
 
+    # Rebasing.
+
     def operand_to_rebase(self, parameter: Tensor) -> Tensor:
+        """Return the `operand` in the precision that a rebase needs."""
         return self.operand(parameter)
 
     def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
-        """Take up orthonormal columns.
+        """Move the buffers, in place, to the orthonormal columns `q` of shape (..., n, k).
 
-        Returns the parameter, in `dtype`, that now gives them, and the change for each matrix.
+        A rebase moves `smoothly`, keeping the coordinates' meaning if it can. An assignment does
+        not, so its result depends on nothing earlier.
+
+        Returns:
+            The parameter, in `dtype`, that now gives `q`, and the change for each matrix.
         """
         raise NotImplementedError
 
     def carry(self, copy: Tensor, old: Tensor, new: Tensor, r_inverse: Tensor) -> Tensor:
-        """Where a rebase of the parameter from `old` to `new` takes an optimiser's `copy` of it.
+        """Return where an optimiser's `copy` goes as a rebase takes the parameter `old` to `new`.
 
         By default it keeps its offset, which is right to first order.
         """
         return new + (copy - old)
+
+    # Casting and loading.
 
     def repair(self) -> None:
         """Replace buffers that a cast or a mean has made inexact. Exact ones keep their bits."""
@@ -135,12 +165,14 @@ class Base(Converting):
         """Raise a ValueError if these are beyond repair. Those in another shard are None."""
 
     def mapped(self, change: Callable[[str], Tensor]) -> Self:
-        """A base of this kind, with `change(name)` for each buffer."""
-        held = {name: getattr(self, name) is not None for name in self.buffer_names}
-        buffers = {name: change(name) if is_held else None for name, is_held in held.items()}
+        """Return a base of this kind, with `change(name)` for each buffer that this one has."""
+        buffers: Buffers = dict.fromkeys(self.buffer_names)
+        for name in self.buffer_names:
+            if getattr(self, name) is not None:
+                buffers[name] = change(name)
         return type(self)(self.layout, self.is_complex, buffers)
 
-    def convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
+    def _convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
         for name, old in list(self.named_buffers()):
             setattr(self, name, convert_unrounded(old, change))
             if old.is_meta:

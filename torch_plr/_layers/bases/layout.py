@@ -1,4 +1,4 @@
-"""See a weight tensor as a batch of tall matrices."""
+"""See any weight tensor as a batch of tall matrices, which is all that the map knows."""
 
 import math
 from dataclasses import dataclass
@@ -8,22 +8,28 @@ from torch import Tensor
 
 
 class Convolution(NamedTuple):
+    """How to read the kernel of a convolution, as one (out channels, -1) matrix for each group.
+
+    A kernel has shape (groups * out, in, ...), or (groups * in, out, ...) if it is `transposed`,
+    where out and in are the channels of one group.
+    """
+
     groups: int
     transposed: bool
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A weight of `shape` is a `batch` of n x k matrices with n >= k, transposed if `wide`.
+    """A weight of `shape` is a `batch` of n x k matrices with n >= k, transposed if it `is_wide`.
 
-    The conversions keep any further leading dimensions.
+    The conversions keep any further leading dimensions, as of a stack of layers.
     """
 
     shape: tuple[int, ...]
     batch: tuple[int, ...]
     n: int
     k: int
-    wide: bool
+    is_wide: bool
     convolution: Convolution | None
 
     @classmethod
@@ -34,21 +40,23 @@ class Layout:
             batch = (convolution.groups,) if convolution.groups > 1 else ()
             rows = shape[1] if convolution.transposed else shape[0] // convolution.groups
             columns = math.prod(shape) // (convolution.groups * rows)
-        return cls(
-            shape, batch, max(rows, columns), min(rows, columns), rows < columns, convolution
-        )
+        n, k = max(rows, columns), min(rows, columns)
+        return cls(shape, batch, n, k, rows < columns, convolution)
 
     def to_matrices(self, weight: Tensor) -> Tensor:
+        """Take (..., *shape) to (..., *batch, n, k)."""
         if self.convolution is not None:
             lead, groups = weight.shape[: -len(self.shape)], self.convolution.groups
-            if self.convolution.transposed:
+            if self.convolution.transposed:  # Put each group's out channels first.
                 weight = weight.reshape(*lead, groups, self.shape[0] // groups, self.shape[1], -1)
                 weight = weight.transpose(-3, -2)
-            weight = weight.reshape(*lead, *self.batch, self.k if self.wide else self.n, -1)
-        return weight.mT if self.wide else weight
+            out_channels = self.k if self.is_wide else self.n
+            weight = weight.reshape(*lead, *self.batch, out_channels, -1)
+        return weight.mT if self.is_wide else weight
 
     def to_weight(self, matrices: Tensor) -> Tensor:
-        weight = matrices.mT if self.wide else matrices
+        """Undo `to_matrices`. The result is contiguous, like an ordinary weight."""
+        weight = matrices.mT if self.is_wide else matrices
         if self.convolution is not None:
             lead, groups = weight.shape[: -2 - len(self.batch)], self.convolution.groups
             if self.convolution.transposed:

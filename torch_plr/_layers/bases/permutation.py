@@ -1,4 +1,8 @@
-"""`base="permutation"`: the paper's W = P L R^-1 diag(signs), where a rebase pivots again."""
+"""`base="permutation"`: the paper's W = P L R^-1 diag(signs), where a rebase pivots again.
+
+The buffers are P and the signs, and the parameter is the packed triangle of L. Unlike a frame, P
+cannot follow W closely, so L stays far from the identity even after a rebase.
+"""
 
 import torch
 from torch import Tensor
@@ -16,7 +20,7 @@ from torch_plr._torch_internals import has_values
 
 class PermutationBase(TriangleBase):
     name = "permutation"
-    perm: Tensor  # As sort keys.
+    perm: Tensor  # As the floats of `sort_keys.py`, which survive a cast.
     signs: Tensor
 
     @staticmethod
@@ -36,18 +40,20 @@ class PermutationBase(TriangleBase):
         )
 
     @staticmethod
-    def drift(entries: Tensor, r_inverse: Tensor) -> Tensor:
-        """The largest entry of L - I."""
-        sizes = entries.abs()
-        return sizes.amax(-1) if sizes.shape[-1] else sizes.sum(-1)
+    def drift(operand: Tensor, r_inverse: Tensor) -> Tensor:
+        """Return the size of the largest entry of L - I."""
+        if operand.shape[-1] == 0:  # A 1 x 1 matrix has none, and `amax` would raise.
+            return operand.abs().sum(-1)
+        return operand.abs().amax(-1)
 
     @staticmethod
     def limits(k: int) -> Limits:
         # Pivoting leaves every entry within 1, or within sqrt(2) if it is complex.
         # Training suffers as soon as a rebase is overdue, so that is also when to warn.
-        return Limits(2.0, 2.0)
+        return Limits(rebase=2.0, warn=2.0)
 
     def sketch(self, parameter: Tensor, is_thorough: bool) -> Tensor:
+        """Sum what the entries have beyond the limit, since a maximum would not add up."""
         excess = at_least_single(parameter).abs() - self.limits(self.layout.k).rebase
         return excess.relu_().sum(-1)
 
@@ -59,10 +65,10 @@ class PermutationBase(TriangleBase):
 
     def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
         perm, lower, signs = pivot(q, dtype)
-        moved = (perm != to_permutation(self.perm)).any(-1).flatten().tolist()
+        is_moved = (perm != to_permutation(self.perm)).any(-1).flatten().tolist()
         self.perm.copy_(to_keys(perm, self.perm.dtype))
         self.signs.copy_(signs)
-        changes = [Change.TOTAL if each else Change.SLIGHT for each in moved]
+        changes = [Change.TOTAL if moved else Change.SLIGHT for moved in is_moved]
         return self.with_zero_phases(pack(lower)), changes
 
     def repair(self) -> None:
@@ -76,9 +82,11 @@ class PermutationBase(TriangleBase):
 
     def check_saved(self, buffers: Buffers) -> None:
         keys, signs = buffers["perm"], buffers["signs"]
-        bad_keys = keys is not None and has_values(keys) and not are_keys(keys)
-        bad_signs = signs is not None and has_values(signs) and (signs.abs() - 1).abs().max() > 0.1
-        if bad_keys or bad_signs:
+        has_bad_keys = keys is not None and has_values(keys) and not are_keys(keys)
+        has_bad_signs = (
+            signs is not None and has_values(signs) and (signs.abs() - 1).abs().max() > 0.1
+        )
+        if has_bad_keys or has_bad_signs:
             raise ValueError(
                 "its permutation or signs have been rounded, or blended with others, beyond "
                 'repair. Leave those buffers as they were saved, or train with base="dense", whose '

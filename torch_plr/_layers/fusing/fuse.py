@@ -1,4 +1,8 @@
-"""`fuse`: compute all of a model's orthogonal weights together."""
+"""`fuse`: wrap the methods that run a model, so that each call of one is a fused pass.
+
+Forward hooks would not do. None runs after a KeyboardInterrupt, which would leave stale weights in
+the slots, and Lightning's steps do not go through them.
+"""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -17,7 +21,7 @@ from torch_plr._torch_internals import REPLICATE, compiled_module
 
 # The methods that run a pass. Lightning calls the steps, and not `forward`.
 _PASSES = ("forward", "training_step", "validation_step", "test_step", "predict_step")
-_WRAPPING = "_fused_by_torch_plr"
+_WRAPPING = "_fused_by_torch_plr"  # The attribute in which a fused module keeps its `_Wrapping`.
 
 
 def fuse(model: nn.Module) -> "FuseHandle":
@@ -59,21 +63,23 @@ def fuse(model: nn.Module) -> "FuseHandle":
 
 
 def computed_together(module: nn.Module, compute: Callable[[], Tensor]) -> Tensor:
-    """`compute()`, with one host read for all the orthogonal weights of `module`."""
+    """Return `compute()`, with one host read for all the orthogonal weights of `module`."""
     if torch.compiler.is_compiling():
         return compute()
     return Fusion(list(find_layers(module)), largest=inf).run(compute)
 
 
 def unwrap(module: nn.Module) -> None:
-    """Give `module` its own methods back. One that has been wrapped again since stays, idle."""
+    """Stop fusing `module`, and give it its own methods back.
+
+    If another library has since wrapped one of our methods, they all stay, and pass calls on.
+    """
     wrapping = vars(module).get(_WRAPPING)
     if wrapping is None:
         return
     wrapping.fusion = None
-    methods = {name: vars(module).get(name) for name in wrapping.names}
-    if all(getattr(each, "__func__", None) in wrapping.functions for each in methods.values()):
-        for name in (*methods, _WRAPPING):
+    if wrapping.is_outermost(module):
+        for name in (*wrapping.functions, _WRAPPING):
             del vars(module)[name]
         vars(module).update(wrapping.earlier)
 
@@ -91,6 +97,7 @@ class FuseHandle:
                 wrapping.fusion = Fusion(layers)
 
     def remove(self) -> None:
+        """Stop fusing."""
         while self._modules:
             unwrap(self._modules.pop())
 
@@ -102,23 +109,39 @@ class FuseHandle:
 
 
 class _Wrapping:
-    """Wraps the passes of one module. Hooks would not do: none runs after an interrupt."""
+    """The methods that have been put on one module, over those of its class.
+
+    Attributes:
+        fusion: what they run the pass in, or None if they are to pass calls straight on.
+        functions: by name, our functions.
+        earlier: by name, any methods that the module already had of its own, as from accelerate.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         self.fusion: Fusion | None = None
-        passes = {name: _fused(name, getattr(module, name)) for name in _passes_of(module)}
-        passes[REPLICATE] = _replicate
-        self.names, self.functions = tuple(passes), tuple(passes.values())
-        self.earlier = {name: vars(module)[name] for name in passes if name in vars(module)}
-        # Bound methods, which frameworks can inspect, and which a deep copy binds to the copy.
-        vars(module).update({name: MethodType(each, module) for name, each in passes.items()})
-        vars(module)[_WRAPPING] = self
+        self.functions = {name: _fused(name, getattr(module, name)) for name in _passes_of(module)}
+        self.functions[REPLICATE] = _replicate
+        attributes = vars(module)
+        self.earlier = {name: attributes[name] for name in self.functions if name in attributes}
+        for name, function in self.functions.items():
+            # A bound method, which frameworks can inspect, and which a deep copy binds to the copy.
+            attributes[name] = MethodType(function, module)
+        attributes[_WRAPPING] = self
+
+    def is_outermost(self, module: nn.Module) -> bool:
+        """Whether the module's methods are still ours."""
+        return all(
+            getattr(vars(module).get(name), "__func__", None) is function
+            for name, function in self.functions.items()
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"fusion": None}  # In a copy, no handle could remove it.
 
 
 def _fused(name: str, method: Any) -> Callable[..., Any]:
+    """Return a function that looks like `method`, and runs the method `name` in a fused pass."""
+
     def run(self: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
         wrapping = getattr(self, _WRAPPING)
         if name in wrapping.earlier:
@@ -140,7 +163,7 @@ def _fused(name: str, method: Any) -> Callable[..., Any]:
 
 
 def _replicate(module: nn.Module) -> nn.Module:
-    """A replica of `DataParallel` must not share methods that are bound to the original."""
+    """Make a replica for `DataParallel` without our methods, which are bound to the original."""
     replica = getattr(type(module), REPLICATE)(module)
     vars(replica)[_WRAPPING] = copy(vars(module)[_WRAPPING])
     unwrap(replica)
@@ -148,6 +171,7 @@ def _replicate(module: nn.Module) -> nn.Module:
 
 
 def _passes_of(module: nn.Module) -> list[str]:
+    """Return the names of the passes that the module defines, beyond `nn.Module`'s placeholder."""
     kind = type(module)
     return [
         name
@@ -157,6 +181,7 @@ def _passes_of(module: nn.Module) -> list[str]:
 
 
 def _callable_parts(module: nn.Module) -> Iterator[nn.Module]:
+    """Yield the modules whose methods are to be wrapped: as a rule, `module` itself."""
     if isinstance(inner := compiled_module(module), nn.Module):
         yield from _callable_parts(inner)  # So that the fusing is compiled too.
     elif _passes_of(module):

@@ -1,141 +1,155 @@
-"""One fused pass, eager or compiled: fill the layers' slots, run, and empty the slots."""
+"""One fused pass, eager or compiled: fill the layers' slots, run the model, and empty the slots."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_plr._layers.batches import Batch, split_by_size, unstack
 from torch_plr._layers.finding import Layer
-from torch_plr._layers.fusing.slot import Slot, Supply
-from torch_plr._layers.fusing.stacked_autograd import trainable_columns
+from torch_plr._layers.fusing.slot import Share, Slot
+from torch_plr._layers.fusing.stacked_autograd import trainable_shares
 from torch_plr._layers.fusing.weight_cache import WeightCache
 from torch_plr._layers.integration.compiled import can_fuse_while_tracing, compiled_plr
+from torch_plr._layers.stacks import Stack, split_by_size
 from torch_plr._layers.state.loading import Stage
-from torch_plr._map import subclasses
-from torch_plr._torch_internals import (
-    are_saved_tensors_hooked,
-    is_faking,
-    is_managed_by_fsdp,
-    is_transformed,
-    version_of,
-)
+from torch_plr._layers.state.saved_format import PARAMETER
+from torch_plr._map.tracing import has_plain_values, is_eager
+from torch_plr._torch_internals import are_saved_tensors_hooked, is_managed_by_fsdp, version_of
 
-# With gradients, larger matrices gain nothing from a stack. Measured on a CPU.
+# With gradients, weights with more entries gain nothing from a stack. Measured on a CPU.
 _LARGEST_STACKED = 256 * 256
 
 
+class _Group(NamedTuple):
+    """Layers that can be stacked in this pass, and the parameters that they now show."""
+
+    layers: list[Layer]
+    parameters: list[Tensor]
+
+
 class Fusion:
-    """The layers of a fused module, and the weights that it keeps between passes."""
+    """The layers of a fused module, and the weights that it keeps between passes.
+
+    A layer whose weight has over `largest` entries is left alone when it needs a gradient.
+    """
 
     def __init__(self, layers: list[Layer], largest: float = _LARGEST_STACKED) -> None:
+        # Sorted once by what cannot change. Dtypes, devices and freezing may differ in each pass.
         kinds: dict[Any, list[Layer]] = {}
         for layer in layers:
-            key = (layer.base.name, layer.base.layout, layer.parametrization.capturable)
+            key = (layer.base.name, layer.base.layout, layer.capturable)
             kinds.setdefault(key, []).append(layer)
         self._kinds = [
-            (members, prod(layout.shape) <= largest) for (_, layout, _), members in kinds.items()
+            (members, prod(members[0].base.layout.shape) <= largest) for members in kinds.values()
         ]
-        self._caches = {requires_grad: WeightCache() for requires_grad in (False, True)}
+        self._trainable_cache, self._frozen_cache = WeightCache(), WeightCache()
 
     def run(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Call `function` with the layers' slots filled."""
         slots: list[Slot] = []
         try:
-            self._begin(slots)
+            if torch.compiler.is_compiling():
+                self._fill_while_compiling(slots)
+            else:
+                self._fill_eagerly(slots)
             return function(*args, **kwargs)
         finally:
             for slot in slots:
-                slot.supply = slot.fill = None
+                slot.share = slot.fill = None
 
-    def _begin(self, slots: list[Slot]) -> None:
-        is_compiling = torch.compiler.is_compiling()
-        if not (can_fuse_while_tracing() if is_compiling else _can_fuse_eagerly()):
+    def _fill_eagerly(self, slots: list[Slot]) -> None:
+        # A checkpointed region must do the same work when it runs again, outside this pass.
+        if not is_eager() or are_saved_tensors_hooked():
             return
-        trainable, frozen = self._groups(slots)
-        if is_compiling:
-            # Beside trainable layers, a frozen one may be a momentum encoder that is yet to move.
-            for layers, parameters in trainable or frozen:
-                batch = Batch(layers, parameters, is_detached=False)
-                watched = layers[0].base.name if any(batch.watched()) else ""
-                q = compiled_plr(
-                    batch.operand(), batch.form, watched, batch.capturable, batch.count
-                )
-                _supply([batch], [unstack(q, batch.count)])
-            return
+        trainable, frozen = self._group_layers(slots)
         if torch.is_grad_enabled():
-            self._caches[True].clear()
-            batches = [Batch(*group) for group in trainable]
-            _supply(batches, trainable_columns(batches, partial(_empty, slots)))
+            self._trainable_cache.clear()
+            stacks = [Stack(*group) for group in trainable]
+            _hand_out(stacks, trainable_shares(stacks, on_backward=partial(_withdraw, slots)))
         else:
-            self._supply_without_gradients(trainable, requires_grad=True)
-        fill = partial(self._supply_without_gradients, frozen, requires_grad=False)
-        for layers, _ in frozen:  # Put off, since a momentum encoder moves in mid-pass.
-            for layer in layers:
-                layer.parametrization.slot.fill = fill
+            _fill_from_cache(self._trainable_cache, trainable)
+        # Put off, since a frozen momentum encoder is often updated in the middle of a pass.
+        fill = partial(_fill_from_cache, self._frozen_cache, frozen)
+        for group in frozen:
+            for layer in group.layers:
+                layer.parametrization._slot.fill = fill
 
-    def _supply_without_gradients(self, groups: list[Any], requires_grad: bool) -> None:
-        batches = [Batch(*group) for group in groups]
-        _supply(batches, self._caches[requires_grad].columns(batches))
+    def _fill_while_compiling(self, slots: list[Slot]) -> None:
+        if not can_fuse_while_tracing():
+            return
+        trainable, frozen = self._group_layers(slots)
+        # A graph can put nothing off, so frozen layers beside trainable ones are left alone.
+        for group in trainable or frozen:
+            stack = Stack(group.layers, group.parameters, keeps_gradient=True)
+            watched_base = stack.first_base.name if any(stack.watches_drift()) else None
+            q = compiled_plr(
+                stack.operand(), stack.form, stack.capturable, watched_base, stack.n_layers
+            )
+            _hand_out([stack], [stack.unstack(q)])
 
-    def _groups(self, slots: list[Slot]) -> tuple[list[Any], list[Any]]:
-        """Stackable (layers, parameters) that are trainable, and frozen. It adds their `slots`."""
-        trainable: list[Any] = []
-        frozen: list[Any] = []
-        records = torch.is_grad_enabled()
+    def _group_layers(self, slots: list[Slot]) -> tuple[list[_Group], list[_Group]]:
+        """Return the trainable groups and the frozen ones, and add their layers' `slots`."""
+        trainable: list[_Group] = []
+        frozen: list[_Group] = []
+        is_grad_enabled = torch.is_grad_enabled()
         for members, is_small in self._kinds:
-            groups: dict[Any, tuple[list[Layer], list[Tensor]]] = {}
+            groups: dict[Any, _Group] = {}
             for layer in members:
                 parameter = _stackable_parameter(layer)
-                if parameter is None or (records and parameter.requires_grad and not is_small):
+                if parameter is None:
+                    continue
+                if is_grad_enabled and parameter.requires_grad and not is_small:
                     continue
                 key = (parameter.requires_grad, parameter.dtype, parameter.device)
                 if key not in groups:
-                    groups[key] = ([], [])
-                groups[key][0].append(layer)
-                groups[key][1].append(parameter)
-                slots.append(layer.parametrization.slot)
-            for (requires_grad, _, _), (layers, parameters) in groups.items():
+                    groups[key] = _Group([], [])
+                groups[key].layers.append(layer)
+                groups[key].parameters.append(parameter)
+                slots.append(layer.parametrization._slot)
+            for layers, parameters in groups.values():
+                chosen = trainable if parameters[0].requires_grad else frozen
                 for part in split_by_size(layers):
-                    (trainable if requires_grad else frozen).append(
-                        (layers[part], parameters[part])
-                    )
+                    chosen.append(_Group(layers[part], parameters[part]))
         return trainable, frozen
 
 
-def _can_fuse_eagerly() -> bool:
-    # A checkpointed region must do the same work when it runs again, outside this pass.
-    return not (
-        are_saved_tensors_hooked() or is_transformed() or torch.jit.is_tracing() or is_faking()
-    )
-
-
 def _stackable_parameter(layer: Layer) -> Tensor | None:
-    parametrization, parameter = layer.parametrization, getattr(layer.holder, "original", None)
-    slot = parametrization.slot
-    if slot.supply is not None or slot.fill is not None:  # An outer pass has seen to it.
+    """Return the layer's parameter, or None if this pass must leave the layer alone."""
+    parametrization, parameter = layer.parametrization, getattr(layer.holder, PARAMETER, None)
+    slot = parametrization._slot
+    if slot.share is not None or slot.fill is not None:  # An outer pass has seen to it.
         return None
     # FSDP reduces each module's gradients before a stack that spans modules would have made them.
     if parameter is None or is_managed_by_fsdp(layer.holder):
         return None
-    if parametrization.loading.stage is not Stage.READY:
+    if parametrization._loading.stage is not Stage.READY or not has_plain_values(parameter):
         return None
-    # The shape differs if the parametrisation has been removed.
-    is_usable = parameter.shape == parametrization.base.parameter_shape and not parameter.is_meta
-    return parameter if is_usable and subclasses.is_plain(parameter) else None
+    if parameter.shape != parametrization.base.parameter_shape:  # It is no longer parametrised.
+        return None
+    return parameter
 
 
-def _supply(batches: Sequence[Batch], columns: Sequence[Sequence[Tensor]]) -> None:
+def _fill_from_cache(cache: WeightCache, groups: list[_Group]) -> None:
+    stacks = [Stack(*group) for group in groups]
+    _hand_out(stacks, cache.shares(stacks))
+
+
+def _hand_out(stacks: Sequence[Stack], shares: Sequence[Sequence[Tensor]]) -> None:
+    """Put each layer's share, `shares[stack][layer]`, into its slot."""
     is_compiled = torch.compiler.is_compiling()
-    for batch, each in zip(batches, columns, strict=True):
-        for layer, parameter, q in zip(batch.layers, batch.parameters, each, strict=True):
-            slot = layer.parametrization.slot
-            slot.supply, slot.fill = Supply(q, parameter, version_of(parameter), is_compiled), None
+    for stack, of_stack in zip(stacks, shares, strict=True):
+        for layer, parameter, q in zip(stack.layers, stack.parameters, of_stack, strict=True):
+            slot = layer.parametrization._slot
+            slot.share, slot.fill = Share(q, parameter, version_of(parameter), is_compiled), None
 
 
-def _empty(slots: list[Slot]) -> None:
-    """After a backward pass, an optimiser may step inside the call, and unseen by any version."""
+def _withdraw(slots: list[Slot]) -> None:
+    """Empty the slots after a backward pass inside the call, as in Lightning's manual mode.
+
+    An optimiser may step next, and a fused optimiser does so without raising any version.
+    """
     for slot in slots:
-        slot.supply = None
+        slot.share = None

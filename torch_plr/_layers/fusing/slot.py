@@ -1,13 +1,19 @@
-"""Where a fused pass leaves a layer its share of the kernel's result."""
+"""Where a fused pass leaves a layer its share of the kernel's result, and when that may be used."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torch_plr._layers.integration.compiled import compiled_plr
+from torch_plr._map.form import Form
+from torch_plr._map.frame import Frame
+from torch_plr._torch_internals import are_saved_tensors_hooked, is_transformed, version_of
 
-class Supply(NamedTuple):
-    """The kernel's orthonormal columns `q`, and what they were made from."""
+
+class Share(NamedTuple):
+    """The kernel's result `q` for one layer, with the parameter and version that it came from."""
 
     q: Tensor
     parameter: Tensor
@@ -16,11 +22,78 @@ class Supply(NamedTuple):
 
 
 class Slot:
-    """Empty outside a fused pass. `fill` makes a supply that has been put off until it is read."""
+    """A layer's place for its `share`, which is empty outside a fused pass.
+
+    If computing the share has been put off until it is first read, `fill` does that.
+    """
 
     def __init__(self) -> None:
-        self.supply: Supply | None = None
+        self.share: Share | None = None
         self.fill: Callable[[], None] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Slot, ()
+        return Slot, ()  # A copy of a layer is in no pass.
+
+    def weight(self, parametrization: Any, parameter: Tensor) -> Tensor | None:
+        """Return the layer's weight, or None if it must compute its own."""
+        if (self.share is None and self.fill is None) or is_transformed():
+            return None
+        if torch.compiler.is_compiling():
+            return self._compiled_weight(parametrization, parameter)
+        # A checkpointed region must do the same work when it runs again, outside the pass.
+        if are_saved_tensors_hooked():
+            return None
+        if self.fill is not None:
+            self.fill()
+        share = self._share_for(parameter, is_compiling=False)
+        if share is None or share.version is None or share.version != version_of(parameter):
+            return None
+        # A copy, as the reader may write to it like any computed weight.
+        return parametrization.base.weight(share.q.clone(), parameter)
+
+    def _compiled_weight(self, parametrization: Any, parameter: Tensor) -> Tensor | None:
+        share = self._share_for(parameter, is_compiling=True)
+        if share is None:
+            return None
+        base = parametrization.base
+        operand = base.operand(parameter)
+        n, k, frame, is_packed = base.form(operand.dtype)
+        versions = (share.version, version_of(parameter))
+        parts = [] if frame is None else frame.tensors()
+        q = _share_or_new(
+            share.q, *versions, operand, n, k, is_packed, parametrization.capturable, *parts
+        )
+        return base.weight(q, parameter)
+
+    def _share_for(self, parameter: Tensor, is_compiling: bool) -> Share | None:
+        """Return the share, if it was made from this very tensor and under these conditions."""
+        share = self.share
+        # `functional_call` swaps the parameter, and a graph break leaves the compiled code.
+        if share is None or share.parameter is not parameter or share.is_compiled != is_compiling:
+            return None
+        if torch.is_grad_enabled() and parameter.requires_grad != share.q.requires_grad:
+            return None
+        return share
+
+
+@torch.compiler.allow_in_graph
+def _share_or_new(
+    q: Tensor,
+    old_version: Any,
+    version: Any,
+    operand: Tensor,
+    n: int,
+    k: int,
+    is_packed: bool,
+    capturable: bool,
+    *frame: Tensor,
+) -> Tensor:
+    """Return `q` or, if the graph has written to the parameter since, compute it again.
+
+    To dynamo a version is a symbol, on which it cannot branch. So this function is hidden from it,
+    and takes only tensors and numbers. The versions are numbers when the backend traces it.
+    """
+    if not isinstance(version, int) or version == old_version:
+        return q.clone()
+    form = Form(n, k, Frame(*frame) if frame else None, is_packed)
+    return compiled_plr(operand, form, capturable)

@@ -6,44 +6,56 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_plr._layers.batches import Batch, run_kernel, stack, unstack
-from torch_plr._map import kernel
-from torch_plr._map.differentiable import needs_stable_backward, plr
-from torch_plr._map.form import Form
+from torch_plr._layers.stacks import Stack, factorise, stack_tensors, unstack_tensor
+from torch_plr._map import capturable, kernel
+from torch_plr._map.differentiable import gradient_by_autograd, plr
 from torch_plr._map.frame import Frame
+from torch_plr._map.tracing import needs_stable_backward
 from torch_plr._torch_internals import version_of
 
+Gradients = dict[int, Tensor]  # By the layer's place in its stack.
 
-def trainable_columns(
-    batches: Sequence[Batch], on_backward: Callable[[], None]
+
+def trainable_shares(
+    stacks: Sequence[Stack], on_backward: Callable[[], None]
 ) -> list[Sequence[Tensor]]:
-    """For each batch, each layer's orthonormal columns."""
+    """Return, for each stack, the kernel's result for each layer, differentiable in its parameter.
+
+    `on_backward` is called whenever a backward pass reaches one of the stacks.
+    """
     with torch.no_grad():
-        operands = [batch.operand() for batch in batches]
-        factors = run_kernel(batches, operands, keeps_factors=True, watches_drift=True)
+        found = factorise(stacks, keeps_factors=True, watches_drift=True)
     return [
-        _Stacked.apply((batch, each, on_backward), *batch.parameters)
-        for batch, each in zip(batches, factors, strict=True)
+        _Stacked.apply(stack, factors, on_backward, *stack.parameters)
+        for stack, factors in zip(stacks, found, strict=True)
     ]
 
 
 class _Stacked(torch.autograd.Function):
-    """One node from all the parameters to all their columns.
+    """One node from all the parameters of a stack to all their results, which are already known.
 
     torch's own `stack` and `unbind` would give a layer that the loss does not use a gradient of
     zeros, on which optimisers act, and the first backward pass would free the graph for all.
-    Copies are held only as saved tensors, which go with the backward pass.
     """
 
     @staticmethod
-    def forward(ctx: Any, made: tuple[Batch, kernel.Factors, Any], *parameters: Tensor) -> Any:
-        batch, factors, ctx.on_backward = made
+    def forward(
+        ctx: Any,
+        stack: Stack,
+        factors: kernel.Factors,
+        on_backward: Callable[[], None],
+        *parameters: Tensor,
+    ) -> tuple[Tensor, ...]:
         ctx.set_materialize_grads(False)
-        ctx.base, ctx.forms, ctx.capturable = batch.layers[0].base, batch.forms, batch.capturable
-        ctx.parameters, ctx.versions = parameters, list(map(version_of, parameters))
-        n, k, frame, _ = batch.form
-        ctx.save_for_backward(*factors, *(frame if frame and n > k and batch.count > 1 else ()))
-        return tuple(unstack(factors.weight.detach(), batch.count))
+        ctx.on_backward, ctx.capturable = on_backward, stack.capturable
+        ctx.base, ctx.layer_forms = stack.first_base, stack.layer_forms
+        ctx.parameters, ctx.versions = parameters, [version_of(each) for each in parameters]
+        # Stacked copies are held only as saved tensors, which the backward pass frees. It needs a
+        # frame only for tall matrices, and that of a lone layer is no copy.
+        n, k, frame, _ = stack.form
+        saves_frame = frame is not None and n > k and stack.n_layers > 1
+        ctx.save_for_backward(*factors, *(frame if frame and saves_frame else ()))
+        return tuple(stack.unstack(factors.weight.detach()))
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -57,29 +69,36 @@ class _Stacked(torch.autograd.Function):
         found = _gradients_together(ctx, used) if used else None
         if found is None:
             found = {index: _gradient_alone(ctx, index, grad) for index, grad in used.items()}
-        return None, *(found.get(index) for index in range(len(grads)))
+        return None, None, None, *(found.get(index) for index in range(len(grads)))
 
 
-def _gradients_together(ctx: Any, used: dict[int, Tensor]) -> dict[int, Tensor] | None:
-    some, count = next(iter(used.values())), len(ctx.parameters)
-    if needs_stable_backward(some):
+def _gradients_together(ctx: Any, used: Gradients) -> Gradients | None:
+    """Run the kernel's backward pass once for the whole stack, or return None if it cannot."""
+    any_grad, n_layers = next(iter(used.values())), len(ctx.parameters)
+    if needs_stable_backward(any_grad):
         return None
     try:
         weight, q, r_inverse, *frame = ctx.saved_tensors
-    except RuntimeError:  # A backward pass through other layers has freed them.
+    except RuntimeError:  # A backward pass through other layers of the stack has freed them.
         return None
-    form: Form = ctx.forms[0]._replace(frame=Frame(*frame)) if frame else ctx.forms[0]
-    zeros = some if len(used) == count else torch.zeros_like(some)
-    grad = stack([used.get(index, zeros) for index in range(count)])
-    by_operand = kernel.backward(grad, kernel.Factors(weight, q, r_inverse), form)
-    gradients = unstack(ctx.base.parameter_gradient(by_operand).to(ctx.parameters[0].dtype), count)
+    form = ctx.layer_forms[0]
+    if frame:
+        form = form._replace(frame=Frame(*frame))
+    grads = used
+    if len(used) < n_layers:
+        grads = dict.fromkeys(range(n_layers), torch.zeros_like(any_grad)) | used
+    grad = stack_tensors(list(grads.values()))
+    operand_gradient = kernel.backward(grad, kernel.Factors(weight, q, r_inverse), form)
+    stacked = ctx.base.parameter_gradient(operand_gradient).to(ctx.parameters[0].dtype)
+    gradients = unstack_tensor(stacked, n_layers)
     return {index: gradients[index] for index in used}
 
 
 def _gradient_alone(ctx: Any, index: int, grad: Tensor) -> Tensor:
-    higher_order = torch.is_grad_enabled()
-    with torch.enable_grad():
-        parameter = ctx.parameters[index]
-        parameter = parameter.view_as(parameter)  # The user's hooks on it must not run twice.
-        q = plr(ctx.base.operand(parameter), *ctx.forms[index], capturable=ctx.capturable)
-    return torch.autograd.grad(q, parameter, grad, create_graph=higher_order)[0]
+    """Compute one layer's result again, as if it were not fused, and differentiate that."""
+    route = capturable.forward if ctx.capturable else kernel.forward
+
+    def result_for(parameter: Tensor) -> Tensor:
+        return plr(ctx.base.operand(parameter), ctx.layer_forms[index], route)
+
+    return gradient_by_autograd(result_for, ctx.parameters[index], grad)

@@ -1,4 +1,4 @@
-"""Keep the kernel's results from one call to the next, where they need no gradient."""
+"""Keep the kernel's results from one pass to the next, where they need no gradient."""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -6,20 +6,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._layers.batches import Batch, fetch, run_kernel, unstack
+from torch_plr._layers.stacks import Stack, factorise, fetch
 from torch_plr._torch_internals import version_of
 
 
 class _Entry(NamedTuple):
+    """The results for the layers of one stack, and copies of the tensors that they came from."""
+
     sources: list[Tensor]
-    columns: Sequence[Tensor]
+    shares: Sequence[Tensor]
 
 
 class WeightCache:
-    """Values decide what is current. Writes through `.data` or numpy, and fused optimisers, can
-    leave a tensor's version as it was; a changed version only saves the comparison.
+    """Results that are reused for as long as their parameters and frames hold the same values.
 
-    Capturable layers are never kept, since the comparison is a host read.
+    Values decide, since writes through `.data` or numpy, and fused optimisers, can leave a tensor's
+    version as it was. A changed version only saves the comparison. Capturable layers are never
+    kept, since the comparison is a host read.
     """
 
     def __init__(self) -> None:
@@ -29,39 +32,46 @@ class WeightCache:
         self._entries = {}
 
     @torch.no_grad()
-    def columns(self, batches: Sequence[Batch]) -> list[Sequence[Tensor]]:
-        """For each batch, each layer's orthonormal columns, which the caller must not write to."""
-        keyed = {_key(batch): batch for batch in batches}
-        known = {key: entry for key, entry in self._entries.items() if key in keyed}
-        changes = fetch([_differ(_sources(keyed[key]), known[key].sources) for key in known])
-        entries = {
-            key: known[key] for key, each in zip(known, changes, strict=True) if not any(each)
-        }
-        self._entries = dict(entries)  # Frees the stale ones first.
-        stale = {key: batch for key, batch in keyed.items() if key not in entries}
-        operands = [batch.operand() for batch in stale.values()]
-        factors = run_kernel(list(stale.values()), operands, watches_drift=True)
-        for (key, batch), each in zip(stale.items(), factors, strict=True):
-            sources = [] if batch.capturable else _sources(batch)
-            sources = [tensor.clone() if batch.count == 1 else tensor for tensor in sources]
-            entries[key] = _Entry(sources, unstack(each.weight, batch.count))
-        self._entries = {key: entry for key, entry in entries.items() if entry.sources}
-        return [entries[key].columns for key in keyed]
+    def shares(self, stacks: Sequence[Stack]) -> list[Sequence[Tensor]]:
+        """Return, for each stack, the result for each layer. The caller must not write to them."""
+        by_key = {_key(stack): stack for stack in stacks}
+        self._entries = self._current_entries(by_key)  # This frees the stale ones first.
+        shares = {key: entry.shares for key, entry in self._entries.items()}
+
+        missing = {key: stack for key, stack in by_key.items() if key not in shares}
+        found = factorise(list(missing.values()), watches_drift=True)
+        for (key, stack), factors in zip(missing.items(), found, strict=True):
+            shares[key] = stack.unstack(factors.weight)
+            if not stack.capturable:
+                sources = _sources(stack)
+                if stack.n_layers == 1:  # Those of a longer stack are copies already.
+                    sources = [tensor.clone() for tensor in sources]
+                self._entries[key] = _Entry(sources, shares[key])
+        return [shares[key] for key in by_key]
+
+    def _current_entries(self, stacks: dict[Hashable, Stack]) -> dict[Hashable, _Entry]:
+        """Return the entries whose sources still equal those of `stacks`, by one host read."""
+        known = {key: entry for key, entry in self._entries.items() if key in stacks}
+        changes = fetch([_differ(_sources(stacks[key]), known[key].sources) for key in known])
+        pairs = zip(known, changes, strict=True)
+        return {key: known[key] for key, is_changed in pairs if not any(is_changed)}
 
 
-def _sources(batch: Batch) -> list[Tensor]:
-    return [batch.parameter, *(part for part in batch.form.frame or () if part is not None)]
+def _sources(stack: Stack) -> list[Tensor]:
+    frame = stack.form.frame
+    return [stack.parameter] if frame is None else [stack.parameter, *frame.tensors()]
 
 
-def _key(batch: Batch) -> Hashable:
-    members = tuple(layer.parametrization for layer in batch.layers)
-    versions = tuple(map(version_of, batch.parameters))
-    return members, versions, batch.parameter.dtype, batch.parameter.device
+def _key(stack: Stack) -> Hashable:
+    members = tuple(layer.parametrization for layer in stack.layers)
+    versions = tuple(map(version_of, stack.parameters))
+    return members, versions, stack.parameter.dtype, stack.parameter.device
 
 
 def _differ(tensors: list[Tensor], sources: list[Tensor]) -> Tensor:
-    """For each pair, whether it differs or is not finite."""
-    pairs = [pair for pair in zip(tensors, sources, strict=True) if pair[0].numel()]
+    """Return, for each pair that is not empty, whether it differs or is not finite."""
+    pairs = [(new, old) for new, old in zip(tensors, sources, strict=True) if new.numel()]
+    if not pairs:
+        return tensors[0].new_zeros(1, dtype=torch.bool)
     # Far quicker on a CPU than a comparison, which does not vectorise into booleans.
-    gaps = [(new - old).abs_().max() != 0 for new, old in pairs]
-    return torch.stack(gaps) if gaps else tensors[0].new_zeros(1, dtype=torch.bool)
+    return torch.stack([(new - old).abs_().max() != 0 for new, old in pairs])

@@ -1,4 +1,8 @@
-"""The kernel as opaque operators, so that `torch.compile` keeps its data-dependent check."""
+"""The map under `torch.compile` and `torch.export`.
+
+The kernel branches on its own check, which no graph can hold. So a compiled graph calls the
+kernel's two passes as opaque operators, `torch_plr::forward` and `torch_plr::backward`.
+"""
 
 from typing import Any
 
@@ -6,19 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.choices import BASES
-from torch_plr._layers.fusing.slot import Supply
-from torch_plr._layers.rebasing.upkeep import is_far_out, warn_far_out
+from torch_plr._layers.rebasing.upkeep import warn_far_out
 from torch_plr._map import kernel
 from torch_plr._map.capturable import traced_plr
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import packed_size
 from torch_plr._map.stable import stable_plr
-from torch_plr._torch_internals import is_tracing_a_subgraph, is_transformed, version_of
-
-# A compiled graph does not know which layer it serves, so it warns once for each shape.
-_warned_shapes: set[tuple[int, int]] = set()
-
+from torch_plr._torch_internals import is_tracing_a_subgraph, is_transformed
 
 # Whether `torch.compile` can call a function with a module while it traces, and can trace a fused
 # pass. torch 2.6 and 2.9 raise on both, and 2.10 to 2.12 are untried. On all of these such a call
@@ -28,53 +27,37 @@ outside_the_graph: Any = (
     torch.compiler.assume_constant_result if RUNS_WHILE_TRACING else torch.compiler.disable
 )
 
+# A compiled graph does not know which layer it serves, so it warns once for each shape.
+_warned_shapes: set[tuple[int, int]] = set()
+
 
 def compiled_plr(
-    operand: Tensor, form: Form, watched: str, capturable: bool, count: int = 1
+    operand: Tensor,
+    form: Form,
+    capturable: bool,
+    watched_base: str | None = None,
+    n_layers: int = 1,
 ) -> Tensor:
-    """`watched` names the base whose drift is to be watched, or is empty.
+    """Return W = B A R^-1 in a way that dynamo can trace.
 
-    A stack of `count` layers is checked and mended layer by layer.
+    Args:
+        operand: as for `plr`, or a stack of `n_layers` of them, which are checked one by one.
+        form: as for `plr`.
+        capturable: whether to trace the fixed sequence of operators in place of the kernel.
+        watched_base: the name of the base, if the pass is to warn of its drift.
     """
     # Exported graphs stay free of the operators, so that they run without this package.
     if _is_exporting() or is_transformed():
-        return stable_plr(operand, *form)
+        return stable_plr(operand, form)
     if capturable:
         return traced_plr(operand)
-    frame = (None, None, None) if form.frame is None else form.frame
-    return _forward(operand, form.n, form.k, form.is_packed, watched, count, *frame)[0]
+    n, k, frame, is_packed = form
+    parts = (None, None, None) if frame is None else frame
+    return _forward(operand, n, k, is_packed, watched_base or "", n_layers, *parts)[0]
 
 
 def can_fuse_while_tracing() -> bool:
     return RUNS_WHILE_TRACING and not (_is_exporting() or is_transformed() or _is_in_subgraph())
-
-
-def current_columns(supply: Supply, operand: Tensor, form: Form, capturable: bool) -> Tensor:
-    """The supply's columns or, if the graph has since written to the parameter, new ones."""
-    frame = () if form.frame is None else tuple(form.frame)
-    versions = (supply.version, version_of(supply.parameter))
-    return _current(
-        supply.q, *versions, operand, form.n, form.k, form.is_packed, capturable, *frame
-    )
-
-
-@torch.compiler.allow_in_graph
-def _current(
-    q: Tensor,
-    old_version: Any,
-    version: Any,
-    operand: Tensor,
-    n: int,
-    k: int,
-    is_packed: bool,
-    capturable: bool,
-    *frame: Any,
-) -> Tensor:
-    # Versions are symbols to dynamo. They are numbers when its graph is traced again, or is run.
-    if not isinstance(version, int) or version == old_version:
-        return q.clone()
-    form = Form(n, k, Frame(*frame) if frame else None, is_packed)
-    return compiled_plr(operand, form, "", capturable)
 
 
 # If torch 2.9's dynamo traces `is_exporting`, it finds True under `torch.compile` too, and every
@@ -96,6 +79,8 @@ _UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
 _TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
 
 
+# An operator takes only tensors, numbers and strings, so a `Form` goes in as its parts. Graphs that
+# torch 2.6 has exported call the operators, so their arguments must stay as they are.
 @torch.library.custom_op("torch_plr::forward", mutates_args=(), **_TAGS)
 def _forward(
     operand: Tensor,
@@ -108,26 +93,28 @@ def _forward(
     anchor: Tensor | None,
     core: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    def report(value: float) -> None:
-        if is_far_out(BASES[watched], k, value) and (n, k) not in _warned_shapes:
-            _warned_shapes.add((n, k))
-            warn_far_out(n, k)
-
+    """Return W, Q and R^-1 for `count` layers, and warn of the drift of a `watched` base."""
     frame = None if columns is None else Frame(columns, anchor, core)
-    watch = kernel.Watch(BASES[watched].drift, report) if watched else None
-    factors = kernel.forward(operand, Form(n, k, frame, is_packed), watch, count)
+    measure = BASES[watched].drift if watched else None
+    factors, drifts = kernel.forward_and_measure(
+        operand, Form(n, k, frame, is_packed), measure, count
+    )
+    if watched and drifts[0] > BASES[watched].limits(k).warn and (n, k) not in _warned_shapes:
+        _warned_shapes.add((n, k))
+        warn_far_out(n, k)
     weight, q, r_inverse = (factor.contiguous() for factor in factors if factor is not None)
-    # An operator's outputs may not share memory, so Q is left out where it is the weight.
+    # An operator's outputs may not share memory. With no frame Q is W, so it is sent empty.
     return weight, q.new_empty(0) if frame is None else q, r_inverse
 
 
 @_forward.register_fake
 def _forward_shapes(
-    operand: Tensor, n: int, k: int, is_packed: bool, *rest: Any
-) -> tuple[Tensor, ...]:
-    batch = operand.shape[: -1 if is_packed else -2]
-    weight, q, r_inverse = (operand.new_empty(*batch, rows, k) for rows in (n, n, k))
-    return weight, q.new_empty(0) if rest[-3] is None else q, r_inverse
+    operand: Tensor, n: int, k: int, is_packed: bool, *others: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    _watched, _count, columns, _anchor, _core = others
+    batch = operand.shape[:-1] if is_packed else operand.shape[:-2]
+    q = operand.new_empty(0) if columns is None else operand.new_empty(*batch, n, k)
+    return operand.new_empty(*batch, n, k), q, operand.new_empty(*batch, k, k)
 
 
 @torch.library.custom_op("torch_plr::backward", mutates_args=())
@@ -141,6 +128,7 @@ def _backward(
     core: Tensor | None,
     is_packed: bool,
 ) -> Tensor:
+    """Return the operand's gradient, from the outputs of `_forward` and a tall weight's frame."""
     frame = None if columns is None else Frame(columns, anchor, core)
     form = Form(weight.shape[-2], weight.shape[-1], frame, is_packed)
     factors = kernel.Factors(weight, q if q.numel() else weight, r_inverse)
@@ -148,20 +136,21 @@ def _backward(
 
 
 @_backward.register_fake
-def _backward_shape(grad: Tensor, *arguments: Any) -> Tensor:
+def _backward_shape(grad: Tensor, *others: Any) -> Tensor:
+    *_, is_packed = others
     *batch, n, k = grad.shape
-    return (
-        grad.new_empty(*batch, packed_size(n, k)) if arguments[-1] else grad.new_empty(grad.shape)
-    )
+    return grad.new_empty(*batch, packed_size(n, k)) if is_packed else grad.new_empty(grad.shape)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    _, n, k, ctx.is_packed, _, _, *frame = inputs
-    ctx.save_for_backward(*output, *(frame if n > k else [None] * 3))
+def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    _operand, n, k, ctx.is_packed, _watched, _count, *frame = inputs
+    # The gradient of a square matrix does not need the frame.
+    ctx.save_for_backward(*output, *(frame if n > k else [None, None, None]))
 
 
 def _differentiate(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+    """Of the nine inputs of `_forward`, only the operand has a gradient."""
     return _backward(grad, *ctx.saved_tensors, ctx.is_packed), *[None] * 8
 
 
-_forward.register_autograd(_differentiate, setup_context=_save)
+_forward.register_autograd(_differentiate, setup_context=_save_for_backward)

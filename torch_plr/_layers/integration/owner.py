@@ -1,7 +1,10 @@
-"""What the module that owns an orthogonal weight does differently from other parametrised ones.
+"""What `parametrize` leaves undone for the module that owns an orthogonal weight.
 
-Everything is set on the class that parametrize has made for that module alone. So copies inherit
-it, no other module is touched, and it all goes when the last parametrisation is removed.
+torch tells a parametrisation neither which list holds it nor which module owns it. So one global
+hook watches modules being registered, and changes nothing but this package's layers.
+
+The owner is then adapted through the class that parametrize has made for that module alone. So
+copies inherit the changes, and they all go when the last parametrisation is removed.
 """
 
 from functools import cache
@@ -13,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn.modules import module as module_hooks
 from torch.nn.utils import parametrize
 
+from torch_plr._layers.state.saved_format import PARAMETER
 from torch_plr._torch_internals import (
     cached_weights,
     ddp_uses_python_reducer,
@@ -20,16 +24,18 @@ from torch_plr._torch_internals import (
     parametrize_cache,
 )
 
+# For each `module.parametrizations`, that module.
+_owners: WeakKeyDictionary[nn.Module, ref[nn.Module]] = WeakKeyDictionary()
+
 
 class Attachable(nn.Module):
+    """A parametrisation that the hook looks after."""
+
     # DDP's Python reducer gives no sign that its pass is running, so the wrapping is noted instead.
     _is_under_python_reducer = False
 
-    def attach(self, holder: parametrize.ParametrizationList) -> None:
-        """Called with the list that holds this module and, from its registration, the parameter."""
-
-
-_owners: WeakKeyDictionary[nn.Module, ref[nn.Module]] = WeakKeyDictionary()
+    def _attach(self, holder: parametrize.ParametrizationList) -> None:
+        """Take note of the list that this module is joining, which will hold the parameter."""
 
 
 @cache
@@ -38,63 +44,97 @@ def install_hook() -> None:
 
 
 def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
-    """parametrize registers a list's member, the owner's dict of lists, and the list, in turn."""
+    """Follow `register_parametrization`, which makes the first three of these links in turn."""
     if isinstance(child, Attachable) and isinstance(parent, parametrize.ParametrizationList):
-        child.attach(parent)
+        child._attach(parent)
     elif name == "parametrizations" and type(child) is nn.ModuleDict:
         _owners[child] = ref(parent)
-    elif (
-        isinstance(child, parametrize.ParametrizationList)
-        and isinstance(next(iter(child), None), Attachable)
-        and type(parent) is nn.ModuleDict
-        and parent in _owners
-        and (owner := _owners[parent]()) is not None
-    ):
-        adapt_owner(owner, name)
+    elif _is_our_list(child) and type(parent) is nn.ModuleDict and parent in _owners:
+        if (owner := _owners[parent]()) is not None:
+            adapt_owner(owner, name)
     elif isinstance(parent, nn.parallel.DistributedDataParallel) and child is not None:
         for module in child.modules():
             if isinstance(module, Attachable):
                 module._is_under_python_reducer = ddp_uses_python_reducer()
 
 
+def _is_our_list(module: Any) -> bool:
+    is_list = isinstance(module, parametrize.ParametrizationList)
+    return is_list and isinstance(next(iter(module), None), Attachable)
+
+
 def adapt_owner(module: nn.Module, name: str) -> None:
     """Make `module` copy safely, load a plain tensor `name`, and give that back cleanly."""
-    kind: Any = type(module)
-    names = vars(kind).get("orthogonal_names")
-    kind.orthogonal_names = {name, *(names or ())}
+    own_class: Any = type(module)
+    earlier_names = vars(own_class).get("_orthogonal_names")
+    own_class._orthogonal_names = {name, *(earlier_names or ())}
     if isinstance(module, nn.Embedding | nn.EmbeddingBag):
-        _replace_getter(kind, name)
-    if names is not None:
+        _replace_getter(own_class, name)
+    if earlier_names is not None:  # The rest has been done for another of its weights.
         return
-    plain_deepcopy, plain_register = kind.__deepcopy__, kind.register_parameter
+    plain_deepcopy, plain_register = own_class.__deepcopy__, own_class.register_parameter
 
     def deepcopy(self: Any, memo: dict[int, Any]) -> nn.Module:
-        # A recurrent module caches its weights with their graph, which `deepcopy` refuses.
-        for weight in cached_weights(self) if isinstance(self, nn.RNNBase) else []:
-            if weight is not None and not weight.is_leaf:
-                memo[id(weight)] = weight.detach().clone()
-        for each in self.parametrizations:
-            _replace_getter(type(self), each)
+        # A recurrent module keeps its last weights with their graph, which `deepcopy` refuses.
+        if isinstance(self, nn.RNNBase):
+            for weight in cached_weights(self):
+                if weight is not None and not weight.is_leaf:
+                    memo[id(weight)] = weight.detach().clone()
+        for tensor_name in self.parametrizations:
+            _replace_getter(type(self), tensor_name)
         return plain_deepcopy(self, memo)
 
     def register_parameter(self: Any, name: str, param: Any) -> None:
         plain_register(self, name, param)
-        if name in self.orthogonal_names:  # `remove_parametrizations` has resized it.
-            type(self).orthogonal_names = self.orthogonal_names - {name}
+        if name in self._orthogonal_names:  # `remove_parametrizations` has resized it.
+            type(self)._orthogonal_names = self._orthogonal_names - {name}
             forget_old_shape(param)
 
-    kind.__deepcopy__, kind.register_parameter = deepcopy, register_parameter
-    edit_state_before_loading(kind, _convert_plain_weights)
+    own_class.__deepcopy__, own_class.register_parameter = deepcopy, register_parameter
+    edit_state_before_loading(own_class, _convert_plain_weights)
+
+
+def _convert_plain_weights(module: Any, state: dict[str, Any], prefix: str) -> None:
+    """In a checkpoint, replace each ordinary weight by the entries of an orthogonal layer."""
+    for name in module._orthogonal_names:
+        key, holder_prefix = prefix + name, f"{prefix}parametrizations.{name}."
+        if key in state and holder_prefix + PARAMETER not in state:
+            entries = module.parametrizations[name]._state_for_plain(state.pop(key), key)
+            state.update({holder_prefix + inner: value for inner, value in entries.items()})
+
+
+def _replace_getter(own_class: type, name: str) -> None:
+    """Replace torch's getter of the tensor `name`, which has two faults.
+
+    Under `parametrize.cached` it files the tensor under the first instance of the class, so a deep
+    copy would get the original's weight. And an embedding with `max_norm` rescales in place what
+    the getter returns, which the backward pass still needs.
+    """
+    is_embedding = issubclass(own_class, nn.Embedding | nn.EmbeddingBag)
+
+    def read(self: Any) -> Tensor:
+        cache = parametrize_cache()
+        if cache is None:
+            weight = self.parametrizations[name]()
+        elif (weight := cache.get((id(self), name))) is None:
+            weight = cache[id(self), name] = self.parametrizations[name]()
+        return weight.clone() if is_embedding and self.max_norm is not None else weight
+
+    if isinstance(old := vars(own_class).get(name), property):
+        setattr(own_class, name, old.getter(read))
 
 
 def own_parametrizations(module: nn.Module) -> dict[str, nn.Module]:
-    """The lists by tensor. A wrapper that passes attributes through has none of its own."""
+    """Return the module's lists by tensor. A wrapper that passes attributes through has none."""
     lists = dict(module.named_children()).get("parametrizations")
     return dict(lists.items()) if isinstance(lists, nn.ModuleDict) else {}
 
 
 def give_own_class(module: Any) -> None:
-    """A deep copy shares its class, so removing a parametrisation would break the original."""
+    """Part a deep copy from the class that it shares with its original.
+
+    Removing a parametrisation deletes a property of that class, which would break the other module.
+    """
     if own_parametrizations(module):
         shared: Any = type(module)
         module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
@@ -105,35 +145,11 @@ def give_own_class(module: Any) -> None:
 def forget_old_shape(parameter: Any) -> None:
     """Drop the gradient of a parameter that is resized, and the node that adds gradients up.
 
-    A live graph keeps that node, which knows the shape. torch makes a new one for a new dtype.
+    A live graph keeps that node, which would refuse gradients of the new shape. torch makes a new
+    one only for a new dtype, so the parameter takes another for a moment.
     """
     if type(parameter) is nn.Parameter and parameter.requires_grad:
         values, parameter.grad = parameter.data, None
-        other = torch.float16 if values.dtype == torch.float32 else torch.float32
-        parameter.data = values.new_empty(0, dtype=other)
+        other_dtype = torch.float16 if values.dtype == torch.float32 else torch.float32
+        parameter.data = values.new_empty(0, dtype=other_dtype)
         parameter.data = values
-
-
-def _convert_plain_weights(module: Any, state: dict[str, Any], prefix: str) -> None:
-    for name in module.orthogonal_names:
-        key, inner = prefix + name, f"{prefix}parametrizations.{name}."
-        if key in state and inner + "original" not in state:
-            entries = module.parametrizations[name].state_for_plain(state.pop(key), key)
-            state.update({inner + each: value for each, value in entries.items()})
-
-
-def _replace_getter(kind: type, name: str) -> None:
-    """torch's getter caches under the first instance, so a copy would get the original's weight."""
-
-    def read(self: Any) -> Tensor:
-        cache = parametrize_cache()
-        if cache is None:
-            weight = self.parametrizations[name]()
-        elif (weight := cache.get((id(self), name))) is None:
-            weight = cache[id(self), name] = self.parametrizations[name]()
-        # With `max_norm`, an embedding rescales the weight that the backward pass needs.
-        return weight.clone() if is_embedding and self.max_norm is not None else weight
-
-    is_embedding = issubclass(kind, nn.Embedding | nn.EmbeddingBag)
-    if isinstance(old := vars(kind).get(name), property):
-        setattr(kind, name, old.getter(read))

@@ -1,8 +1,10 @@
 """Read and write parameters that `fully_shard` has spread over processes.
 
-A shard may be kept on the CPU while the processes talk through another device.
+Such a parameter is a DTensor. Each function takes an ordinary tensor too, and then does the obvious
+thing, so callers need not ask. Those that communicate must be called on every process.
 """
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +16,7 @@ from torch_plr._torch_internals import is_managed_by_fsdp
 
 
 def is_sharded(tensor: object) -> bool:
+    """Whether it is a DTensor, whose class is slow to import."""
     return hasattr(tensor, "device_mesh")
 
 
@@ -27,16 +30,17 @@ def reshard(holder: nn.Module) -> None:
 
 
 def working_device(parameter: Any) -> torch.device:
-    if not is_sharded(parameter) or parameter.device.type in (
-        kind := parameter.device_mesh.device_type,
-        "meta",
-    ):
+    """Return the device that processes talk through. An offloaded shard itself is on the CPU."""
+    if not is_sharded(parameter):
+        return parameter.device
+    kind = parameter.device_mesh.device_type
+    if parameter.device.type in (kind, "meta"):
         return parameter.device
     return torch.device(kind, torch.get_device_module(kind).current_device())
 
 
 def filled_out(parameter: Any) -> Tensor:
-    """The whole shape, with zeros where other processes hold the values."""
+    """Return a tensor of the whole shape, with zeros where other processes hold the values."""
     if not is_sharded(parameter):
         return parameter
     whole = torch.zeros(parameter.shape, dtype=parameter.dtype, device=working_device(parameter))
@@ -58,16 +62,19 @@ def add_up(parts: list[Tensor], parameters: list[Tensor]) -> list[Tensor]:
         pieces = message.split([parts[index].numel() for index in indices])
         for index, piece in zip(indices, pieces, strict=True):
             part = parts[index]
-            totals[index] = (piece if part.is_complex() else piece.real).to(part).view(part.shape)
+            if not part.is_complex():  # The message is complex if any of its parts is.
+                piece = piece.real
+            totals[index] = piece.to(part).view(part.shape)
     return totals
 
 
 def gathered(parameters: list[Tensor]) -> list[Tensor]:
+    """Return the whole values of each parameter, by one collective for all."""
     return add_up([filled_out(parameter) for parameter in parameters], parameters)
 
 
 def read_whole(parameter: Any) -> Tensor:
-    """Gathered, with its gradient."""
+    """Gather a sharded parameter in a way that autograd follows."""
     return parameter.to(working_device(parameter)).full_tensor()
 
 
@@ -80,10 +87,12 @@ def overwrite(parameter: Any, value: Tensor) -> None:
 
 
 def groups_of(parameter: Any) -> list[Any]:
+    """Return the process group of each axis of the parameter's mesh."""
     return parameter.device_mesh.get_all_groups() if is_sharded(parameter) else []
 
 
 def take_from_first(tensors: Iterable[Tensor], groups: list[Any]) -> None:
+    """Overwrite the tensors with the values that the first process of the `groups` has."""
     for tensor in tensors:
         for group in groups:
             shared = tensor.detach().contiguous()
@@ -92,7 +101,7 @@ def take_from_first(tensors: Iterable[Tensor], groups: list[Any]) -> None:
 
 
 def sharding_of(parameter: Any) -> tuple[Any, ...]:
-    """The process groups whose members hold different parts of it."""
+    """Return the process groups whose members hold different parts of the parameter."""
     if not is_sharded(parameter):
         return ()
     pairs = zip(groups_of(parameter), parameter.placements, strict=True)
@@ -100,11 +109,12 @@ def sharding_of(parameter: Any) -> tuple[Any, ...]:
 
 
 def _own_part(whole: Tensor, parameter: Any) -> Tensor:
+    """Return the view of `whole` that this process holds. The last shards may be short or empty."""
     mesh = parameter.device_mesh
     for axis, placement in enumerate(parameter.placements):
         if not placement.is_replicate():
             size = whole.shape[placement.dim]
-            share = -(-size // mesh.size(axis))
+            share = math.ceil(size / mesh.size(axis))
             start = min(size, share * mesh.get_local_rank(axis))
             whole = whole.narrow(placement.dim, start, min(share, size - start))
     return whole

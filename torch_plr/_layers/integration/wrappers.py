@@ -8,21 +8,26 @@ from torch.optim import Optimizer
 
 from torch_plr._layers.finding import Layer, find_layers
 from torch_plr._layers.integration.sharding import groups_of, is_sharded, reshard, take_from_first
+from torch_plr._layers.state.saved_format import PARAMETER
 
 
 def unwrapped(optimizer: Any) -> list[Any]:
-    """`optimizer` and all the optimisers that it holds, from the outside in."""
+    """Return `optimizer` and all the optimisers that it holds, from the outside in.
+
+    Each framework has its own name for the inner one, so every attribute is looked at.
+    """
     chain = [optimizer]
-    for outer in chain:
+    for outer in chain:  # The list grows as it is read.
         for value in getattr(outer, "__dict__", {}).values():
-            for inner in value if isinstance(value, list | tuple) else [value]:
+            candidates = value if isinstance(value, list | tuple) else [value]
+            for inner in candidates:
                 if hasattr(inner, "param_groups") and not any(inner is each for each in chain):
                     chain.append(inner)
     return chain
 
 
 def takes_hooks(optimizer: Any) -> bool:
-    """Many wrappers inherit from `Optimizer` without setting its hooks up."""
+    """Whether step hooks work. Wrappers such as accelerate's inherit without setting them up."""
     if not isinstance(optimizer, Optimizer):
         return False
     try:
@@ -33,24 +38,27 @@ def takes_hooks(optimizer: Any) -> bool:
 
 
 def stored_layers(model: nn.Module) -> list[Layer]:
-    """The model's layers, showing the parameters that the optimiser steps."""
+    """Return the model's layers, each showing the very parameter that an optimiser steps."""
     layers = list(find_layers(model))
     for layer in layers:
         reshard(layer.holder)
         # FSDP1 puts a view in the parameter's place, or else a flat piece of it.
-        parameter = (
-            None if "original" in vars(layer.holder) else getattr(layer.holder, "original", None)
-        )
-        if parameter is None or parameter.shape != layer.base.parameter_shape:
+        is_view = PARAMETER in vars(layer.holder)
+        parameter = getattr(layer.holder, PARAMETER, None)
+        if is_view or parameter is None or parameter.shape != layer.base.parameter_shape:
             raise _flattened(layer)
     return layers
 
 
-def refuse_first_fsdp(model: nn.Module) -> None:
-    for wrapper in _first_fsdp_wrappers(model):
-        if wrapper.sharding_strategy.name != "NO_SHARD":
-            for layer in find_layers(wrapper):
-                raise _flattened(layer)
+def refuse_fsdp1(model: nn.Module) -> None:
+    """Raise if `FullyShardedDataParallel` shards a layer.
+
+    `stored_layers` sees that only on the processes that lack a part of it. The others would hang.
+    """
+    for wrapper in _fsdp1_wrappers(model):
+        layer = next(find_layers(wrapper), None)
+        if layer is not None and wrapper.sharding_strategy.name != "NO_SHARD":
+            raise _flattened(layer)
 
 
 def share_bases(model: nn.Module) -> None:
@@ -60,7 +68,7 @@ def share_bases(model: nn.Module) -> None:
     train different weights in silence.
     """
     replicating = [m for m in model.modules() if isinstance(m, nn.parallel.DistributedDataParallel)]
-    for wrapper in [*replicating, *_first_fsdp_wrappers(model)]:
+    for wrapper in [*replicating, *_fsdp1_wrappers(model)]:
         for layer in find_layers(wrapper):
             if not is_sharded(layer.parameter):
                 # The parameter too, which each process may just have drawn for itself.
@@ -69,7 +77,7 @@ def share_bases(model: nn.Module) -> None:
         take_from_first(layer.base.buffers(), groups_of(layer.parameter))
 
 
-def _first_fsdp_wrappers(model: nn.Module) -> list[Any]:
+def _fsdp1_wrappers(model: nn.Module) -> list[Any]:
     fsdp = sys.modules.get("torch.distributed.fsdp")  # Slow to import, and unused if it is not.
     kind = getattr(fsdp, "FullyShardedDataParallel", ())
     return [module for module in model.modules() if isinstance(module, kind)]

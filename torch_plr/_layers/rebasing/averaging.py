@@ -1,20 +1,24 @@
 """Average models whose orthogonal layers are rebased along the way."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import swa_utils
 
-from torch_plr._layers.batches import Batch, group_by_kind, run_kernel, unstack
 from torch_plr._layers.finding import Layer, find_layers
 from torch_plr._layers.holder import Holder
 from torch_plr._layers.integration.owner import give_own_class
+from torch_plr._layers.stacks import Stack, factorise, group_by_kind
 from torch_plr._map.frame import nearest_orthogonal
 from torch_plr._map.precision import convert_unrounded, widen, working_dtype
 from torch_plr._map.suspension import full_precision
 from torch_plr._torch_internals import Converting, has_values
+
+# Each is a tensor of the average, and the matching tensor of the model in training.
+Pairs = list[tuple[Tensor, Tensor]]
 
 
 class AveragedModel(swa_utils.AveragedModel):
@@ -38,7 +42,7 @@ class AveragedModel(swa_utils.AveragedModel):
 
     def __init__(self, model: nn.Module, *args: Any, **kwargs: Any) -> None:
         for layer in find_layers(model):
-            layer.parametrization.ensure_values()
+            layer.parametrization._ensure_values()
         super().__init__(model, *args, **kwargs)
         for module in self.module.modules():
             give_own_class(module)
@@ -47,34 +51,33 @@ class AveragedModel(swa_utils.AveragedModel):
 
     @torch.no_grad()
     def update_parameters(self, model: nn.Module) -> None:
-        """Reads the host twice, however many layers there are."""
+        """Add the present state of `model` to the average, by two host reads in all."""
         averages = [each for each in self.weight_averages if isinstance(each, _WeightAverage)]
-        weights, count = _weights(list(find_layers(model))), int(self.n_averaged)
-        averaged = list(zip((average.mean for average in averages), weights, strict=True))
-        were_pending = [average.is_pending for average in averages]
-        try:
-            for average in averages:  # Or listing the copy's tensors would project them.
-                average.is_pending = False
+        weights = _weights(list(find_layers(model)))
+        pairs = list(zip((average.mean for average in averages), weights, strict=True))
+        with _left_unprojected(averages):
             parameters, buffers = _other_tensors(self.module, model)
-        finally:
-            for average, was_pending in zip(averages, were_pending, strict=True):
-                average.is_pending = was_pending
-        averaged += parameters + buffers if self.use_buffers else parameters
-        for mine, theirs in ([] if count else averaged) + ([] if self.use_buffers else buffers):
-            mine.copy_(theirs)
-        if count:
-            self._average(averaged, count)
+        pairs += parameters
+        if self.use_buffers:
+            pairs += buffers
+        else:
+            _copy(buffers)
+        if (count := int(self.n_averaged)) == 0:
+            _copy(pairs)
+        else:
+            self._average(pairs, count)
         self.n_averaged += 1
         for average in averages:
             average.is_pending = True
 
-    def _average(self, pairs: list[tuple[Tensor, Tensor]], count: int) -> None:
-        kinds: dict[Any, list[tuple[Tensor, Tensor]]] = {}
+    def _average(self, pairs: Pairs, count: int) -> None:
+        """Apply the user's rule, or else the plain mean of `count` earlier values and a new one."""
+        kinds: dict[Any, Pairs] = {}
         for mine, theirs in pairs:
             kinds.setdefault((mine.device, mine.dtype), []).append((mine, theirs.to(mine)))
         for (device, _), members in kinds.items():
             if self.multi_avg_fn is not None:
-                means, values = [pair[0] for pair in members], [pair[1] for pair in members]
+                means, values = map(list, zip(*members, strict=True))
                 self.multi_avg_fn(means, values, self.n_averaged.to(device))
                 continue
             rule = self.avg_fn or swa_utils.get_swa_avg_fn()
@@ -84,7 +87,10 @@ class AveragedModel(swa_utils.AveragedModel):
 
 
 class _WeightAverage(Converting):
-    """The running mean of one weight, which it projects into the layer just before that is read."""
+    """The running mean of one weight, and the means to project it into the copy's layer.
+
+    After an update the projection `is_pending`, until something reads that layer.
+    """
 
     mean: Tensor
 
@@ -99,7 +105,7 @@ class _WeightAverage(Converting):
         holder.__class__ = _Refreshing
 
     def _project(self, holder: Any, *_: Any) -> None:
-        if self.is_pending:
+        if self.is_pending:  # Asked apart, so that a compiled graph breaks only if it is.
             self._project_now(holder)
 
     @torch.compiler.disable
@@ -108,17 +114,16 @@ class _WeightAverage(Converting):
         base, parameter = holder[0].base, holder.original
         with torch.no_grad(), full_precision(parameter.device):
             q = nearest_orthogonal(base.layout.to_matrices(widen(self.mean)))
-            parameter.copy_(
-                base.move_to(q.to(parameter.device), parameter.dtype, smoothly=False)[0]
-            )
+            new, _ = base.move_to(q.to(parameter.device), parameter.dtype, smoothly=False)
+            parameter.copy_(new)
 
-    def convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
+    def _convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
         # In half precision the small updates of a long average would round to nothing.
         self.mean = convert_unrounded(self.mean, change)
 
 
 class _Refreshing(Holder):
-    """Brings itself up to date on each way to its parameter and its base."""
+    """A holder that takes any pending projection on each way to its parameter and its base."""
 
     refresh: Callable[[nn.Module], None]
 
@@ -140,17 +145,34 @@ class _Refreshing(Holder):
         return super().named_modules(*args, **kwargs)
 
 
+@contextmanager
+def _left_unprojected(averages: list[_WeightAverage]) -> Iterator[None]:
+    """Let the copy's tensors be listed without setting off the projections, each an SVD."""
+    pending = [average for average in averages if average.is_pending]
+    try:
+        for average in pending:
+            average.is_pending = False
+        yield
+    finally:
+        for average in pending:
+            average.is_pending = True
+
+
+def _copy(pairs: Pairs) -> None:
+    for mine, theirs in pairs:
+        mine.copy_(theirs)
+
+
 @torch.no_grad()
 def _weights(layers: list[Layer]) -> list[Tensor]:
-    """In at least single precision."""
+    """Compute the layers' weights by one host read, in at least single precision."""
     if not all(has_values(layer.parameter) for layer in layers):
         return [layer.parametrization(_unrounded(layer.parameter)) for layer in layers]
-    batches = [Batch(group) for group in group_by_kind(layers)]
-    operands = [batch.operand() for batch in batches]
+    stacks = [Stack(group, [layer.parameter for layer in group]) for group in group_by_kind(layers)]
     found: dict[Layer, Tensor] = {}
-    for batch, factors in zip(batches, run_kernel(batches, operands), strict=True):
-        weights = batch.stacked_base().weight(factors.weight, _unrounded(batch.parameter))
-        found |= dict(zip(batch.layers, unstack(weights, batch.count), strict=True))
+    for stack, factors in zip(stacks, factorise(stacks), strict=True):
+        weights = stack.stacked_base().weight(factors.weight, _unrounded(stack.parameter))
+        found |= dict(zip(stack.layers, stack.unstack(weights), strict=True))
     return [found[layer] for layer in layers]
 
 
@@ -158,17 +180,17 @@ def _unrounded(parameter: Tensor) -> Tensor:
     return parameter.to(working_dtype(parameter.dtype))
 
 
-def _other_tensors(mine: nn.Module, theirs: nn.Module) -> list[list[tuple[Tensor, Tensor]]]:
-    """Pairs of parameters, and pairs of buffers, that belong to no orthogonal weight."""
-    own = {
-        id(t)
+def _other_tensors(mine: nn.Module, theirs: nn.Module) -> tuple[Pairs, Pairs]:
+    """Pair up the parameters, and the buffers, that belong to no orthogonal weight."""
+    orthogonal_ids = {
+        id(tensor)
         for layer in find_layers(mine)
-        for t in (layer.parameter, *layer.parametrization.buffers())
+        for tensor in (layer.parameter, *layer.parametrization.buffers())
     }
-    return [
-        [(a.detach(), b.detach()) for a, b in zip(*tensors, strict=True) if id(a) not in own]
-        for tensors in (
-            (mine.parameters(), theirs.parameters()),
-            (mine.buffers(), theirs.buffers()),
-        )
-    ]
+
+    def pair_up(own: Iterator[Tensor], others: Iterator[Tensor]) -> Pairs:
+        pairs = zip(own, others, strict=True)
+        return [(a.detach(), b.detach()) for a, b in pairs if id(a) not in orthogonal_ids]
+
+    parameters = pair_up(mine.parameters(), theirs.parameters())
+    return parameters, pair_up(mine.buffers(), theirs.buffers())

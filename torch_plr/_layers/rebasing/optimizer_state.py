@@ -1,4 +1,9 @@
-"""What a rebase means for an optimiser."""
+"""Let an optimiser follow a rebase, which changes the parameter behind its back.
+
+torch has no interface for that, so the entries of an optimiser's state are known by their names,
+as torch and the well-known packages give them. Moments mostly stay, and copies of the parameter
+move along.
+"""
 
 import re
 import warnings
@@ -12,27 +17,30 @@ from torch_plr._layers.bases.base import Change
 from torch_plr._layers.finding import Layer
 from torch_plr._layers.integration.wrappers import unwrapped
 
-# Entries of an optimiser's state, as torch and the well-known packages name them.
+# Running means of the gradient, which are wrong once the coordinates have turned.
 _DIRECTIONS = {"exp_avg", "momentum_buffer", "grad_avg", "prev"}
+# Entries that begin at zero, and so can be restarted in place.
 _ZERO_AT_FIRST = _DIRECTIONS | {
     *("step", "exp_avg_sq", "max_exp_avg_sq", "square_avg", "exp_inf", "acc_delta", "variance"),
     *("exp_avg_var", "max_exp_avg_var", "exp_avg_diff", "exp_avg_slow", "exp_avg_lr", "ax"),
 }
+# Further entries that are known to be no copy of the parameter.
 _OTHER_MOMENTS = {
     *("sum", "step_size", "row_var", "col_var", "m", "v", "s", "momentum", "velocity", "hessian"),
     *("moment1", "moment2", "state1", "state2", "grad_sum_sq", "neg_pre_grad", "previous_grad"),
     *("exp_hessian_diag_sq", "kahan_comp", "compensation"),
 }
+# Earlier, averaged or wider values of the parameter itself.
 _COPIES = {
     *("z", "x", "y", "ax", "x0", "p0", "slow", "slow_param", "slow_params", "slow_buffer"),
     *("lookahead_slow_buff", "cached_params", "backup_params", "old_p", "master_param"),
 }
-# By class name, as each is in several packages.
+# Optimisers that scale a step by the parameter's size, by name, as many packages have each.
 _SCALING = re.compile(r"(?i:adafactor|fromage)|LAMB|LARS|LARC|AGC|(Lamb|Lars|Nero)(?![a-z])")
 
 
 def copies_of(optimizers: Sequence[Any], parameter: Tensor) -> list[Tensor]:
-    """The optimisers' own copies of `parameter`, each once. A rebase must move them along."""
+    """Return the optimisers' own copies of `parameter`, each once, for a rebase to move."""
     entries = _shaped_like(optimizers, parameter)
     return list({id(value): value for name, value in entries if name in _COPIES}.values())
 
@@ -68,9 +76,12 @@ def revise_state(optimizers: Sequence[Any], parameter: Tensor, change: Change) -
     for optimizer in optimizers:
         if isinstance(optimizer, optim.LBFGS):
             optimizer.state.clear()  # One history spans all its parameters.
-        elif change == Change.NONE or not (state := _state_of(optimizer, parameter)):
             continue
-        elif change == Change.TOTAL or isinstance(optimizer, optim.ASGD):
+        state = _state_of(optimizer, parameter)
+        if change == Change.NONE or not state:
+            continue
+        # ASGD's average spans all earlier bases, so no offset carries it.
+        if change == Change.TOTAL or isinstance(optimizer, optim.ASGD):
             _restart(optimizer, parameter, state)
         elif change == Change.TURNED:
             for name in _DIRECTIONS & state.keys():
@@ -84,6 +95,7 @@ def _state_of(optimizer: Any, parameter: Tensor) -> dict[str, Any]:
 
 
 def _shaped_like(optimizers: Sequence[Any], parameter: Tensor) -> list[tuple[str, Tensor]]:
+    """Return the named entries of the parameter's state that have its shape."""
     return [
         (name, value)
         for optimizer in optimizers
@@ -96,29 +108,39 @@ def _restart(optimizer: Any, parameter: Tensor, state: dict[str, Any]) -> None:
     """Put back the first values. The keys stay, since a distributed checkpoint needs them all."""
     groups = (g for g in optimizer.param_groups if any(p is parameter for p in g["params"]))
     group: dict[str, Any] = next(groups, {})
-    first: dict[str, Any] = dict.fromkeys(_COPIES, parameter) | dict.fromkeys(_ZERO_AT_FIRST, 0)
-    first |= {"mu": 1, "mu_product": 1, "eta": group.get("lr"), "step_size": group.get("lr")}
-    first["sum"] = group.get("initial_accumulator_value", 0)
-    if not state.keys() <= first.keys():  # The optimiser alone knows how to start these.
+    first: dict[str, Any] = {
+        **dict.fromkeys(_COPIES, parameter),
+        **dict.fromkeys(_ZERO_AT_FIRST, 0),
+        "mu": 1,  # ASGD
+        "eta": group.get("lr"),  # ASGD
+        "mu_product": 1,  # NAdam
+        "step_size": group.get("lr"),  # Rprop
+        "sum": group.get("initial_accumulator_value", 0),  # Adagrad
+    }
+    if not state.keys() <= first.keys():  # The optimiser alone knows how to start the others.
         state.clear()
+        return
     for name, value in state.items():
         if not isinstance(value, Tensor):
             state[name] = None if value is None else first[name]
         elif first[name] is parameter:
             value.copy_(parameter)
+        elif value.is_complex() and name in ("sum", "step_size"):  # One for each real part.
+            torch.view_as_real(value).fill_(float(first[name]))
         else:
-            is_pair = value.is_complex() and name in ("sum", "step_size")
-            (torch.view_as_real(value) if is_pair else value).fill_(float(first[name]))
+            value.fill_(float(first[name]))
 
 
 def warn_if_scaling(optimizer: Any, layers: list[Layer]) -> None:
     """Warn, once, if the optimiser sizes its steps by parameters that rest at zero."""
     names = [kind.__name__ for each in unwrapped(optimizer) for kind in type(each).__mro__]
     name = next(filter(_SCALING.search, names), None)
+    if name is None:
+        return
     scaled = {
         id(parameter)
         for group in optimizer.param_groups
-        if name and group.get("scale_parameter", True)
+        if group.get("scale_parameter", True)  # An option of the Adafactor of transformers.
         for parameter in group["params"]
     }
     misled = [

@@ -34,12 +34,12 @@ def _install_hook() -> None:
 def _count_step(optimizer: Optimizer, *_: Any) -> None:
     if torch.compiler.is_compiling():  # A compiled step must stay one graph.
         return
-    untended = [each for each in _watched if not each.upkeep.is_tended]
+    untended = [each for each in _watched if not each._upkeep.is_tended]
     if not untended:
         return
     stepped = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
     for parametrization in untended:
-        parameter, upkeep = parametrization._parameter(), parametrization.upkeep
+        parameter, upkeep = parametrization._parameter(), parametrization._upkeep
         if id(parameter) not in stepped or not parameter.requires_grad:
             continue
         upkeep.n_untended_steps += 1

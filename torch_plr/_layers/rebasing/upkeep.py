@@ -18,16 +18,21 @@ _WRITES_BETWEEN_REBASES_BY_HAND = 100
 
 @dataclass
 class Upkeep:
-    n_rebasers: int = 0
+    """Who tends one layer by rebasing it, and which of its warnings have yet to be given.
+
+    A forward pass measures the drift only while nobody is known to tend the layer. Time is told by
+    the parameter's version, which torch raises at each write.
+    """
+
+    n_rebasers: int = 0  # Live calls of `auto_rebase`.
     is_rebased_by_hand: bool = False
     # The parameter's version up to which rebases are known to look after it. None during a step.
     tended_until: int | None = None
-    # A hint for speed alone, which `auto_rebase` keeps up to date and the kernel verifies.
+    # Whether it has just been rebased. This is only a hint for speed, which the kernel verifies.
     is_at_base: bool = False
     n_untended_steps: int = 0  # Counted for capturable layers only.
     warns_far_out: bool = True
     warns_of_optimiser: bool = True
-    warns_of_checkpoint: bool = True
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Upkeep":
         # Nothing rebases a copy.
@@ -36,6 +41,10 @@ class Upkeep:
     @property
     def is_tended(self) -> bool:
         return self.n_rebasers > 0 or self.is_rebased_by_hand
+
+    def note_step(self) -> None:
+        """Record that an optimiser with `auto_rebase` is about to step."""
+        self.is_at_base, self.tended_until = False, None
 
     def note_check(self, parameter: Tensor) -> None:
         """Record that `auto_rebase` has just looked at the parameter."""
@@ -56,13 +65,10 @@ class Upkeep:
         return (version_of(parameter) or 0) > self.tended_until
 
     def report_drift(self, base: Base, drift: float) -> None:
-        if self.warns_far_out and is_far_out(type(base), base.layout.k, drift):
+        """Warn, once, if a forward pass has measured a drift beyond the limit."""
+        if self.warns_far_out and drift > base.limits(base.layout.k).warn:
             self.warns_far_out = False
             warn_far_out(base.layout.n, base.layout.k)
-
-
-def is_far_out(kind: type[Base], k: int, drift: float) -> bool:
-    return drift > kind.limits(k).warn
 
 
 def warn_far_out(n: int, k: int) -> None:

@@ -15,6 +15,7 @@ from torch_plr._torch_internals import has_values
 
 
 def check_weight(weight: Tensor) -> None:
+    """Raise unless `weight` is a whole, finite batch of matrices in a dtype that can be saved."""
     check_matrices(weight, "the weight")
     if weight.dtype not in DTYPES:
         raise ValueError(f"Expected a weight with a dtype in {DTYPES}. Got {weight.dtype}.")
@@ -34,6 +35,7 @@ def check_whole(tensor: Tensor) -> None:
 
 
 def check_fit(weight: Tensor, base: Base) -> None:
+    """Raise unless the layer with this base can hold `weight`."""
     if weight.shape != base.layout.shape:
         raise ValueError(
             f"Expected a weight of shape {base.layout.shape}. Got {tuple(weight.shape)}. "
@@ -62,14 +64,21 @@ def check_plain_weight(weight: Tensor, base: Base) -> None:
 
 
 def assign(base: Base, weight: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Move `base` to `weight`, or to its QR factor. Returns the parameter that gives it."""
+    """Move `base` to `weight`, or to its QR factor if it is not orthogonal.
+
+    Returns:
+        The parameter that gives that weight, with this dtype and device.
+    """
     if device.type == "meta" or not has_values(weight):
         return weight.new_empty(base.parameter_shape, dtype=dtype, device=device)
     wide = widest(dtype, device)
-    # In the order that never puts float64 on a device that has none.
-    weight = weight.to(device).to(wide) if has_float64(device) else weight.to(wide).to(device)
+    if has_float64(device):
+        weight = weight.to(device).to(wide)
+    else:  # The other order would put a float64 weight on a device that has none.
+        weight = weight.to(wide).to(device)
     tall = base.layout.to_matrices(weight)
     with full_precision(device):
+        # A weight that is orthogonal with room to spare keeps its bits.
         if not largest_deviation(tall) <= tolerance(working_dtype(dtype)) / 8:
             tall = householder_qr(tall)[0]
         return base.move_to(tall, dtype, smoothly=False)[0]

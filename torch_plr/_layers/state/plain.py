@@ -43,7 +43,7 @@ def plain_copy(model: ModuleT) -> ModuleT:
                 f"Cannot copy {layer.name}, which is offloaded or on the meta device. Load the "
                 "model onto a real device first."
             )
-        layer.parametrization.ensure_values()
+        layer.parametrization._ensure_values()
     twin = copy.deepcopy(model)
     for layer in find_layers(twin):
         layer.upkeep.warns_far_out = False

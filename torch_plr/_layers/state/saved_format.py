@@ -1,10 +1,10 @@
-"""The header that a layer adds to its `state_dict`.
+"""The keys of a layer's `state_dict`, and the header that it adds to them.
 
-It is a vector: the version, the base, the dtype, the rows and columns of each matrix, and the
-weight's shape. Version 1 held integers. Version 2 holds floats, which code that casts or averages
-a whole `state_dict` accepts. Such code rounds large sizes, so they are compared loosely; the
-shapes of the other tensors settle the rest. Only a wide matrix could then pass for a tall one, so
-its number of rows is stored negative.
+The header is a vector: the version, the base, the dtype, the rows and columns of each matrix, and
+the weight's shape. Version 1 held integers. Version 2 holds floats, which code that casts or
+averages a whole `state_dict` accepts. Such code rounds large sizes, so they are compared loosely;
+the shapes of the other tensors settle the rest. Only a wide matrix could then pass for a tall one,
+so its number of rows is stored negative.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,13 @@ from torch_plr._layers.bases.choices import BASES
 from torch_plr._layers.bases.layout import Layout
 
 VERSION = 2
-HEADER = "_extra_state"
 
-_BASES = tuple(BASES)
+# Keys are relative to the holder, whose child "0" is the parametrisation. torch fixes these names.
+PARAMETER = "original"
+HEADER = "_extra_state"
+HEADER_KEY = f"0.{HEADER}"
+
+_BASE_NAMES = tuple(BASES)
 # Positions are saved. Append, and never reorder.
 DTYPES = (
     torch.float32,
@@ -28,11 +32,17 @@ DTYPES = (
     torch.complex64,
     torch.complex128,
 )
-_ROUNDING = 1 / 64  # Of a few operations in bfloat16.
+_ROUNDING = 1 / 64  # The relative error of a few operations in bfloat16.
 _LARGEST_HALF = 65504
 
 
+def base_key(buffer_name: str) -> str:
+    return f"0.base.{buffer_name}"
+
+
 class Header(NamedTuple):
+    """What a layer is. `sizes` are the rows and columns of a matrix, then the weight's shape."""
+
     base: str
     dtype: torch.dtype
     is_wide: bool
@@ -40,27 +50,46 @@ class Header(NamedTuple):
 
     @classmethod
     def of(cls, base: str, dtype: torch.dtype, layout: Layout) -> "Header":
-        sides = (layout.k, layout.n) if layout.wide else (layout.n, layout.k)
-        return cls(base, dtype, layout.wide, (*sides, *layout.shape))
+        sides = (layout.k, layout.n) if layout.is_wide else (layout.n, layout.k)
+        return cls(base, dtype, layout.is_wide, (*sides, *layout.shape))
 
     @classmethod
     def decode(cls, tensor: Tensor) -> "Header":
-        values = tensor.real.tolist()
-        version, base, dtype, rows, columns, *shape = values
-        if round(version) not in (1, VERSION) or round(base) >= len(_BASES):
+        version, base, dtype, rows, columns, *shape = tensor.real.tolist()
+        if round(version) not in (1, VERSION) or round(base) >= len(_BASE_NAMES):
             raise RuntimeError(
                 f"Expected an orthogonal layer saved in format version {VERSION} or earlier. Got "
                 f"version {version:g}. Upgrade torch_plr to load it. If you added or scaled "
                 "checkpoints, leave out their entries named _extra_state."
             )
         is_wide = rows < columns if round(version) == 1 else rows < 0
-        return cls(_BASES[round(base)], DTYPES[round(dtype)], is_wide, (abs(rows), columns, *shape))
+        sizes = (abs(rows), columns, *shape)
+        return cls(_BASE_NAMES[round(base)], DTYPES[round(dtype)], is_wide, sizes)
 
     def encode(self, device: torch.device | str = "cpu") -> Tensor:
-        rows, *sizes = self.sizes
-        codes = [VERSION, _BASES.index(self.base), DTYPES.index(self.dtype)]
-        fields = [*codes, -rows if self.is_wide else rows, *sizes]
+        rows, *other_sizes = self.sizes
+        codes = [VERSION, _BASE_NAMES.index(self.base), DTYPES.index(self.dtype)]
+        fields = [*codes, -rows if self.is_wide else rows, *other_sizes]
         return torch.tensor(fields, dtype=torch.float32, device="cpu").to(device)
+
+    def require_match(self, saved: "Header", where: str) -> None:
+        """Raise unless `saved` describes this layer, in any precision."""
+        is_same = (
+            saved.base == self.base
+            and saved.dtype.is_complex == self.dtype.is_complex
+            and saved.is_wide == self.is_wide
+            and len(saved.sizes) == len(self.sizes)
+            and all(map(_may_be_rounded, saved.sizes, self.sizes))
+        )
+        if not is_same:
+            raise self.mismatch(saved, where)
+
+    def mismatch(self, saved: "Header", where: str) -> RuntimeError:
+        return RuntimeError(
+            f"Cannot load {where}: it was saved with {saved.describe()}, but this layer has "
+            f"{self.describe()}. Build the layer as it was saved; to convert it, load it there and "
+            "assign its weight to this one."
+        )
 
     def describe(self) -> str:
         field = "complex" if self.dtype.is_complex else "real"
@@ -70,20 +99,7 @@ class Header(NamedTuple):
             f"({rows} x {columns} matrices)"
         )
 
-    def require_match(self, saved: "Header", key: str) -> None:
-        mine, theirs = (
-            (h.base, h.dtype.is_complex, h.is_wide, len(h.sizes)) for h in (self, saved)
-        )
-        if mine != theirs or not all(map(_may_be_rounded, saved.sizes, self.sizes)):
-            raise self.mismatch(saved.describe(), key)
-
-    def mismatch(self, saved: str, key: str) -> RuntimeError:
-        return RuntimeError(
-            f"Cannot load {key}: it was saved with {saved}, but this layer has {self.describe()}. "
-            "Build the layer as it was saved; to convert it, load it there and assign its weight "
-            "to this one."
-        )
-
 
 def _may_be_rounded(saved: float, size: float) -> bool:
+    """Whether a cast to half precision could have made `saved` of `size`, by overflow too."""
     return abs(saved - size) <= _ROUNDING * size or min(saved, size) > _LARGEST_HALF

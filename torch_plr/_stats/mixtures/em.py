@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._map.triangular import small_identity
+from torch_plr._map.constants import small_identity
 from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.models.estimate import Estimate, eigenvectors, spectra_along

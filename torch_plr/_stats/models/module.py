@@ -129,8 +129,8 @@ class CPCModel(nn.Module):
         for name, value in blocks.items():
             self.register_parameter(name, nn.Parameter(value))
             holders: Any = orthogonal(self, name, base=base).parametrizations
-            # The likelihood is blind to the columns' order and sign, so one chart is enough.
-            holders[name][0].upkeep.warns_far_out = False
+            # The likelihood is blind to the columns' order and sign, so one base is enough.
+            holders[name][0]._upkeep.warns_far_out = False
 
     @classmethod
     def from_data(cls, x: Any, groups: Any, *, weights: Any = None, **options: Any) -> Self:

@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_plr._map import kernel
-from torch_plr._map.constants import constant
+from torch_plr._map.constants import constant, small_identity
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import pack
-from torch_plr._map.triangular import small_identity
 
 
 def of_pairs(matrices: Tensor) -> Tensor:

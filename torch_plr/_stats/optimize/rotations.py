@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._map.triangular import small_identity
+from torch_plr._map.constants import small_identity
 from torch_plr._stats.models.estimate import eigenvectors, spectra_along
 from torch_plr._stats.models.structures import CPC, Structure
 from torch_plr._stats.optimize.batched import minimise

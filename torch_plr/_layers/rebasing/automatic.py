@@ -1,0 +1,187 @@
+"""`auto_rebase`: after each step of an optimiser, rebase the layers that have drifted too far."""
+
+import weakref
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import LBFGS, Optimizer
+
+from torch_plr._layers.finding import Layer
+from torch_plr._layers.integration.wrappers import (
+    refuse_fsdp1,
+    share_bases,
+    stored_layers,
+    takes_hooks,
+    unwrapped,
+)
+from torch_plr._layers.rebasing.drift import diverged, fetch_drifts
+from torch_plr._layers.rebasing.optimizer_state import may_rebase, warn_if_scaling
+from torch_plr._layers.rebasing.rebase import rebase_layers, rebase_on_device
+from torch_plr._layers.rebasing.upkeep import Upkeep
+
+
+def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
+    """After each step of `optimizer`, rebase the orthogonal layers that have drifted.
+
+    This lets training reach every matrix and keeps the fast kernel accurate. No weight changes.
+    Momentum and Adam's moments are kept where they still hold, and the history of L-BFGS is
+    cleared. The check costs one host read a step for the whole model, and none for
+    capturable layers.
+
+    Args:
+        model: the model, after any wrapping or sharding. Layers that are frozen or that
+            `optimizer` does not train are left alone.
+        optimizer: an optimiser, or a framework's wrapper around one. If it keeps copies of
+            parameters or scales by their size, the layers need ``base="dense"``.
+
+    Returns:
+        A handle. Its ``remove()``, or the end of a ``with`` block on it, stops the rebasing.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import auto_rebase, orthogonal
+        >>> layer = orthogonal(torch.nn.Linear(4, 4))
+        >>> optimizer = torch.optim.Adam(layer.parameters())
+        >>> handle = auto_rebase(layer, optimizer)
+        >>> handle.remove()
+    """
+    optimizers = unwrapped(optimizer)
+    if not isinstance(model, nn.Module) or not any(map(takes_hooks, optimizers)):
+        raise TypeError(
+            "Expected auto_rebase(model, optimizer) with a Module and an Optimizer that takes step "
+            f"hooks. Got {type(model).__name__} and {type(optimizer).__name__}. With any other "
+            "optimiser, call rebase(model) every few steps."
+        )
+    refuse_fsdp1(model)
+    layers = stored_layers(model)
+    if not layers:
+        raise ValueError(
+            "The model has no PLROrthogonal layer. Call torch_plr.orthogonal on its layers first, "
+            "then make the optimiser, then call auto_rebase."
+        )
+    if any(layer.parameter.requires_grad for layer in layers) and not _trained(layers, optimizers):
+        raise ValueError(
+            "The optimiser trains none of the model's orthogonal layers. Make it from "
+            "model.parameters() after registering, loading with assign=True and sharding. If it "
+            "trains stacked copies of them, as in a vmap ensemble, those cannot be rebased: "
+            'register the layers with base="dense", which trains without this call.'
+        )
+    warn_if_scaling(optimizer, _trained(layers, optimizers))
+    for layer in layers:
+        layer.parametrization._ensure_values()
+    share_bases(model)
+    return RebaseHandle(model, optimizers)
+
+
+class RebaseHandle:
+    """What `auto_rebase` returns. The rebasing also ends with the optimiser's life."""
+
+    def __init__(self, model: nn.Module, optimizers: list[Any]) -> None:
+        rebaser = _Rebaser(model, optimizers)
+        # A wrapper may step its inner optimiser without running its own `step`, so all are hooked.
+        self._hooks = []
+        for depth, optimizer in enumerate(filter(takes_hooks, optimizers)):
+            self._hooks += [
+                optimizer.register_step_pre_hook(partial(rebaser.before_step, depth)),
+                optimizer.register_step_post_hook(partial(rebaser.after_step, depth)),
+            ]
+        # Only the hooks hold the rebaser. When it goes, the layers must watch their drift again.
+        self._release = weakref.finalize(rebaser, _release, list(rebaser.tended.values()))
+
+    def remove(self) -> None:
+        """Stop rebasing."""
+        for hook in self._hooks:
+            hook.remove()
+        self._release()
+
+    def __enter__(self) -> "RebaseHandle":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.remove()
+
+
+class _Rebaser:
+    """The hooks around an optimiser's step.
+
+    A wrapper, at depth 0, may step inner optimisers inside its own step. It may hold on to the
+    parameters meanwhile, so layers are rebased only as the outermost running step ends.
+    """
+
+    def __init__(self, model: nn.Module, optimizers: list[Any]) -> None:
+        self._model, self._optimizers = model, optimizers
+        self._outermost_depth: int | None = None
+        self._n_steps = 0
+        # A rebase on the device cannot tell whether it moved anything, so L-BFGS would lose its
+        # history at every step. That optimiser reads the host anyway.
+        self._reads_host_anyway = any(isinstance(each, LBFGS) for each in optimizers)
+        layers = self._trained_layers()
+        self.tended = {id(layer.upkeep): layer.upkeep for layer in layers}
+        for layer in layers:
+            layer.upkeep.n_rebasers += 1
+            layer.upkeep.note_check(layer.parameter)
+
+    @torch.compiler.disable
+    def before_step(self, depth: int, *_: Any) -> None:
+        if self._outermost_depth is None or depth < self._outermost_depth:
+            self._outermost_depth = depth
+        for upkeep in self.tended.values():
+            upkeep.note_step()
+
+    @torch.compiler.disable
+    def after_step(self, depth: int, *_: Any) -> None:
+        if depth != self._outermost_depth:
+            return
+        self._outermost_depth = None
+        on_device, on_host = [], []
+        for layer in self._trained_layers():
+            if not layer.capturable or self._reads_host_anyway:
+                on_host.append(layer)
+            elif may_rebase(self._optimizers, layer):
+                on_device.append(layer)
+        if on_device:
+            rebase_on_device(on_device, self._optimizers)
+        self._rebase_those_due(on_host)
+        self._n_steps += 1
+
+    def _rebase_those_due(self, layers: list[Layer]) -> None:
+        drifts = fetch_drifts(layers, self._n_steps)
+        # A diverged parameter already shows as a NaN weight. Its base is kept out of that.
+        lost = diverged(drifts)
+        due = []
+        for layer, drift in drifts:
+            base = layer.base
+            if drift <= base.limits(base.layout.k).rebase or layer in lost:
+                continue
+            if may_rebase(self._optimizers, layer):
+                due.append(layer)
+        if due:
+            rebase_layers(due, self._optimizers)
+        for layer in due:  # The hint is set only where `before_step` will take it back.
+            layer.upkeep.is_at_base = id(layer.upkeep) in self.tended
+        for layer in layers:
+            layer.upkeep.note_check(layer.parameter)
+
+    def _trained_layers(self) -> list[Layer]:
+        """List them anew at each step, as layers may be frozen, thawed or added meanwhile."""
+        return _trained(stored_layers(self._model), self._optimizers)
+
+
+def _release(tended: list[Upkeep]) -> None:
+    for upkeep in tended:
+        upkeep.n_rebasers -= 1
+        upkeep.is_at_base = False
+
+
+def _trained(layers: list[Layer], optimizers: Sequence[Any]) -> list[Layer]:
+    """Return the layers that need a gradient and that one of the optimisers steps."""
+    groups = (group for each in optimizers for group in getattr(each, "param_groups", ()))
+    stepped = {id(parameter) for group in groups for parameter in group["params"]}
+    return [
+        layer
+        for layer in layers
+        if (parameter := layer.parameter).requires_grad and id(parameter) in stepped
+    ]
