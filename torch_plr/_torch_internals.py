@@ -27,6 +27,9 @@ _dispatch_mode = _find("_C._get_dispatch_mode")
 _FAKE = _find("_C._TorchDispatchModeKey.FAKE")
 _FakeTensor = _find("_subclasses.FakeTensor")
 _saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
+_fp32_precision = _find("_C._get_fp32_precision_getter")
+# Whether autocast is, or may be, on for some device. Asking for one device takes much longer.
+may_autocast: Callable[[], bool] = _find("_C._is_any_autocast_enabled") or (lambda: True)
 # The method by which `DataParallel` makes a shallow copy of a module.
 REPLICATE = "_replicate_for_data_parallel"
 
@@ -62,6 +65,17 @@ def are_saved_tensors_hooked() -> bool:
             return False
     except RuntimeError:
         return True
+
+
+def matmul_precisions() -> tuple[str, str]:
+    """Return the `fp32_precision` of CUDA's products and of oneDNN's, from torch 2.9 on.
+
+    The public attributes cost a tenth of a small layer's time, as each is first looked for in vain.
+    """
+    if _fp32_precision is None:
+        backends: Any = torch.backends
+        return backends.cuda.matmul.fp32_precision, backends.mkldnn.matmul.fp32_precision
+    return _fp32_precision("cuda", "matmul"), _fp32_precision("mkldnn", "matmul")
 
 
 def version_of(tensor: Tensor) -> int | None:

@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from tests.matrices import BASES, BOUND, deviation, packed
 from torch_plr import auto_rebase, fuse, orthogonal
 from torch_plr._layers.integration.compiled import RUNS_WHILE_TRACING
-from torch_plr._map import kernel
+from torch_plr._map import differentiable, kernel
 
 every_base = pytest.mark.parametrize("base", BASES)
 
@@ -60,7 +60,9 @@ def gradients(model):
 
 @pytest.fixture
 def attempts(monkeypatch):
+    """The shapes that the kernel is run on. Its short path is closed, so as to count them all."""
     calls, attempt = [], kernel.attempt
+    monkeypatch.setattr(differentiable, "is_small_square", lambda *_: False)
     monkeypatch.setattr(kernel, "attempt", lambda *a: calls.append(a[0].shape) or attempt(*a))
     return calls
 

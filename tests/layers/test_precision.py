@@ -84,8 +84,10 @@ def weight_and_gradient(layer):
 
 
 @pytest.mark.parametrize("dtype", HALVES)
-def test_autocast_changes_nothing(dtype, device):
-    layer = make_layer(48, 32, spread=0.02, device=device)
+@pytest.mark.parametrize("shape", [(48, 32), (32, 32)])
+def test_autocast_changes_nothing(shape, dtype, device):
+    layer = make_layer(*shape, spread=0.02, device=device)
+    auto_rebase(layer, _optimizer := torch.optim.SGD(layer.parameters()))  # For the short path.
     expected = weight_and_gradient(layer)
     with torch.autocast(device.type, dtype):
         assert_close(weight_and_gradient(layer), expected, atol=0, rtol=0)

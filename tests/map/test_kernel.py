@@ -9,7 +9,7 @@ from torch_plr import plr_compose
 from torch_plr._map import kernel
 from torch_plr._map.differentiable import plr
 from torch_plr._map.form import Form
-from torch_plr._map.frame import make_frame
+from torch_plr._map.frame import Frame, make_frame
 from torch_plr._map.packing import pack, packed_size, unpack
 from torch_plr._map.precision import has_float64
 from torch_plr._map.stable import cholesky_qr, stable_plr
@@ -54,6 +54,24 @@ def test_value_and_gradient_against_householder(shape, has_frame, dtype):
     weight.backward(grad)
     assert_close(double(weight), expected, atol=BOUND[dtype], rtol=0)
     assert_close(double(triangle.grad), pack(reference.grad), atol=5 * BOUND[dtype], rtol=0)
+
+
+@pytest.mark.parametrize("spread", [0.1, 3.0, 1e3])
+@pytest.mark.parametrize("kind", ["frame", "triangle", "dense"])
+@pytest.mark.parametrize("k", [1, 16, 64])
+def test_the_short_path_is_the_kernel(k, kind, spread, device):
+    matrix = torch.eye(k) + spread * torch.randn(k, k) / k**0.5
+    frame = Frame(random_orthogonal(k, k).float().to(device)) if kind == "frame" else None
+    form = Form(k, k, frame, is_packed=kind != "dense")
+    operand = (pack(matrix) if form.is_packed else matrix).to(device).requires_grad_()
+    grad, weight = torch.randn(k, k).to(device), plr(operand, form)
+    assert "SmallSquare" in weight.grad_fn.name()
+    weight.backward(grad)
+    with torch.no_grad():
+        factors = kernel.forward(operand, form)
+        expected = kernel.backward(grad, factors, form).cpu()
+    assert torch.equal(weight.cpu(), factors.weight.cpu())
+    assert torch.equal(operand.grad.cpu(), expected)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

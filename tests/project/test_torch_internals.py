@@ -77,6 +77,25 @@ def test_the_python_reducer_is_noticed():
     assert not internals.ddp_uses_python_reducer()
 
 
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="new in torch 2.9")
+@pytest.mark.parametrize("is_gone", [False, True])
+def test_matmul_precisions_are_found(is_gone, monkeypatch):
+    assert internals._fp32_precision is not None
+    if is_gone:
+        monkeypatch.setattr(internals, "_fp32_precision", None)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert internals.matmul_precisions() == ("tf32", "bf16")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_autocast_is_noticed():
+    with torch.autocast("cpu"):
+        assert internals.may_autocast()
+    assert not internals.may_autocast()
+
+
 def test_versions_are_found():
     assert internals.version_of(torch.ones(1).add_(1)) == 1
 

@@ -26,7 +26,7 @@ class Holder(Converting, parametrize.ParametrizationList):
         parameter = self.original
         first: Any
         first, *others = self
-        weight = first._slot.weight(first, parameter)  # Set only in a pass of a fused model.
+        weight = first._slot.weight(first, parameter)  # None, except in a fused model's pass.
         if weight is None:
             weight = first(_make_ready(first, parameter))
         for parametrization in others:

@@ -5,7 +5,7 @@ orthogonal matrix, the frame. Nothing here knows of modules or optimisers. A pri
 transpose throughout.
 
 Begin with `kernel.py`, which computes W by Cholesky QR and checks it. `form.py` says how its input
-is laid out, and `differentiable.py` joins it to autograd. Two other routes give the same W where
-the kernel cannot run: `stable.py` for `torch.func` and tracers, and `capturable.py` for CUDA
-graphs.
+is laid out, and `differentiable.py` joins it to autograd. `small.py` is the kernel with no cases,
+for one small square matrix. Two other routes give the same W where the kernel cannot run:
+`stable.py` for `torch.func` and tracers, and `capturable.py` for CUDA graphs.
 """

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_plr._map import kernel
 from torch_plr._map.form import Form
-from torch_plr._map.stable import stable_plr
+from torch_plr._map.small import SmallSquare, is_small_square
+from torch_plr._map.stable import stable_gradient, stable_plr
 from torch_plr._map.tracing import has_plain_values, is_eager, needs_stable_backward
 
 Factorise = Callable[[Tensor, Form], kernel.Factors]
@@ -22,9 +23,11 @@ def plr(operand: Tensor, form: Form, factorise: Factorise = kernel.forward) -> T
         form: the sizes, and the frame B.
         factorise: the forward pass to use, if the kernel can run.
     """
-    if is_eager() and has_plain_values(operand):  # The kernel branches on a value.
-        return _Kernel.apply(operand, form, factorise)
-    return stable_plr(operand, form)
+    if not (is_eager() and has_plain_values(operand)):  # The kernel branches on a value.
+        return stable_plr(operand, form)
+    if factorise is kernel.forward and is_small_square(operand, form):
+        return SmallSquare.apply(operand, form)
+    return _Kernel.apply(operand, form, factorise)
 
 
 class _Kernel(torch.autograd.Function):
@@ -44,18 +47,5 @@ class _Kernel(torch.autograd.Function):
         if grad.is_sparse:  # From an Embedding with sparse=True.
             grad = grad.to_dense()
         if needs_stable_backward(grad):
-            return (
-                gradient_by_autograd(lambda a: stable_plr(a, ctx.form), operand, grad),
-                None,
-                None,
-            )
+            return stable_gradient(operand, ctx.form, grad), None, None
         return kernel.backward(grad, kernel.Factors(weight, q, r_inverse), ctx.form), None, None
-
-
-def gradient_by_autograd(function: Callable[[Tensor], Tensor], x: Tensor, grad: Tensor) -> Tensor:
-    """Inside a backward pass, run `function(x)` again and pull `grad` back through it."""
-    is_differentiated_again = torch.is_grad_enabled()
-    with torch.enable_grad():
-        x = x.view_as(x)  # The user's hooks on `x` must not run twice.
-        result = function(x)
-    return torch.autograd.grad(result, x, grad, create_graph=is_differentiated_again)[0]

@@ -70,7 +70,10 @@ def forward_and_measure(
             values = torch.cat([values, measure(operand, factors.r_inverse).max()[None]])
         fetched = values.tolist()
         errors, measured = fetched[:n_members], fetched[n_members:]
-        return mend(operand, form, factors, errors, tolerance(operand.dtype)), measured
+        allowed = tolerance(operand.dtype)
+        if all(error <= allowed for error in errors):
+            return factors, measured
+        return mend(operand, form, factors, errors, allowed), measured
 
 
 def forward_at_base(operand: Tensor, form: Form) -> Factors:

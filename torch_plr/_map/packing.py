@@ -19,7 +19,7 @@ from torch_plr._map.constants import constant, small_identity
 
 # Up to this size the calls of the fold cost more than its copying, and one indexed copy is
 # quicker. All layers of a size share the index, which takes at most 8 kB.
-_MOST_INDEXED = 64
+MOST_INDEXED = 64
 
 
 def packed_size(n: int, k: int) -> int:
@@ -65,20 +65,20 @@ def unpack(packed: Tensor, n: int, k: int) -> Tensor:
 def quick_pack(matrix: Tensor) -> Tensor:
     """Do as `pack`, in one call for a small square matrix. Only untraced code may use this."""
     k = matrix.shape[-1]
-    if matrix.shape != (k, k) or k > _MOST_INDEXED:
+    if matrix.shape != (k, k) or k > MOST_INDEXED:
         return pack(matrix)
-    return matrix.reshape(-1).index_select(0, _positions(k, matrix.device))
+    return matrix.reshape(-1).index_select(0, packed_positions(k, matrix.device))
 
 
 def quick_unpack(packed: Tensor, n: int, k: int) -> Tensor:
     """Do as `unpack`, in one call for a small square matrix. Only untraced code may use this."""
-    if packed.ndim > 1 or n > k or k > _MOST_INDEXED:
+    if packed.ndim > 1 or n > k or k > MOST_INDEXED:
         return unpack(packed, n, k)
     identity = small_identity(k, packed.dtype, packed.device).view(-1)
-    return identity.index_add(0, _positions(k, packed.device), packed).view(k, k)
+    return identity.index_add(0, packed_positions(k, packed.device), packed).view(k, k)
 
 
 @constant
-def _positions(k: int, device: torch.device) -> Tensor:
+def packed_positions(k: int, device: torch.device) -> Tensor:
     """Return where each packed entry lies in the flattened k x k matrix."""
     return pack(torch.arange(k * k, dtype=torch.int32, device=device).view(k, k))

@@ -4,6 +4,7 @@ The kernel falls back on it when A is too ill-conditioned for Cholesky QR. It al
 `torch.func`, second derivatives and `torch.export`, as it is made of torch's own operators.
 """
 
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import torch
@@ -30,6 +31,20 @@ def stable_plr(operand: Tensor, form: Form) -> Tensor:
         if frame is not None:
             q = frame.to(q.dtype).apply(q)
         return cholesky_qr(q).to(operand.dtype).contiguous()
+
+
+def stable_gradient(operand: Tensor, form: Form, grad: Tensor) -> Tensor:
+    """Return the operand's gradient in a way that can itself be differentiated or batched."""
+    return gradient_by_autograd(lambda x: stable_plr(x, form), operand, grad)
+
+
+def gradient_by_autograd(function: Callable[[Tensor], Tensor], x: Tensor, grad: Tensor) -> Tensor:
+    """Inside a backward pass, run `function(x)` again and pull `grad` back through it."""
+    is_differentiated_again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        x = x.view_as(x)  # The user's hooks on `x` must not run twice.
+        result = function(x)
+    return torch.autograd.grad(result, x, grad, create_graph=is_differentiated_again)[0]
 
 
 def cholesky_qr(matrix: Tensor) -> Tensor:

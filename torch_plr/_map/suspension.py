@@ -13,6 +13,8 @@ from typing import Any
 
 import torch
 
+from torch_plr._torch_internals import matmul_precisions, may_autocast
+
 Restore = Callable[[], None]
 
 # torch 2.9 added an `fp32_precision` switch for each backend, beside the one switch for them all.
@@ -20,19 +22,22 @@ _ONEDNN: Any = torch.backends.mkldnn
 _BACKENDS: list[Any] = []
 if hasattr(_ONEDNN, "matmul"):
     _BACKENDS = [torch.backends.cuda.matmul, _ONEDNN.matmul]
+_CPU = torch.device("cpu")
 _FULL = frozenset({"ieee", "none"})  # The values of `fp32_precision` that round nothing.
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Return a context in which float32 products on `device` keep all their digits."""
-    kind = device.type
     if torch.compiler.is_compiling():  # The switches cannot be traced: see `reduces_precision`.
-        return torch.autocast(kind, enabled=False)
+        return torch.autocast(device.type, enabled=False)
+    if device == _CPU and not may_autocast():  # What follows would be felt by a small layer.
+        return _MATMUL_SUSPENSION
+    kind = device.type
     if kind == "meta":
         return nullcontext()
     if kind == "xpu" or torch.is_autocast_enabled(kind):
         return _suspend_everything(kind)
-    return _MATMUL_SUSPENSION  # The usual case, and much cheaper to enter.
+    return _MATMUL_SUSPENSION
 
 
 @contextmanager
@@ -51,8 +56,8 @@ def reduces_precision(kind: str) -> bool:
         return True
     if not _BACKENDS:
         return torch.get_float32_matmul_precision() != "highest"
-    cuda, onednn = _BACKENDS
-    return (cuda if kind == "cuda" else onednn).fp32_precision not in _FULL
+    cuda, onednn = matmul_precisions()
+    return (cuda if kind == "cuda" else onednn) not in _FULL
 
 
 class _Suspension:
@@ -95,7 +100,7 @@ def _switch_off_each_backend() -> Restore | None:
     While old and new disagree, torch raises on reading `cuda.matmul.allow_tf32` or
     `get_float32_matmul_precision()`, as its own products may do.
     """
-    settings = [backend.fp32_precision for backend in _BACKENDS]
+    settings = matmul_precisions()
     if _FULL.issuperset(settings):
         return None
     for backend in _BACKENDS:  # Only then is the older switch sure to be readable.
@@ -105,7 +110,7 @@ def _switch_off_each_backend() -> Restore | None:
     return partial(_restore_each_backend, older_setting, settings)
 
 
-def _restore_each_backend(older_setting: str, settings: list[str]) -> None:
+def _restore_each_backend(older_setting: str, settings: tuple[str, str]) -> None:
     torch.set_float32_matmul_precision(older_setting)
     for backend, setting in zip(_BACKENDS, settings, strict=True):
         # A setting that was inherited from a wider switch must go on following that switch.

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_plr._layers.stacks import Stack, factorise, stack_tensors, unstack_tensor
 from torch_plr._map import capturable, kernel
-from torch_plr._map.differentiable import gradient_by_autograd, plr
+from torch_plr._map.differentiable import plr
 from torch_plr._map.frame import Frame
+from torch_plr._map.stable import gradient_by_autograd
 from torch_plr._map.tracing import needs_stable_backward
 from torch_plr._torch_internals import version_of
 

@@ -24,6 +24,8 @@ from torch_plr._torch_internals import (
     parametrize_cache,
 )
 
+# The attribute of an owner's class that holds the names of its orthogonal tensors.
+_NAMES = "_orthogonal_names"
 # For each `module.parametrizations`, that module.
 _owners: WeakKeyDictionary[nn.Module, ref[nn.Module]] = WeakKeyDictionary()
 
@@ -66,8 +68,8 @@ def _is_our_list(module: Any) -> bool:
 def adapt_owner(module: nn.Module, name: str) -> None:
     """Make `module` copy safely, load a plain tensor `name`, and give that back cleanly."""
     own_class: Any = type(module)
-    earlier_names = vars(own_class).get("_orthogonal_names")
-    own_class._orthogonal_names = {name, *(earlier_names or ())}
+    earlier_names = vars(own_class).get(_NAMES)
+    setattr(own_class, _NAMES, {name, *(earlier_names or ())})
     if isinstance(module, nn.Embedding | nn.EmbeddingBag):
         _replace_getter(own_class, name)
     if earlier_names is not None:  # The rest has been done for another of its weights.
@@ -86,8 +88,9 @@ def adapt_owner(module: nn.Module, name: str) -> None:
 
     def register_parameter(self: Any, name: str, param: Any) -> None:
         plain_register(self, name, param)
-        if name in self._orthogonal_names:  # `remove_parametrizations` has resized it.
-            type(self)._orthogonal_names = self._orthogonal_names - {name}
+        names = getattr(self, _NAMES)
+        if name in names:  # `remove_parametrizations` has resized it.
+            setattr(type(self), _NAMES, names - {name})
             forget_old_shape(param)
 
     own_class.__deepcopy__, own_class.register_parameter = deepcopy, register_parameter
@@ -96,7 +99,7 @@ def adapt_owner(module: nn.Module, name: str) -> None:
 
 def _convert_plain_weights(module: Any, state: dict[str, Any], prefix: str) -> None:
     """In a checkpoint, replace each ordinary weight by the entries of an orthogonal layer."""
-    for name in module._orthogonal_names:
+    for name in getattr(module, _NAMES):
         key, holder_prefix = prefix + name, f"{prefix}parametrizations.{name}."
         if key in state and holder_prefix + PARAMETER not in state:
             entries = module.parametrizations[name]._state_for_plain(state.pop(key), key)
