@@ -11,14 +11,14 @@ from timing import figure, make_parser, print_header, print_row, race, ratio
 
 Shape = tuple[int, ...]
 
-EXP, CAYLEY, HOUSEHOLDER = "torch matrix_exp", "torch Cayley", "torch Householder"
+EXP, CAYLEY, HOUSEHOLDER, QR = "torch matrix_exp", "torch Cayley", "torch Householder", "plain QR"
 PASSES: dict[Shape, list[str]] = {
-    (16, 16): [EXP, CAYLEY],
-    (64, 64): [EXP, CAYLEY, "GeoTorch"],
-    (256, 256): [EXP, CAYLEY],
-    (1024, 1024): [EXP, CAYLEY, "GeoTorch"],
+    (16, 16): [EXP, CAYLEY, QR],
+    (64, 64): [EXP, CAYLEY, QR, "GeoTorch"],
+    (256, 256): [EXP, CAYLEY, QR],
+    (1024, 1024): [EXP, CAYLEY, QR, "GeoTorch"],
     (2048, 2048): [CAYLEY],
-    (4096, 64): [HOUSEHOLDER],
+    (4096, 64): [HOUSEHOLDER, QR],
     (256, 32, 32): [EXP, CAYLEY],
 }
 STEPS = [(shape, lr) for shape in [(1024, 1024), (3072, 768), (4096, 64)] for lr in (1e-3, 1e-2)]

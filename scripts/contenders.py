@@ -7,9 +7,25 @@ import geoopt
 import geotorch
 import torch
 from torch import nn
-from torch.nn.utils import parametrizations
+from torch.nn.utils import parametrizations, parametrize
 
 import torch_plr
+
+
+class PlainQR(nn.Module):
+    """What anyone might write by hand: the Q of `torch.linalg.qr`, with its signs fixed."""
+
+    def forward(self, matrix: torch.Tensor) -> torch.Tensor:
+        q, r = torch.linalg.qr(matrix)
+        return q * r.diagonal(0, -2, -1).sign().unsqueeze(-2)
+
+    def right_inverse(self, weight: torch.Tensor) -> torch.Tensor:
+        return weight
+
+
+def plain_qr(module: nn.Module, name: str) -> nn.Module:
+    return parametrize.register_parametrization(module, name, PlainQR())
+
 
 FRAME, DENSE = OURS = "torch_plr frame", "torch_plr dense"
 CAPTURABLE = "torch_plr capturable"
@@ -20,6 +36,7 @@ PARAMETRISATIONS = {
     "torch Cayley": partial(parametrizations.orthogonal, orthogonal_map="cayley"),
     "torch Householder": partial(parametrizations.orthogonal, orthogonal_map="householder"),
     "GeoTorch": geotorch.orthogonal,
+    "plain QR": plain_qr,
 }
 _VARIANTS = {CAPTURABLE: partial(torch_plr.orthogonal, base="dense", capturable=True)}
 MANIFOLDS = {"geoopt QR": geoopt.EuclideanStiefel, "geoopt Cayley": geoopt.CanonicalStiefel}
