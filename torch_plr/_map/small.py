@@ -61,8 +61,11 @@ class SmallSquare(torch.autograd.Function):
             return stable_gradient(operand, ctx.form, grad), None
         with full_precision(ctx.device):
             m = weight.mH.mm(grad)
-            gradient = q.mm((m - m.mH).tril_().mm(r_inverse.mH))
+            m = (m - m.mH).tril_()  # Each step frees the last, which lowers the peak of memory.
+            m = m.mm(r_inverse.mH)
+            gradient = q.mm(m)
         if ctx.form.is_packed:
+            del m
             return gradient.view(-1).index_select(0, ctx.positions), None
         return gradient, None
 
