@@ -38,7 +38,7 @@ class SmallSquare(torch.autograd.Function):
             a = flat_identity.index_add(0, positions, operand).view(k, k) if is_packed else operand
             r, _ = cholesky_ex(a.mH.mm(a), upper=True)
             r.diagonal().abs_()  # As `inverse_cholesky` explains.
-            r_inverse = solve_triangular(r, lapack_identity, upper=True, left=False)
+            r_inverse = solve_triangular(r.mH, lapack_identity, upper=False).mH
             q = a.mm(r_inverse)
             del a, r  # Lowers the peak of memory.
             weight = q if frame is None else frame.columns.mm(q)

@@ -104,10 +104,8 @@ def inverse_cholesky(gram: Tensor) -> Tensor:
         identity = small_identity(k, gram.dtype, gram.device).mT
     else:
         identity = torch.eye(k, dtype=gram.dtype, device=gram.device).mT
-    # Of the equivalent calls, these have the sides and layouts that LAPACK is fastest on.
-    if gram.ndim == 2:
-        return torch.linalg.solve_triangular(r, identity, upper=True, left=False)
-    return torch.linalg.solve_triangular(r.mH, identity, upper=False, left=False).mH
+    # Of the equivalent calls, this has the sides and layouts that LAPACK is fastest on.
+    return torch.linalg.solve_triangular(r.mH, identity, upper=False, left=gram.ndim == 2).mH
 
 
 def _inverse_cholesky_by_halves(gram: Tensor) -> Tensor:
