@@ -430,6 +430,19 @@ def test_weights_are_reused_but_never_stale(base, write, mode, attempts):
         assert_close(fused(x), plain(x))
 
 
+@every_base
+def test_complex_weights_are_reused_but_never_stale(base, attempts):
+    plain, fused, x = pair(base, torch.complex128)
+    with torch.no_grad():
+        fused(x)
+        attempts.clear()
+        fused(x)
+        assert not attempts
+        for model in (plain, fused):
+            packed(model.layers[1]).data.add_(0.01j)
+        assert_close(fused(x), plain(x))
+
+
 def test_weights_from_inference_mode_can_be_trained_through():
     plain, fused, x = pair("dense")
     with torch.inference_mode():

@@ -79,10 +79,12 @@ def test_a_capturable_layer_warns_once_of_many_steps_with_no_rebase(route):
 
 
 def test_a_capturable_layer_that_is_rebased_or_not_trained_is_quiet():
-    by_hand, automatic, frozen, _untrained = (capturable_layer() for _ in range(4))
+    by_hand, automatic, thawed, frozen, _untrained = (capturable_layer() for _ in range(5))
+    thawed.requires_grad_(False)
     frozen.requires_grad_(False)
-    optimizer = torch.optim.SGD(nn.ModuleList([by_hand, automatic, frozen]).parameters())
-    auto_rebase(automatic, optimizer)
+    optimizer = torch.optim.SGD(nn.ModuleList([by_hand, automatic, thawed, frozen]).parameters())
+    auto_rebase(nn.ModuleList([automatic, thawed]), optimizer)
+    thawed.requires_grad_(True)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         for step in range(1, 120):

@@ -71,6 +71,8 @@ class Fusion:
             _hand_out(stacks, trainable_shares(stacks, on_backward=partial(_withdraw, slots)))
         else:
             _fill_from_cache(self._trainable_cache, trainable)
+        if not frozen:
+            self._frozen_cache.clear()
         # Put off, since a frozen momentum encoder is often updated in the middle of a pass.
         fill = partial(_fill_from_cache, self._frozen_cache, frozen)
         for group in frozen:

@@ -74,4 +74,9 @@ def _differ(tensors: list[Tensor], sources: list[Tensor]) -> Tensor:
     if not pairs:
         return tensors[0].new_zeros(1, dtype=torch.bool)
     # Far quicker on a CPU than a comparison, which does not vectorise into booleans.
-    return torch.stack([(new - old).abs_().max() != 0 for new, old in pairs])
+    return torch.stack([_largest_magnitude(new - old) != 0 for new, old in pairs])
+
+
+def _largest_magnitude(temporary: Tensor) -> Tensor:
+    # In place, to spare a copy of the layer. torch cannot do that for complex numbers.
+    return (temporary.abs() if temporary.is_complex() else temporary.abs_()).max()

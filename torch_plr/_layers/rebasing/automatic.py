@@ -144,6 +144,8 @@ class _Rebaser:
                 on_device.append(layer)
         if on_device:
             rebase_on_device(on_device, self._optimizers)
+        for layer in on_device:  # One that was thawed later is not among those `tended`.
+            layer.upkeep.n_untended_steps = 0
         self._rebase_those_due(on_host)
         self._n_steps += 1
 

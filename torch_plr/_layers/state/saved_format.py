@@ -56,11 +56,13 @@ class Header(NamedTuple):
     @classmethod
     def decode(cls, tensor: Tensor) -> "Header":
         version, base, dtype, rows, columns, *shape = tensor.real.tolist()
-        if round(version) not in (1, VERSION) or round(base) >= len(_BASE_NAMES):
+        has_known_codes = round(base) < len(_BASE_NAMES) and round(dtype) < len(DTYPES)
+        if round(version) not in (1, VERSION) or not has_known_codes:
             raise RuntimeError(
                 f"Expected an orthogonal layer saved in format version {VERSION} or earlier. Got "
-                f"version {version:g}. Upgrade torch_plr to load it. If you added or scaled "
-                "checkpoints, leave out their entries named _extra_state."
+                f"version {version:g}, with base {base:g} and dtype {dtype:g}. Upgrade torch_plr "
+                "to load it. If you added or scaled checkpoints, leave out their entries named "
+                "_extra_state."
             )
         is_wide = rows < columns if round(version) == 1 else rows < 0
         sizes = (abs(rows), columns, *shape)
