@@ -1,6 +1,6 @@
 """Every use of torch's private names, each with a fallback for the day that it goes.
 
-A fallback may cost speed or a convenience, and never gives a wrong result.
+Most fallbacks cost only speed or a convenience. Those for FSDP and DDP switch a guard off, so
 `tests/project/test_torch_internals.py` fails when one comes into use.
 """
 
@@ -79,7 +79,7 @@ def matmul_precisions() -> tuple[str, str]:
 
 
 def version_of(tensor: Tensor) -> int | None:
-    """A count that most writes to the tensor raise, if torch still shows it."""
+    """Return a count that most writes raise, or None. An inference tensor has none, and gives 0."""
     if torch.compiler.is_compiling():
         return tensor._version
     return 0 if tensor.is_inference() else getattr(tensor, "_version", None)
@@ -101,7 +101,7 @@ def ddp_uses_python_reducer() -> bool:
 
 
 def compiled_module(module: nn.Module) -> nn.Module | None:
-    """The module inside what `torch.compile` has returned."""
+    """Return the module inside what `torch.compile` has returned."""
     return dict(module.named_children()).get("_orig_mod")
 
 
@@ -115,18 +115,18 @@ def is_tracing_a_subgraph() -> bool:
 
 
 def parametrize_cache() -> dict[tuple[int, str], Any] | None:
-    """The store of `parametrize.cached`, while that is on."""
+    """Return the store of `parametrize.cached`, while that is on."""
     is_on = getattr(parametrize, "_cache_enabled", 0)
     return getattr(parametrize, "_cache", None) if is_on else None
 
 
 def cached_weights(rnn: nn.RNNBase) -> list[Tensor | None]:
-    """The weights that a recurrent module kept from its last pass."""
+    """Return the weights that a recurrent module kept from its last pass."""
     return getattr(rnn, "_flat_weights", [])
 
 
 def edit_state_before_loading(kind: Any, edit: Callable[[Any, dict[str, Any], str], None]) -> None:
-    """Like a pre-hook of `load_state_dict`, for a whole class. Without it, the keys are refused."""
+    """Act as a pre-hook of `load_state_dict` for a whole class. Without it, keys are refused."""
     load = getattr(kind, "_load_from_state_dict", None)
 
     def edit_and_load(self: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.matrices import BASES, BOUND, deviation, packed
 from torch_plr import auto_rebase, fuse, orthogonal
-from torch_plr._layers.integration.compiled import RUNS_WHILE_TRACING
+from torch_plr._layers.integration.compiled import DYNAMO_TAKES_MODULES
 from torch_plr._map import differentiable, kernel
 
 every_base = pytest.mark.parametrize("base", BASES)
@@ -272,7 +272,9 @@ def small_pair(base):
     return plain, fused, x
 
 
-needs_tracing = pytest.mark.skipif(not RUNS_WHILE_TRACING, reason="fuse steps aside under compile")
+needs_tracing = pytest.mark.skipif(
+    not DYNAMO_TAKES_MODULES, reason="fuse steps aside under compile"
+)
 
 
 @needs_tracing

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.matrices import BASES, base_buffers, deviation, make_layer, packed
 from torch_plr import PLROrthogonal, auto_rebase, orthogonal
-from torch_plr._layers.integration.compiled import RUNS_WHILE_TRACING
+from torch_plr._layers.integration.compiled import DYNAMO_TAKES_MODULES
 
 pytestmark = pytest.mark.parametrize("base", BASES)
 
@@ -60,7 +60,7 @@ def test_on_any_device(base, device):
 def test_compiled_before_any_other_use(base):
     torch.compiler.reset()
     layer = empty(base)
-    output = torch.compile(layer, fullgraph=RUNS_WHILE_TRACING, backend="aot_eager")(torch.eye(4))
+    output = torch.compile(layer, fullgraph=DYNAMO_TAKES_MODULES, backend="aot_eager")(torch.eye(4))
     assert deviation(output) < 2e-5
     assert_close(output, layer.weight.T)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from torch_plr._layers.integration.compiled import RUNS_WHILE_TRACING, outside_the_graph
+from torch_plr._layers.integration.compiled import DYNAMO_TAKES_MODULES, outside_the_graph
 from torch_plr._layers.integration.sharding import is_sharded, read_whole
 from torch_plr._layers.state.assignment import assign, check_plain_weight
 from torch_plr._layers.state.loading import Stage
@@ -20,7 +20,7 @@ from torch_plr._torch_internals import Converting
 
 
 class Holder(Converting, parametrize.ParametrizationList):
-    """torch makes a plain list, which takes this class when `PLROrthogonal` joins it."""
+    """torch makes a plain list, which `Stateful._attach` gives this class on registering."""
 
     def forward(self) -> Tensor:
         parameter = self.original
@@ -79,7 +79,7 @@ def _make_ready(parametrization: Any, parameter: Tensor) -> Tensor:
     if torch.compiler.is_compiling():
         # Where it can, this asks nothing of the stage: dynamo would guard the graph on the answer,
         # which the call then changes.
-        if RUNS_WHILE_TRACING or parametrization._loading.stage is not Stage.READY:
+        if DYNAMO_TAKES_MODULES or parametrization._loading.stage is not Stage.READY:
             _ensure_values_before_pass(parametrization)
         return parameter
     if parametrization._loading.stage is not Stage.READY:

@@ -142,33 +142,30 @@ def factorise_and_check(
     operands: Sequence[Tensor],
     keeps_factors: bool,
     watches_drift: bool = False,
-    share_of_tolerance: float = 1.0,
+    tolerance_factor: float = 1.0,
 ) -> list[kernel.Factors]:
     """Do as `kernel.forward` on each operand, but make every attempt before the one host read."""
-    attempts, watched, measures = [], [], []
+    attempts, errors, drifts = [], [], []
     for stack, operand in zip(stacks, operands, strict=True):
-        watched.append(stack.watches_drift() if watches_drift else [])
         with full_precision(operand.device):
             factors = kernel.attempt(operand, stack.form)
-            measure = member_errors(factors.weight, stack.n_layers)
-            if any(watched[-1]):
-                drifts = stack.first_base.drift(operand, cast(Tensor, factors.r_inverse))
-                measure = torch.cat([measure, largest_of_each(drifts, stack.n_layers)])
+            errors.append(member_errors(factors.weight, stack.n_layers))
+            if watches_drift and any(stack.watches_drift()):
+                drift = stack.first_base.drift(operand, cast(Tensor, factors.r_inverse))
+                drifts.append((stack, largest_of_each(drift, stack.n_layers)))
         attempts.append(factors if keeps_factors else kernel.Factors(factors.weight))
-        measures.append(measure)
 
-    for index, values in enumerate(fetch(measures)):
-        stack, operand = stacks[index], operands[index]
-        errors, fetched_drifts = values[: stack.n_layers], values[stack.n_layers :]
-        if any(watched[index]):
-            _report_drifts(stack, watched[index], fetched_drifts)
-        allowed = share_of_tolerance * tolerance(operand.dtype)
+    fetched = fetch([*errors, *(drift for _, drift in drifts)])
+    for (stack, _), values in zip(drifts, fetched[len(stacks) :], strict=True):
+        _report_drifts(stack, values)
+    for i, (stack, operand) in enumerate(zip(stacks, operands, strict=True)):
+        allowed = tolerance_factor * tolerance(operand.dtype)
         with full_precision(operand.device):
-            attempts[index] = kernel.mend(operand, stack.form, attempts[index], errors, allowed)
+            attempts[i] = kernel.mend(operand, stack.form, attempts[i], fetched[i], allowed)
     return attempts
 
 
-def _report_drifts(stack: Stack, watched: list[bool], drifts: list[float]) -> None:
-    for layer, is_watched, drift in zip(stack.layers, watched, drifts, strict=True):
+def _report_drifts(stack: Stack, drifts: list[float]) -> None:
+    for layer, is_watched, drift in zip(stack.layers, stack.watches_drift(), drifts, strict=True):
         if is_watched:
             layer.upkeep.report_drift(layer.base, drift)

@@ -34,7 +34,7 @@ def probes(k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def orthogonality_error(q: Tensor) -> Tensor:
-    """Return max|Q'Q - I| over all the matrices, or an estimate that bounds it, as a scalar."""
+    """Return max|Q'Q - I| over all the matrices, as a scalar. With probes, it is estimated."""
     return _deviations(q, _EXACT_UP_TO).max()
 
 

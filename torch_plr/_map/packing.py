@@ -47,7 +47,7 @@ def pack(matrix: Tensor) -> Tensor:
 def unpack(packed: Tensor, n: int, k: int) -> Tensor:
     """Build the unit lower triangular matrices, (..., n, k), that have these entries."""
     batch = packed.shape[:-1]
-    if k == 1:  # torch's batched derivatives fail on the empty rectangle.
+    if k == 1:  # Batched derivatives fail on the empty rectangle, in torch 2.13 at least.
         return torch.cat([packed.new_ones(*batch, 1), packed], -1).unsqueeze(-1)
     folded, height, width = _fold(k)
     triangle = packed if n == k else packed[..., : height * width]

@@ -2,7 +2,8 @@
 
 At 16 x 16 the arithmetic takes next to no time, and choosing among the kernel's cases costs more
 than the products do. This is `kernel.py` with the choices made: the same operators in the same
-order, so that both give the same bits.
+order, so that both give the same bits. It stands in for `kernel.forward` alone, and so not for a
+pass that also measures the drift, or that comes just after a rebase.
 """
 
 from functools import cache
@@ -23,6 +24,7 @@ from torch_plr._map.tracing import needs_stable_backward
 
 
 def is_small_square(operand: Tensor, form: Form) -> bool:
+    """Whether this path applies. Up to its size, the kernel too forms A'A and W'W plainly."""
     n, k, _, is_packed = form
     is_one_matrix = operand.ndim == (1 if is_packed else 2)
     return n == k <= MOST_INDEXED and is_one_matrix and not operand.is_complex()

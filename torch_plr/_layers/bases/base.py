@@ -72,8 +72,8 @@ class Base(Converting):
     ) -> Tensor:
         """Build the operand, have it orthonormalised, and make the weight of the result.
 
-        This is one call of the module because accelerate brings offloaded buffers back only for
-        the length of such a call.
+        This is one call of the module because accelerate 1 brings offloaded buffers back only for
+        the length of such a call. The kernel's result, with any frame applied, is the `columns`.
         """
         if parameter.shape != self.parameter_shape:
             raise ValueError(
@@ -84,8 +84,8 @@ class Base(Converting):
         if parameter.is_meta:  # accelerate may have offloaded it, and left the buffers.
             base = self.mapped(lambda name: getattr(self, name).to("meta"))
         operand = base.operand(parameter)
-        q = orthonormalise(operand, base.form(operand.dtype))
-        return base.weight(q, parameter)
+        columns = orthonormalise(operand, base.form(operand.dtype))
+        return base.weight(columns, parameter)
 
     def operand(self, parameter: Tensor) -> Tensor:
         """Return what the kernel takes, A or its packed triangle, in at least single precision."""
@@ -95,13 +95,13 @@ class Base(Converting):
         """Say how the kernel is to read an operand of this dtype."""
         raise NotImplementedError
 
-    def finish(self, q: Tensor, parameter: Tensor) -> Tensor:
+    def finish(self, columns: Tensor, parameter: Tensor) -> Tensor:
         """Apply to the kernel's result, (..., n, k), any phases, signs or permutation."""
-        return q
+        return columns
 
-    def weight(self, q: Tensor, parameter: Tensor) -> Tensor:
+    def weight(self, columns: Tensor, parameter: Tensor) -> Tensor:
         """Finish the kernel's result, and give it the weight's shape and dtype."""
-        weight = self.layout.to_weight(self.finish(q, parameter))
+        weight = self.layout.to_weight(self.finish(columns, parameter))
         return weight if weight.dtype == parameter.dtype else weight.to(parameter.dtype)
 
     def parameter_gradient(self, operand_gradient: Tensor) -> Tensor:
@@ -138,14 +138,16 @@ class Base(Converting):
         """Return the `operand` in the precision that a rebase needs."""
         return self.operand(parameter)
 
-    def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
-        """Move the buffers, in place, to the orthonormal columns `q` of shape (..., n, k).
+    def move_to(
+        self, columns: Tensor, dtype: torch.dtype, smoothly: bool
+    ) -> tuple[Tensor, list[Change]]:
+        """Move the buffers, in place, to the orthonormal columns `columns` of shape (..., n, k).
 
         A rebase moves `smoothly`, keeping the coordinates' meaning if it can. An assignment does
         not, so its result depends on nothing earlier.
 
         Returns:
-            The parameter, in `dtype`, that now gives `q`, and the change for each matrix.
+            The parameter, in `dtype`, that now gives `columns`, and the change for each matrix.
         """
         raise NotImplementedError
 

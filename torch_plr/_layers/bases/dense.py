@@ -49,10 +49,12 @@ class DenseBase(Base):
             return self.drift(sketch, inverse_cholesky(gram_matrix(sketch)))
         return _gram_distance(sketch, self.layout.k)
 
-    def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
-        # A copy, or the parameter would share its memory with a weight that the user assigned.
-        parameter = self.layout.to_weight(q).to(dtype, copy=not smoothly)
-        return parameter, [Change.NONE] * q.shape[:-2].numel()
+    def move_to(
+        self, columns: Tensor, dtype: torch.dtype, smoothly: bool
+    ) -> tuple[Tensor, list[Change]]:
+        # An assignment, which is not smooth, passes the user's own tensor, so that is copied.
+        parameter = self.layout.to_weight(columns).to(dtype, copy=not smoothly)
+        return parameter, [Change.NONE] * columns.shape[:-2].numel()
 
     def rebased_on_device(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
         """Rebase a capturable layer where that is due, by fixed operators and with no host read.

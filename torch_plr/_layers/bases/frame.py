@@ -58,13 +58,17 @@ class FrameBase(TriangleBase):
     def sketched_drift(self, sketch: Tensor, is_thorough: bool) -> Tensor:
         return sketch.sqrt()
 
-    def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
+    def move_to(
+        self, columns: Tensor, dtype: torch.dtype, smoothly: bool
+    ) -> tuple[Tensor, list[Change]]:
         anchor = self.anchor if smoothly else None
-        frame, has_new_anchor = make_frame(q.to(self.columns.dtype), anchor)
+        frame, has_new_anchor = make_frame(columns.to(self.columns.dtype), anchor)
         for name, buffer in self.named_buffers():
             buffer.copy_(getattr(frame, name))
         changes = [Change.TURNED if is_new else Change.SLIGHT for is_new in has_new_anchor]
-        return q.new_zeros(*q.shape[:-2], self.parameter_shape[-1], dtype=dtype), changes
+        return columns.new_zeros(
+            *columns.shape[:-2], self.parameter_shape[-1], dtype=dtype
+        ), changes
 
     def repair(self) -> None:
         dtype = working_dtype(self.columns.dtype)

@@ -33,10 +33,10 @@ class PermutationBase(TriangleBase):
     def form(self, dtype: torch.dtype) -> Form:
         return Form(self.layout.n, self.layout.k)
 
-    def finish(self, q: Tensor, parameter: Tensor) -> Tensor:
+    def finish(self, columns: Tensor, parameter: Tensor) -> Tensor:
         # A copy, as DistributedDataParallel may rewrite the buffer before the backward pass.
         return permute_and_sign(
-            super().finish(q, parameter), to_permutation(self.perm), self.signs.clone()
+            super().finish(columns, parameter), to_permutation(self.perm), self.signs.clone()
         )
 
     @staticmethod
@@ -63,8 +63,10 @@ class PermutationBase(TriangleBase):
     def operand_to_rebase(self, parameter: Tensor) -> Tensor:
         return widen(self.operand(parameter))  # Pivoting magnifies rounding errors.
 
-    def move_to(self, q: Tensor, dtype: torch.dtype, smoothly: bool) -> tuple[Tensor, list[Change]]:
-        perm, lower, signs = pivot(q, dtype)
+    def move_to(
+        self, columns: Tensor, dtype: torch.dtype, smoothly: bool
+    ) -> tuple[Tensor, list[Change]]:
+        perm, lower, signs = pivot(columns, dtype)
         is_moved = (perm != to_permutation(self.perm)).any(-1).flatten().tolist()
         self.perm.copy_(to_keys(perm, self.perm.dtype))
         self.signs.copy_(signs)

@@ -28,12 +28,12 @@ class TriangleBase(Base):
         # The phases get their gradient from autograd, through `finish`.
         return self.with_zero_phases(operand_gradient) if self.is_complex else operand_gradient
 
-    def finish(self, q: Tensor, parameter: Tensor) -> Tensor:
+    def finish(self, columns: Tensor, parameter: Tensor) -> Tensor:
         if not self.is_complex:
-            return q
+            return columns
         tail = parameter[..., packed_size(self.layout.n, self.layout.k) :]
         phases = torch.cat([tail.real, tail.imag], -1)[..., : self.layout.k]
-        return q * torch.complex(phases.cos(), phases.sin()).unsqueeze(-2)
+        return columns * torch.complex(phases.cos(), phases.sin()).unsqueeze(-2)
 
     def with_zero_phases(self, triangle: Tensor) -> Tensor:
         """Pad a packed triangle to the length of the parameter."""

@@ -69,7 +69,7 @@ def computed_together(module: nn.Module, compute: Callable[[], Tensor]) -> Tenso
     return Fusion(list(find_layers(module)), largest=inf).run(compute)
 
 
-def unwrap(module: nn.Module) -> None:
+def unfuse(module: nn.Module) -> None:
     """Stop fusing `module`, and give it its own methods back.
 
     If another library has since wrapped one of our methods, they all stay, and pass calls on.
@@ -99,7 +99,7 @@ class FuseHandle:
     def remove(self) -> None:
         """Stop fusing."""
         while self._modules:
-            unwrap(self._modules.pop())
+            unfuse(self._modules.pop())
 
     def __enter__(self) -> "FuseHandle":
         return self
@@ -166,7 +166,7 @@ def _replicate(module: nn.Module) -> nn.Module:
     """Make a replica for `DataParallel` without our methods, which are bound to the original."""
     replica = getattr(type(module), REPLICATE)(module)
     vars(replica)[_WRAPPING] = copy(vars(module)[_WRAPPING])
-    unwrap(replica)
+    unfuse(replica)
     return replica
 
 

@@ -38,12 +38,13 @@ class Fusion:
 
     def __init__(self, layers: list[Layer], largest: float = _LARGEST_STACKED) -> None:
         # Sorted once by what cannot change. Dtypes, devices and freezing may differ in each pass.
-        kinds: dict[Any, list[Layer]] = {}
+        by_layout: dict[Any, list[Layer]] = {}
         for layer in layers:
             key = (layer.base.name, layer.base.layout, layer.capturable)
-            kinds.setdefault(key, []).append(layer)
-        self._kinds = [
-            (members, prod(members[0].base.layout.shape) <= largest) for members in kinds.values()
+            by_layout.setdefault(key, []).append(layer)
+        self._alike = [
+            (members, prod(members[0].base.layout.shape) <= largest)
+            for members in by_layout.values()
         ]
         self._trainable_cache, self._frozen_cache = WeightCache(), WeightCache()
 
@@ -87,17 +88,17 @@ class Fusion:
         for group in trainable or frozen:
             stack = Stack(group.layers, group.parameters, keeps_gradient=True)
             watched_base = stack.first_base.name if any(stack.watches_drift()) else None
-            q = compiled_plr(
+            columns = compiled_plr(
                 stack.operand(), stack.form, stack.capturable, watched_base, stack.n_layers
             )
-            _hand_out([stack], [stack.unstack(q)])
+            _hand_out([stack], [stack.unstack(columns)])
 
     def _group_layers(self, slots: list[Slot]) -> tuple[list[_Group], list[_Group]]:
         """Return the trainable groups and the frozen ones, and add their layers' `slots`."""
         trainable: list[_Group] = []
         frozen: list[_Group] = []
         is_grad_enabled = torch.is_grad_enabled()
-        for members, is_small in self._kinds:
+        for members, is_small in self._alike:
             groups: dict[Any, _Group] = {}
             for layer in members:
                 parameter = _stackable_parameter(layer)
@@ -143,9 +144,12 @@ def _hand_out(stacks: Sequence[Stack], shares: Sequence[Sequence[Tensor]]) -> No
     """Put each layer's share, `shares[stack][layer]`, into its slot."""
     is_compiled = torch.compiler.is_compiling()
     for stack, of_stack in zip(stacks, shares, strict=True):
-        for layer, parameter, q in zip(stack.layers, stack.parameters, of_stack, strict=True):
+        for layer, parameter, columns in zip(stack.layers, stack.parameters, of_stack, strict=True):
             slot = layer.parametrization._slot
-            slot.share, slot.fill = Share(q, parameter, version_of(parameter), is_compiled), None
+            slot.share, slot.fill = (
+                Share(columns, parameter, version_of(parameter), is_compiled),
+                None,
+            )
 
 
 def _withdraw(slots: list[Slot]) -> None:

@@ -13,9 +13,9 @@ from torch_plr._torch_internals import are_saved_tensors_hooked, is_transformed,
 
 
 class Share(NamedTuple):
-    """The kernel's result `q` for one layer, with the parameter and version that it came from."""
+    """The kernel's result for one layer, with the parameter and version that it came from."""
 
-    q: Tensor
+    columns: Tensor
     parameter: Tensor
     version: Any
     is_compiled: bool
@@ -49,7 +49,7 @@ class Slot:
         if share is None or share.version is None or share.version != version_of(parameter):
             return None
         # A copy, as the reader may write to it like any computed weight.
-        return parametrization.base.weight(share.q.clone(), parameter)
+        return parametrization.base.weight(share.columns.clone(), parameter)
 
     def _compiled_weight(self, parametrization: Any, parameter: Tensor) -> Tensor | None:
         share = self._share_for(parameter, is_compiling=True)
@@ -60,10 +60,10 @@ class Slot:
         n, k, frame, is_packed = base.form(operand.dtype)
         versions = (share.version, version_of(parameter))
         parts = [] if frame is None else frame.tensors()
-        q = _share_or_new(
-            share.q, *versions, operand, n, k, is_packed, parametrization.capturable, *parts
+        columns = _share_or_new(
+            share.columns, *versions, operand, n, k, is_packed, parametrization.capturable, *parts
         )
-        return base.weight(q, parameter)
+        return base.weight(columns, parameter)
 
     def _share_for(self, parameter: Tensor, is_compiling: bool) -> Share | None:
         """Return the share, if it was made from this very tensor and under these conditions."""
@@ -71,14 +71,14 @@ class Slot:
         # `functional_call` swaps the parameter, and a graph break leaves the compiled code.
         if share is None or share.parameter is not parameter or share.is_compiled != is_compiling:
             return None
-        if torch.is_grad_enabled() and parameter.requires_grad != share.q.requires_grad:
+        if torch.is_grad_enabled() and parameter.requires_grad != share.columns.requires_grad:
             return None
         return share
 
 
 @torch.compiler.allow_in_graph
 def _share_or_new(
-    q: Tensor,
+    columns: Tensor,
     old_version: Any,
     version: Any,
     operand: Tensor,
@@ -88,12 +88,12 @@ def _share_or_new(
     capturable: bool,
     *frame: Tensor,
 ) -> Tensor:
-    """Return `q` or, if the graph has written to the parameter since, compute it again.
+    """Return `columns` or, if the graph has written to the parameter since, compute it again.
 
     To dynamo a version is a symbol, on which it cannot branch. So this function is hidden from it,
     and takes only tensors and numbers. The versions are numbers when the backend traces it.
     """
     if not isinstance(version, int) or version == old_version:
-        return q.clone()
+        return columns.clone()
     form = Form(n, k, Frame(*frame) if frame else None, is_packed)
     return compiled_plr(operand, form, capturable)

@@ -54,8 +54,10 @@ class _Stacked(torch.autograd.Function):
         # Stacked copies are held only as saved tensors, which the backward pass frees. It needs a
         # frame only for tall matrices, and that of a lone layer is no copy.
         n, k, frame, _ = stack.form
-        saves_frame = frame is not None and n > k and stack.n_layers > 1
-        ctx.save_for_backward(*factors, *(frame if frame and saves_frame else ()))
+        if frame is not None and n > k and stack.n_layers > 1:
+            ctx.save_for_backward(*factors, *frame.tensors())
+        else:
+            ctx.save_for_backward(*factors)
         return tuple(stack.unstack(factors.weight.detach()))
 
     @staticmethod
@@ -82,7 +84,7 @@ def _gradients_together(ctx: Any, used: Gradients) -> Gradients | None:
         weight, q, r_inverse, *frame = ctx.saved_tensors
     except RuntimeError:  # A backward pass through other layers of the stack has freed them.
         return None
-    form = ctx.layer_forms[0]
+    form = ctx.layer_forms[0]  # Its own frame is used only if it is alone.
     if frame:
         form = form._replace(frame=Frame(*frame))
     grads = used

@@ -20,11 +20,11 @@ from torch_plr._map.stable import stable_plr
 from torch_plr._torch_internals import is_tracing_a_subgraph, is_transformed
 
 # Whether `torch.compile` can call a function with a module while it traces, and can trace a fused
-# pass. torch 2.6 and 2.9 raise on both, and 2.10 to 2.12 are untried. On all of these such a call
-# breaks the graph, and compiled layers are not fused.
-RUNS_WHILE_TRACING = torch.__version__ >= "2.13"
+# pass. torch 2.6 and 2.9 raise on both, and the others before 2.13 are untried. On them all such a
+# call breaks the graph, and compiled layers are not fused.
+DYNAMO_TAKES_MODULES = torch.__version__ >= "2.13"
 outside_the_graph: Any = (
-    torch.compiler.assume_constant_result if RUNS_WHILE_TRACING else torch.compiler.disable
+    torch.compiler.assume_constant_result if DYNAMO_TAKES_MODULES else torch.compiler.disable
 )
 
 # A compiled graph does not know which layer it serves, so it warns once for each shape.
@@ -57,7 +57,7 @@ def compiled_plr(
 
 
 def can_fuse_while_tracing() -> bool:
-    return RUNS_WHILE_TRACING and not (_is_exporting() or is_transformed() or _is_in_subgraph())
+    return DYNAMO_TAKES_MODULES and not (_is_exporting() or is_transformed() or _is_in_subgraph())
 
 
 # If torch 2.9's dynamo traces `is_exporting`, it finds True under `torch.compile` too, and every

@@ -46,7 +46,11 @@ def install_hook() -> None:
 
 
 def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
-    """Follow `register_parametrization`, which makes the first three of these links in turn."""
+    """Follow `register_parametrization`, and notice when DDP wraps a model.
+
+    torch puts the parametrisation in a list, gives the owner a dict of such lists, and then puts
+    the list in that dict.
+    """
     if isinstance(child, Attachable) and isinstance(parent, parametrize.ParametrizationList):
         child._attach(parent)
     elif name == "parametrizations" and type(child) is nn.ModuleDict:
@@ -107,7 +111,7 @@ def _convert_plain_weights(module: Any, state: dict[str, Any], prefix: str) -> N
 
 
 def _replace_getter(own_class: type, name: str) -> None:
-    """Replace torch's getter of the tensor `name`, which has two faults.
+    """Replace torch's getter of the tensor `name`, which in torch 2.6 to 2.14 has two faults.
 
     Under `parametrize.cached` it files the tensor under the first instance of the class, so a deep
     copy would get the original's weight. And an embedding with `max_norm` rescales in place what

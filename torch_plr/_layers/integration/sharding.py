@@ -114,7 +114,7 @@ def _own_part(whole: Tensor, parameter: Any) -> Tensor:
     for axis, placement in enumerate(parameter.placements):
         if not placement.is_replicate():
             size = whole.shape[placement.dim]
-            share = math.ceil(size / mesh.size(axis))
-            start = min(size, share * mesh.get_local_rank(axis))
-            whole = whole.narrow(placement.dim, start, min(share, size - start))
+            shard_size = math.ceil(size / mesh.size(axis))
+            start = min(size, shard_size * mesh.get_local_rank(axis))
+            whole = whole.narrow(placement.dim, start, min(shard_size, size - start))
     return whole

@@ -61,7 +61,7 @@ def refuse_fsdp1(model: nn.Module) -> None:
             raise _flattened(layer)
 
 
-def share_bases(model: nn.Module) -> None:
+def broadcast_bases(model: nn.Module) -> None:
     """Give every process the first one's bases.
 
     Processes that were seeded differently agree on the parameter but not on the buffers, and would

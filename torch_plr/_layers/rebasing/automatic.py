@@ -11,8 +11,8 @@ from torch.optim import LBFGS, Optimizer
 
 from torch_plr._layers.finding import Layer
 from torch_plr._layers.integration.wrappers import (
+    broadcast_bases,
     refuse_fsdp1,
-    share_bases,
     stored_layers,
     takes_hooks,
     unwrapped,
@@ -72,7 +72,7 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
     warn_if_scaling(optimizer, _trained(layers, optimizers))
     for layer in layers:
         layer.parametrization._ensure_values()
-    share_bases(model)
+    broadcast_bases(model)
     return RebaseHandle(model, optimizers)
 
 

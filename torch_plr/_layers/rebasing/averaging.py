@@ -113,8 +113,8 @@ class _WeightAverage(Converting):
         self.is_pending = False
         base, parameter = holder[0].base, holder.original
         with torch.no_grad(), full_precision(parameter.device):
-            q = nearest_orthogonal(base.layout.to_matrices(widen(self.mean)))
-            new, _ = base.move_to(q.to(parameter.device), parameter.dtype, smoothly=False)
+            columns = nearest_orthogonal(base.layout.to_matrices(widen(self.mean)))
+            new, _ = base.move_to(columns.to(parameter.device), parameter.dtype, smoothly=False)
             parameter.copy_(new)
 
     def _convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:

@@ -35,7 +35,8 @@ class _Sketch(NamedTuple):
 def fetch_drifts(layers: list[Layer], n_steps: int = 1) -> list[tuple[Layer, float]]:
     """Return each layer's drift, by one host read and usually one all-reduce.
 
-    `n_steps` counts the earlier checks, by which the thorough ones are spaced.
+    The values are those of `Base.sketched_drift`. `n_steps` counts the earlier checks, by which the
+    costly, thorough ones are spaced. By default this is not one of them.
     """
     groups = group_by_kind(layers)
     drifts: list[Tensor] = []

@@ -22,7 +22,8 @@ _DIRECTIONS = {"exp_avg", "momentum_buffer", "grad_avg", "prev"}
 # Entries that begin at zero, and so can be restarted in place.
 _ZERO_AT_FIRST = _DIRECTIONS | {
     *("step", "exp_avg_sq", "max_exp_avg_sq", "square_avg", "exp_inf", "acc_delta", "variance"),
-    *("exp_avg_var", "max_exp_avg_var", "exp_avg_diff", "exp_avg_slow", "exp_avg_lr", "ax"),
+    *("exp_avg_var", "max_exp_avg_var", "exp_avg_diff", "exp_avg_slow", "exp_avg_lr"),
+    "ax",  # ASGD's average is a copy of the parameter too, but it begins at zero.
 }
 # Further entries that are known to be no copy of the parameter.
 _OTHER_MOMENTS = {

@@ -18,7 +18,7 @@ from torch_plr._layers.stacks import Stack, factorise_and_check, group_by_kind
 from torch_plr._map.suspension import full_precision
 
 # A weight that is to become a base must be more accurate than the weights that are built on it.
-_SHARE_OF_TOLERANCE = 0.7
+_TOLERANCE_FACTOR = 0.7
 
 
 def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
@@ -70,7 +70,7 @@ def rebase_layers(layers: list[Layer], optimizers: Sequence[Any]) -> None:
             [stack],
             [base.operand_to_rebase(old)],
             keeps_factors=True,
-            share_of_tolerance=_SHARE_OF_TOLERANCE,
+            tolerance_factor=_TOLERANCE_FACTOR,
         )
         with full_precision(old.device):
             new, changes = base.move_to(base.finish(factors.weight, old), old.dtype, smoothly=True)

@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 from torch_plr._layers.finding import find_layers
-from torch_plr._layers.fusing.fuse import unwrap
+from torch_plr._layers.fusing.fuse import unfuse
 from torch_plr._layers.holder import Holder
 from torch_plr._layers.integration.owner import give_own_class, own_parametrizations
 from torch_plr._layers.integration.sharding import is_sharded
@@ -48,7 +48,7 @@ def plain_copy(model: ModuleT) -> ModuleT:
     for layer in find_layers(twin):
         layer.upkeep.warns_far_out = False
     for module in reversed(list(twin.modules())):  # A parametrisation may itself hold a layer.
-        unwrap(module)
+        unfuse(module)
         give_own_class(module)
         for name, holder in own_parametrizations(module).items():
             if isinstance(holder, Holder):

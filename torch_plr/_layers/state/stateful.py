@@ -26,7 +26,7 @@ from torch_plr._layers.state.saved_format import HEADER, HEADER_KEY, PARAMETER, 
 from torch_plr._map.precision import mark_unset
 from torch_plr._torch_internals import Converting, has_values, is_transformed
 
-# transformers sets this attribute on each tensor that it loads, and then on each module.
+# transformers 5 sets this attribute on each tensor that it loads, and then on each module.
 _TRANSFORMERS_MARK = "_is_hf_initialized"
 
 
@@ -92,7 +92,7 @@ class Stateful(Attachable, Converting):
         forget_old_shape(weight)  # parametrize reuses this object for the parameter.
 
     def _require_registered(self) -> None:
-        """torch runs a tensor's later parametrisations before it shows them a weight."""
+        """Raise if there is no base: torch tries a later parametrisation before it can make one."""
         if self._loading.stage is Stage.UNREGISTERED:
             raise ValueError(
                 "PLROrthogonal must be the first parametrisation of a tensor. Call "
