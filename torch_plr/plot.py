@@ -270,7 +270,7 @@ def _thinned(n: int) -> np.ndarray:
 
 
 def _distance_quantiles(result: CPCResult, group: int, probabilities: Any) -> np.ndarray:
-    shape, d = result.fitted.shown.shapes[group], result.rank
+    shape, d = result.fitted.shown.shape_parameters[group], result.rank
     y = quantiles(result.fitted.family, shape, d, shape.new_tensor(probabilities))
     return y.sqrt().cpu().numpy()
 

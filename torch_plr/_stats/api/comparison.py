@@ -11,7 +11,7 @@ from torch_plr._stats.api.resampled import Resampling
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.input_checks import correlation_caveat
-from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import NORMAL
@@ -94,7 +94,7 @@ def compare(
         "LN-PC": Model(leptokurtic, UNRELATED),
     }
     resampling = Resampling(resamples, seed).checked()
-    sample = Sample(x, groups, missing=missing, weights=weights, device=device, rank=rank)
+    sample = read_sample(x, groups, missing=missing, weights=weights, device=device, rank=rank)
     if sample.moments.k > 1 and (caveat := correlation_caveat(sample.moments)):
         warn(caveat)
     results = fit_groups(sample, list(models.values()), settings, progress=progress)

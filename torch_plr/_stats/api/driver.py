@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_plr._stats.api.warm_start import warm_start
 from torch_plr._stats.data.coverage import unseen
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.data.ranks import Ranks
+from torch_plr._stats.data.processes import Processes
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.extras import require
 from torch_plr._stats.mixtures.data import MixtureData
@@ -74,7 +74,7 @@ def fit_mixtures(
         ]
     sample, boost = _with_mean_weight_of_one(data.sample)
     if seed is None:
-        seed = sample.ranks.gather(lambda: int(torch.randint(2**62, (), device="cpu")))[0]
+        seed = sample.processes.gather(lambda: int(torch.randint(2**62, (), device="cpu")))[0]
     subsamples = {
         k: data.subsample(k, int(seed)).scaled(boost) for k in dict.fromkeys(m.k for m in models)
     }
@@ -163,7 +163,7 @@ def _run(
                 except CollapseError as error:
                     outcomes.append(error)
                     continue
-                _check_density(model.family, fitted.estimate.shapes, d, has_gaps)
+                _check_density(model.family, fitted.estimate.shape_parameters, d, has_gaps)
                 ends = tuple(end / boost for end in fitted.start_log_likelihoods)
                 fitted = fitted._replace(
                     log_likelihood=fitted.log_likelihood / boost, start_log_likelihoods=ends
@@ -174,7 +174,7 @@ def _run(
                 outcomes.append(_Outcome(fitted, tally))
         return outcomes
 
-    return (Ranks() if sample is None else sample.ranks).lead(own_sums, search_all)
+    return (Processes() if sample is None else sample.processes).lead(own_sums, search_all)
 
 
 def _with_mean_weight_of_one(sample: Sample) -> tuple[Sample, float]:
@@ -183,11 +183,11 @@ def _with_mean_weight_of_one(sample: Sample) -> tuple[Sample, float]:
     return (sample.scaled(boost), boost) if boost > 1 else (sample, 1.0)
 
 
-def _check_density(family: Family, shapes: Tensor, d: int, has_gaps: bool) -> None:
+def _check_density(family: Family, shape_parameters: Tensor, d: int, has_gaps: bool) -> None:
     if not is_built_in(family):
-        check_normalised(family, shapes, d)
+        check_normalised(family, shape_parameters, d)
         if has_gaps and d > 1:
-            check_normalised(family, shapes, d, d - 1)
+            check_normalised(family, shape_parameters, d, d - 1)
 
 
 def _notes_on_gaps(sample: Sample | None, model: Model) -> tuple[str, ...]:

@@ -9,8 +9,8 @@ from torch_plr._stats.api.driver import fit_groups
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.matrices import read_matrices
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.data.ranks import Ranks
-from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.processes import Processes
+from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.models.choices import choose_family, choose_structure, names_diagonal
 from torch_plr._stats.models.family import NORMAL, Family
@@ -102,19 +102,19 @@ def fit(
             settings,
         )
 
-    ranks = Ranks(process_group)
-    *_, settings = ranks.agree(read_options)
-    sample = Sample(
+    processes = Processes(process_group)
+    *_, settings = processes.agree(read_options)
+    sample = read_sample(
         x,
         groups,
         missing=missing,
         weights=weights,
         device=device,
-        ranks=ranks,
+        processes=processes,
         rank=rank,
         is_diagonal=names_diagonal(structure),
     )
-    pattern = ranks.agree(lambda: choose_structure(structure, common, sample.moments.d))
+    pattern = processes.agree(lambda: choose_structure(structure, common, sample.moments.d))
     model = Model(choose_family(family, beta_bound), pattern)
     return fit_groups(sample, [model], settings, start, progress)[0]
 

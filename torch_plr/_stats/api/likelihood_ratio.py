@@ -113,7 +113,9 @@ def _tests(
 def _by_chi_square(small: Fitted, large: Fitted) -> LikelihoodRatioTest:
     statistic = max(0.0, 2 * (large.log_likelihood - small.log_likelihood))
     df = large.n_parameters - small.n_parameters
-    n_on_boundary = large.estimate.shapes.numel() - small.estimate.shapes.numel()
+    n_on_boundary = (
+        large.estimate.shape_parameters.numel() - small.estimate.shape_parameters.numel()
+    )
     shares_one_scale = large.structure.volume == "E"
     chi_bar = None
     if not (isinstance(large.family, StudentT) and n_on_boundary > 1 and shares_one_scale):

@@ -3,7 +3,7 @@
 import math
 from typing import Any, Literal
 
-from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.models.requirements import check_sample
 from torch_plr._stats.models.starting_values import sample_kurtosis
@@ -29,7 +29,7 @@ def mardia_test(
         >>> round(mardia_test([[-1.0], [1.0]] * 12).excess_kurtosis[0], 9)
         -2.0
     """
-    sample = Sample(x, groups, missing=missing, rank=rank)
+    sample = read_sample(x, groups, missing=missing, rank=rank)
     if not sample.is_complete:
         raise ValueError('Mardia\'s test needs rows without gaps. Pass missing="drop".')
     check_sample(UNRELATED, sample, 0.0)

@@ -15,7 +15,7 @@ from torch_plr._stats.api.mixture_options import (
 )
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
-from torch_plr._stats.data.ranks import Ranks
+from torch_plr._stats.data.processes import Processes
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
@@ -121,11 +121,18 @@ def compare_mixtures(
         options = (beta_bound, rank, seed, missing, weights is None)
         return list(models), *options, Settings(shrinkage, n_starts)
 
-    ranks = Ranks(process_group)
-    *_, settings = ranks.agree(read_options)
+    processes = Processes(process_group)
+    *_, settings = processes.agree(read_options)
     patterns = list(dict.fromkeys(model.structure for model in models.values()))
     data, grouped = read_data(
-        x, groups, patterns, missing=missing, weights=weights, device=device, ranks=ranks, rank=rank
+        x,
+        groups,
+        patterns,
+        missing=missing,
+        weights=weights,
+        device=device,
+        processes=processes,
+        rank=rank,
     )
     faults: dict[Structure, ValueError] = {}
     for pattern in patterns:

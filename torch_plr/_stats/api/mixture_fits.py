@@ -13,7 +13,7 @@ from torch_plr._stats.api.mixture_options import (
 )
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
-from torch_plr._stats.data.ranks import Ranks
+from torch_plr._stats.data.processes import Processes
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
@@ -96,8 +96,8 @@ def fit_mixture(
             Settings(shrinkage, n_starts, tolerance, max_evaluations),
         )
 
-    ranks = Ranks(process_group)
-    k, _, pattern, *_, settings = ranks.agree(read_options)
+    processes = Processes(process_group)
+    k, _, pattern, *_, settings = processes.agree(read_options)
     model = Model(choose_family(family, beta_bound), pattern, k)
     data, grouped = read_data(
         x,
@@ -106,7 +106,7 @@ def fit_mixture(
         missing=missing,
         weights=weights,
         device=device,
-        ranks=ranks,
+        processes=processes,
         rank=rank,
     )
     check_sample(pattern, data.sample, shrinkage)

@@ -5,7 +5,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.sample import Sample, read_sample
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.models.choices import check_structure_name
 from torch_plr._stats.models.structures import Structure, named
@@ -31,7 +31,7 @@ def read_data(
 ) -> tuple[MixtureData, Callable[[], Sample]]:
     """The pooled rows, and a function that reads them by group. Collective."""
     read = partial(
-        Sample, x, groups, is_diagonal=all(each.is_diagonal for each in structures), **options
+        read_sample, x, groups, is_diagonal=all(each.is_diagonal for each in structures), **options
     )
     return MixtureData(read(is_pooled=True)), read
 

@@ -51,7 +51,7 @@ def resampled(
         null.fitted,
         [each.fitted for each in alternatives],
     )
-    sample = draws.unweighted(null.rows) if null.rows and null.rows.ranks.is_alone else None
+    sample = draws.unweighted(null.rows) if null.rows and null.rows.processes.is_alone else None
 
     def batches() -> Iterator[draws.Draws]:
         for batch in scheme.batches(count):

@@ -27,7 +27,7 @@ def warm_start(start: CPCResult, moments: Moments, model: Model, takes_any_group
         )
     order = [start.groups.index(group) for group in groups]
     by_group = earlier.shown._replace(components=earlier.shown.group_components())
-    means, components, logs, shapes, _ = (part[order].to(like) for part in by_group)
+    means, components, logs, shape_parameters, _ = (part[order].to(like) for part in by_group)
     if earlier.moments.names and moments.names:
         columns = pairing(earlier.moments.names, moments.names, "columns of start")
         means, components = means[:, columns], components[:, columns]
@@ -38,7 +38,9 @@ def warm_start(start: CPCResult, moments: Moments, model: Model, takes_any_group
         means = moments.centres()
     is_nested = isinstance(earlier.family, Normal) and family.contains_normal
     if not is_nested and not is_same_family(earlier.family, family):
-        shapes = family.starting_shapes(0 * like, moments.d)
+        shape_parameters = family.starting_shapes(0 * like, moments.d)
     shares = (earlier.moments.weights / earlier.moments.weights.sum())[order].to(like)
     log_proportions = shares.log().unsqueeze(-1)[:, : bool(model.k)]
-    return earlier._replace(estimate=Estimate(means, components, logs, shapes, log_proportions))
+    return earlier._replace(
+        estimate=Estimate(means, components, logs, shape_parameters, log_proportions)
+    )

@@ -22,7 +22,7 @@ from torch_plr._stats.data.input_checks import (
 from torch_plr._stats.data.inputs import read_inputs, read_weights
 from torch_plr._stats.data.labels import Labels, in_order
 from torch_plr._stats.data.moments import Moments, outer
-from torch_plr._stats.data.ranks import Ranks
+from torch_plr._stats.data.processes import Processes
 from torch_plr._stats.data.rows import Rows
 from torch_plr._stats.data.subspace import Rank, restricted
 
@@ -68,16 +68,18 @@ class Sample:
         missing: Missing = "raise",
         weights: Any = None,
         device: Any = None,
-        ranks: Ranks | None = None,
+        processes: Processes | None = None,
         rank: Rank = None,
         is_pooled: bool = False,
         is_diagonal: bool = False,
     ) -> None:
-        self.ranks, self.is_pooled = ranks or Ranks(), is_pooled
+        self.processes, self.is_pooled = processes or Processes(), is_pooled
         self.together: Tensor | None = None
         self.idle: Rows | None = None
         own: dict[Hashable, Rows] = {}
-        reports = self.ranks.gather(lambda: self._read(x, groups, weights, missing, device, own))
+        reports = self.processes.gather(
+            lambda: self._read(x, groups, weights, missing, device, own)
+        )
         if len(layouts := {report.layout[:2] for report in reports}) > 1:
             raise ValueError(
                 f"The ranks hold different columns (count, names): {layouts}. Pass the same "
@@ -102,7 +104,7 @@ class Sample:
         if not all(report.has_whole_weights for report in reports):
             n_given = sum(report.n_rows for report in reports)
             self.notes = scale_notes(sum(sizes), sum(self.counts), n_given)
-        nothing = Rows(torch.empty(d, 0, dtype=torch.float64, device=self.ranks.device))
+        nothing = Rows(torch.empty(d, 0, dtype=torch.float64, device=self.processes.device))
         self.blocks = [own.get(label, nothing) for label in labels]
         is_diagonal = is_diagonal and rank is None and d > _MOST_COLUMNS_FOR_SPARE_COVARIANCES
         totals = nothing.values.new_tensor(sizes)
@@ -169,9 +171,9 @@ class Sample:
         if self.is_pooled:
             self.labels, codes = labels, np.zeros_like(labels.codes)
             labels = Labels(["all rows"] if len(codes) else [], codes, [])
-        self.ranks.device = fitting_device(device, measurements.device)
+        self.processes.device = fitting_device(device, measurements.device)
         order = np.argsort(labels.codes, kind="stable")
-        values = measurements.copy(order, self.ranks.device, missing, frequencies)
+        values = measurements.copy(order, self.processes.device, missing, frequencies)
         counts = np.bincount(labels.codes).tolist()
         if counts:
             warn_of_row_numbers(measurements, values, counts)
@@ -229,12 +231,12 @@ class Sample:
 
         seen = totals.unsqueeze(-1).expand(k, d)
         if has_gaps:
-            self.together = self.ranks.sum(count_pairs)
+            self.together = self.processes.sum(count_pairs)
             seen = diagonal_of(self.together)
         seen = seen.clamp_min(1e-300)
         # Two passes, the second correcting the first, so that a large offset costs no digits.
-        rough = self.ranks.sum(lambda: sums(totals.new_zeros(k, d), False))[:, 0] / seen
-        shift, squares = self.ranks.sum(lambda: sums(rough, True)).split([1, height], 1)
+        rough = self.processes.sum(lambda: sums(totals.new_zeros(k, d), False))[:, 0] / seen
+        shift, squares = self.processes.sum(lambda: sums(rough, True)).split([1, height], 1)
         shift = shift.squeeze(1) / seen
         if is_diagonal:
             return rough + shift, (squares.squeeze(1) / seen - shift * shift).unsqueeze(1)
@@ -248,7 +250,7 @@ class Sample:
                 'the subspace. Leave out the redundant columns, or use missing="drop".'
             )
         # All take the first one's basis, which rounding could turn.
-        self.moments = self.ranks.gather(partial(restricted, self.moments, rank, self.eps))[0]
+        self.moments = self.processes.gather(partial(restricted, self.moments, rank, self.eps))[0]
         if (subspace := self.moments.subspace) is not None:
 
             def projected(rows: Rows) -> Rows:
@@ -257,6 +259,11 @@ class Sample:
             self.blocks = list(map(projected, self.blocks))
             if self.idle is not None:  # A gap spreads over the whole of a projected row.
                 self.idle = projected(self.idle).with_gaps_found()
+
+
+def read_sample(x: Any, groups: Any, **options: Any) -> Sample:
+    """Read and check the user's rows. With several processes, all must call this."""
+    return Sample(x, groups, **options)
 
 
 def whole_if_possible(size: float) -> float:

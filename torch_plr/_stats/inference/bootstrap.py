@@ -50,7 +50,7 @@ class Bootstrap:
         self.components = shown.components[:, 0] if is_shared else shown.components
         self.eigenvalues = shown.log_eigenvalues.exp()
         self.means = None if moments.means is None else shown.means
-        self.shape_parameters = self._family.named_shapes(shown.shapes, self._d)
+        self.shape_parameters = self._family.named_shapes(shown.shape_parameters, self._d)
         self.beta = self.shape_parameters.get("beta")
 
     def interval(self, level: float = 0.95) -> Intervals:
@@ -86,7 +86,7 @@ def bootstrap(fitted: Fitted, sample: Sample | None, resamples: int, seed: int |
     moments, family, estimate = fitted.moments, fitted.family, fitted.estimate
     found = []
     with seeded(seed):
-        if sample is None or not sample.ranks.is_alone:
+        if sample is None or not sample.processes.is_alone:
             scheme = draws.parametric(moments, family, estimate, needs_rows=False)
         elif min(moments.sizes) >= _ROWS_TO_REPLACE * moments.d:
             scheme = draws.with_replacement(sample)

@@ -87,11 +87,11 @@ def parametric(
         )
     is_singular = min(moments.sizes) <= d or moments.covariances.shape[-2] < d
     if needs_rows or not isinstance(family, Normal) or moments.gaps.n_marginalised or is_singular:
-        shapes = estimate.shapes.cpu()
+        shape_parameters = estimate.shape_parameters.cpu()
 
         def draw_rows(group: int, count: int) -> Tensor:
             size = round(moments.sizes[group])
-            y = draw_distances(family, shapes[group], d, count * size).view(count, size)
+            y = draw_distances(family, shape_parameters[group], d, count * size).view(count, size)
             return _placed(draw_directions(y, d), estimate, group)
 
         return _of_rows(method, moments, draw_rows, sample)

@@ -64,7 +64,7 @@ def errors_of(fitted: Fitted, sample: Sample | None) -> LazyErrors:
         * (fitted.moments.k if sample.is_pooled else 1)
         * (1 if sample.is_complete else 4)
     )
-    is_cheap = sample.ranks.is_alone and _is_little_work(fitted, n_rows)
+    is_cheap = sample.processes.is_alone and _is_little_work(fitted, n_rows)
     return LazyErrors(fitted, partial(_from_rows, fitted, sample), is_cheap)
 
 
@@ -75,7 +75,7 @@ def _from_moments(fitted: Fitted) -> StandardErrors:
 
 
 def _from_rows(fitted: Fitted, sample: Sample) -> StandardErrors:
-    return sample.ranks.lead(
+    return sample.processes.lead(
         partial(row_sums, sample.blocks, fitted.family),
         lambda sums: uncertainty.by_observed_information(fitted, Likelihood(sums)),
     )

@@ -115,7 +115,10 @@ def _larger_fit(null: Fitted, small: Solution, large: Fitted, draws: Draws) -> S
     if isinstance(large.family, Normal) or not isinstance(null.family, Normal):
         return refit(large.family, structure, draws, start)
     lower, middle, _ = large.family.shape_bounds(d, draws.weights)
-    starts = (start._replace(shapes=s.expand(*start.means.shape[:2], -1)) for s in (lower, middle))
+    starts = (
+        start._replace(shape_parameters=s.expand(*start.means.shape[:2], -1))
+        for s in (lower, middle)
+    )
     return reduce(better, (refit(large.family, structure, draws, each) for each in starts))
 
 

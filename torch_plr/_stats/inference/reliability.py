@@ -88,7 +88,7 @@ def _bartletts_factor(moments: Moments, null: Structure, alternative: Structure)
 def unexplained_kurtosis(fitted: Fitted) -> float:
     """How much more a product of two scores varies than the fitted family allows."""
     moments, d = fitted.moments, fitted.moments.d
-    beta = fitted.family.beta_of_shapes(fitted.estimate.shapes, d)
+    beta = fitted.family.beta_of_shapes(fitted.estimate.shape_parameters, d)
     if fitted.excess_kurtosis is None or beta is None:
         return 0.0
     n, normal = moments.weights, d * (d + 2)

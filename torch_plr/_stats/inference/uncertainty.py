@@ -81,12 +81,12 @@ def by_observed_information(fitted: Fitted, likelihood: Likelihood) -> StandardE
     )
     origin, device = problem.parameters(as_batch([estimate])), estimate.means.device
     scales = problem.evaluate(origin, torch.arange(1, device=device)).preconditioner[0].sqrt()
-    shape_scales = scales[estimate.means.numel() :][: estimate.shapes.numel()].view_as(
-        estimate.shapes
+    shape_scales = scales[estimate.means.numel() :][: estimate.shape_parameters.numel()].view_as(
+        estimate.shape_parameters
     )
     lower, _, upper = fitted.family.shape_bounds(d, scales)
-    on_bound = (estimate.shapes - lower).minimum(
-        upper - estimate.shapes
+    on_bound = (estimate.shape_parameters - lower).minimum(
+        upper - estimate.shape_parameters
     ) <= 2 * _STEP * shape_scales
     shape_scales.masked_fill_(on_bound, 0)
     free = scales.nonzero().flatten()
@@ -138,7 +138,7 @@ def by_observed_information(fitted: Fitted, likelihood: Likelihood) -> StandardE
             "are infinite."
         )
     by_name = fitted.family.named_shape_errors(
-        estimate.shapes, errors.shapes.masked_fill(on_bound, torch.nan), d
+        estimate.shape_parameters, errors.shape_parameters.masked_fill(on_bound, torch.nan), d
     )
     means = None if fitted.moments.means is None else errors.means
     eigenvalues = errors.log_eigenvalues * estimate.log_eigenvalues.exp()
@@ -197,7 +197,7 @@ def identified(fitted: Fitted) -> Tensor:
     k, d = moments.k, moments.d
     if structure.is_diagonal:  # The columns are the components, unless every direction is one.
         return torch.full_like(estimate.log_eigenvalues, structure.shape != "I" or d == 1).bool()
-    weights = moments.weights * information(fitted.family, estimate.shapes, d).rotation
+    weights = moments.weights * information(fitted.family, estimate.shape_parameters, d).rotation
     statistics, own = _pair_information(fitted, weights) / 4, slice(structure.n_common(d), None)
     p_values = upper_tail(statistics, (k if structure.shape == "V" else 1) + 1)
     p_values[:, own, own] = upper_tail(statistics[:, own, own], 2)
@@ -206,7 +206,7 @@ def identified(fitted: Fitted) -> Tensor:
 
 def caveats(fitted: Fitted) -> list[str]:
     """Sentences on components that are not identified and on parameters on their boundary."""
-    moments, shapes, notes = fitted.moments, fitted.estimate.shapes, []
+    moments, shape_parameters, notes = fitted.moments, fitted.estimate.shape_parameters, []
     n_common, unclear = fitted.structure.n_common(moments.d), ~identified(fitted)
     unclear_in = [("", unclear[0, :n_common], 0)] + [
         (f" of group {group!r}", row[n_common:], n_common)
@@ -218,9 +218,11 @@ def caveats(fitted: Fitted) -> list[str]:
                 f"Not identified: {', '.join(names)}{where}. Their eigenvalues are too close to "
                 "others for their loadings or standard errors to be trusted."
             )
-    lower, _, upper = fitted.family.shape_bounds(moments.d, shapes)
-    reported = list(fitted.family.named_shapes(shapes, moments.d).items())
-    for group, index in ((shapes <= lower) | (shapes >= upper)).nonzero().tolist():
+    lower, _, upper = fitted.family.shape_bounds(moments.d, shape_parameters)
+    reported = list(fitted.family.named_shapes(shape_parameters, moments.d).items())
+    for group, index in (
+        ((shape_parameters <= lower) | (shape_parameters >= upper)).nonzero().tolist()
+    ):
         name, values = reported[index]
         notes.append(
             f"{name} of group {moments.groups[group]!r} is on its boundary, {values[group]:g}: it "

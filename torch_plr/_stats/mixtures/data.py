@@ -30,7 +30,9 @@ class MixtureData:
         codes = own.codes if rows.positions is None else own.codes[rows.positions.cpu().numpy()]
         codes = codes[: rows.size]
         used = [own.distinct[code] for code in sorted(set(codes[codes >= 0].tolist()))]
-        reports = sample.ranks.gather(lambda: (used, own.levels, rows.size, int((codes < 0).sum())))
+        reports = sample.processes.gather(
+            lambda: (used, own.levels, rows.size, int((codes < 0).sum()))
+        )
         distinct, levels, self._counts, unlabelled = zip(*reports, strict=True)
         found: tuple[Any, ...] = in_order(
             (label for held in distinct for label in held), max(levels, key=len)
@@ -82,14 +84,14 @@ class MixtureData:
             for group in range(len(self.labels) if rows.known is not None else 0):
                 chances[torch.as_tensor(rows.known == group).nonzero()[:_LABELLED_SAMPLED, 0]] = 1
             draws = torch.rand(n_rows, generator=torch.Generator().manual_seed(seed), device="cpu")
-            own = draws.split(list(self._counts))[sample.ranks.index].to(chances.device)
+            own = draws.split(list(self._counts))[sample.processes.index].to(chances.device)
             rows = rows._replace(weights=weights / chances).take((own < chances).nonzero()[:, 0])
         rows = rows._replace(values=rows.values.double(), positions=None)
-        if sample.ranks.is_alone:
+        if sample.processes.is_alone:
             return rows
         if rows.weights is None:
             rows = rows._replace(weights=rows.values.new_ones(rows.size))
-        parts = zip(*sample.ranks.gather(lambda: rows[:3]), strict=True)
+        parts = zip(*sample.processes.gather(lambda: rows[:3]), strict=True)
         whole: Any = [None if each[0] is None else torch.cat(each, -1) for each in parts]
         return Rows(*whole).with_gaps_found()._replace(positions=None)
 

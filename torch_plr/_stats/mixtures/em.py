@@ -40,14 +40,14 @@ class Statistics(NamedTuple):
 
 
 class EM(NamedTuple):
-    """`shapes` are the fixed shape parameters of the likelihood's family, for one group.
+    """`shape_parameters` are the fixed shape parameters of the likelihood's family, for one group.
 
     A run ends once a step gains less than `least_gain`, or changes no group's count by
     `least_move`.
     """
 
     likelihood: Likelihood
-    shapes: Tensor
+    shape_parameters: Tensor
     degeneracy: Degeneracy
     on_evaluations: Callable[[int], object]
     least_gain: float
@@ -56,7 +56,7 @@ class EM(NamedTuple):
     def expect(self, batch: Estimate) -> tuple[Tensor, Statistics]:
         """The loss at some estimates, and the statistics there."""
         self.on_evaluations(len(batch.means))
-        terms = self.likelihood.at(batch._replace(shapes=self._shapes(batch.means)))
+        terms = self.likelihood.at(batch._replace(shape_parameters=self._shapes(batch.means)))
         return terms.loss, Statistics(
             *weighted_moments(terms, batch.means, batch.roots()), batch.components[:, 0]
         )
@@ -126,7 +126,7 @@ class EM(NamedTuple):
         return Solution(state, loss, status.clamp_min_(Status.OUT_OF_EVALUATIONS), status * 0, loss)
 
     def _shapes(self, means: Tensor) -> Tensor:
-        return self.shapes.expand(*means.shape[:-1], -1)
+        return self.shape_parameters.expand(*means.shape[:-1], -1)
 
 
 def _turned(

@@ -118,11 +118,17 @@ class Explorer:
 
     def em(self, is_robust: bool = False) -> EM:
         """Under the normal family or, if it `is_robust`, under a t."""
-        shapes = self.rows.values.new_full((int(is_robust),), 1 / _ROBUST_DEGREES_OF_FREEDOM)
+        shape_parameters = self.rows.values.new_full(
+            (int(is_robust),), 1 / _ROBUST_DEGREES_OF_FREEDOM
+        )
         weight = self.degeneracy.n_rows / self.rows.size if self.is_subsample else 1.0
         likelihood = self.likelihood(StudentT() if is_robust else NORMAL)
         return EM(
-            likelihood, shapes, self.degeneracy, self._on_evaluations, 2 * SAME_MAXIMUM * weight
+            likelihood,
+            shape_parameters,
+            self.degeneracy,
+            self._on_evaluations,
+            2 * SAME_MAXIMUM * weight,
         )
 
     def plain_fit(self, structure: Structure) -> Solution | None:
@@ -251,7 +257,11 @@ class Explorer:
             StudentT() if is_robust else NORMAL, self.rows._replace(known=labels)
         )
         terms = likelihood(
-            means, whiteners, means.new_zeros(shape), em.shapes.expand(*shape, -1), means[..., :0]
+            means,
+            whiteners,
+            means.new_zeros(shape),
+            em.shape_parameters.expand(*shape, -1),
+            means[..., :0],
         )
         statistics = Statistics(*weighted_moments(terms, means, roots), means[:, :0, 0])
         if not is_robust:
@@ -268,7 +278,7 @@ class Explorer:
             is_compact = structure.is_diagonal and all(
                 each.components.shape[-2] == 1 for each in alike
             )
-            normal = (each._replace(shapes=each.means[:, :0]) for each in alike)
+            normal = (each._replace(shape_parameters=each.means[:, :0]) for each in alike)
             batch = as_batch([each if is_compact else each.dense() for each in normal])
             counts, means, covariances, _ = self.em(is_robust).expect(batch)[1]
             if structure.is_diagonal and not is_compact:
@@ -282,7 +292,7 @@ class Explorer:
 
     def _log_joint(self, estimate: Estimate) -> Tensor:
         """(k, n), as if the groups were normal. A labelled row can be only in its group."""
-        estimate, parts = estimate._replace(shapes=estimate.means[:, :0]), []
+        estimate, parts = estimate._replace(shape_parameters=estimate.means[:, :0]), []
         for piece in self.rows.pieces(estimate.means.numel()):
             joint = log_densities(piece, NORMAL, estimate) + estimate.log_proportions
             parts.append(with_labels(joint, piece.known))

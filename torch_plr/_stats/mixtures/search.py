@@ -206,8 +206,10 @@ class MixtureSearch(Search):
             parts.append(robust.select(slice(_MOST_ENDS if self.settings.n_starts != 1 else 1)))
         starts = joined(parts).state
         kurtosis = starts.means.new_full((model.k,), 0.1 * d * (d + 2))
-        shapes = model.family.starting_shapes(kurtosis, d).expand(len(starts.means), -1, -1)
-        batches = [starts._replace(shapes=shapes)]
+        shape_parameters = model.family.starting_shapes(kurtosis, d).expand(
+            len(starts.means), -1, -1
+        )
+        batches = [starts._replace(shape_parameters=shape_parameters)]
         smaller = model.structure.next_smaller(d, with_partial=False)
         nested = (
             None if smaller is None else self.found.get(model._replace(structure=smaller).key())

@@ -12,7 +12,7 @@ from torch_plr._stats.models.structures import Structure, pooled
 
 
 class Estimate(NamedTuple):
-    """`means` and `log_eigenvalues` are (k, d), and `shapes` has one row a group.
+    """`means` and `log_eigenvalues` are (k, d), and `shape_parameters` has one row a group.
 
     `components` is (d, d) if all are shared, and otherwise (k, d, d) with the shared ones first.
     Under a diagonal structure it is the identity as a diagonal, (1, d), and so are the whiteners
@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
     means: Tensor
     components: Tensor
     log_eigenvalues: Tensor
-    shapes: Tensor
+    shape_parameters: Tensor
     log_proportions: Tensor
 
     @property
@@ -58,9 +58,11 @@ class Estimate(NamedTuple):
     def of_groups(self, groups: Sequence[int] | slice) -> "Estimate":
         """Some of the groups of one estimate, or all in another order."""
         which = groups if isinstance(groups, slice) else list(groups)
-        means, logs, shapes, proportions = (part[which] for part in (self.means, *self[2:]))
+        means, logs, shape_parameters, proportions = (
+            part[which] for part in (self.means, *self[2:])
+        )
         components = self.components if self.components.ndim == 2 else self.components[which]
-        return Estimate(means, components, logs, shapes, proportions)
+        return Estimate(means, components, logs, shape_parameters, proportions)
 
     def on_columns(self, moments: Moments) -> "Estimate":
         """In the original variables, where `components` may be tall."""

@@ -100,10 +100,10 @@ class Family:
             '*shape), the log-density of p of its d variables, or use missing="drop".'
         )
 
-    def marginal_slopes(self, y: Tensor, p: int, d: int, shapes: Tensor) -> Derivatives:
+    def marginal_slopes(self, y: Tensor, p: int, d: int, shape_parameters: Tensor) -> Derivatives:
         """As `log_density_slopes`, for `marginal_log_density`."""
         return _differentiated(
-            lambda y, *shape: self.marginal_log_density(y, p, d, *shape), y, shapes
+            lambda y, *shape: self.marginal_log_density(y, p, d, *shape), y, shape_parameters
         )
 
     def shape_bounds(self, d: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -112,28 +112,34 @@ class Family:
         table = table_on(rows, like.dtype, like.device).reshape(-1, 3).clone()
         return table[:, 0], table[:, 1], table[:, 2]
 
-    def stacked_log_density(self, y: Tensor, d: int, shapes: Tensor) -> Tensor:
+    def stacked_log_density(self, y: Tensor, d: int, shape_parameters: Tensor) -> Tensor:
         """With the shape parameters along the last dimension of one tensor."""
-        return self.log_density(y, d, *(shape.expand_as(y) for shape in shapes.unbind(-1)))
+        return self.log_density(
+            y, d, *(shape.expand_as(y) for shape in shape_parameters.unbind(-1))
+        )
 
-    def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
-        """The leading dimensions of `shapes` broadcast against `y`."""
-        return _differentiated(lambda y, *shape: self.log_density(y, d, *shape), y, shapes)
+    def log_density_slopes(self, y: Tensor, d: int, shape_parameters: Tensor) -> Derivatives:
+        """The leading dimensions of `shape_parameters` broadcast against `y`."""
+        return _differentiated(
+            lambda y, *shape: self.log_density(y, d, *shape), y, shape_parameters
+        )
 
     def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
         """Starting shapes, one row a group."""
         return self.shape_bounds(d, excess_kurtosis)[1].repeat(len(excess_kurtosis), 1)
 
-    def named_shapes(self, shapes: Tensor, d: int) -> dict[str, Tensor]:
-        return dict(zip(self.shape_parameters(d), shapes.unbind(-1), strict=True))
+    def named_shapes(self, shape_parameters: Tensor, d: int) -> dict[str, Tensor]:
+        return dict(zip(self.shape_parameters(d), shape_parameters.unbind(-1), strict=True))
 
-    def named_shape_errors(self, shapes: Tensor, errors: Tensor, d: int) -> dict[str, Tensor]:
+    def named_shape_errors(
+        self, shape_parameters: Tensor, errors: Tensor, d: int
+    ) -> dict[str, Tensor]:
         return self.named_shapes(errors, d)
 
-    def beta_of_shapes(self, shapes: Tensor, d: int) -> Tensor | None:
-        return self.named_shapes(shapes, d).get("beta")
+    def beta_of_shapes(self, shape_parameters: Tensor, d: int) -> Tensor | None:
+        return self.named_shapes(shape_parameters, d).get("beta")
 
-    def exact_covariance_factors(self, shapes: Tensor, d: int) -> Tensor | None:
+    def exact_covariance_factors(self, shape_parameters: Tensor, d: int) -> Tensor | None:
         """Covariance over scale matrix for each group, if it is known in closed form."""
         return None
 
@@ -141,7 +147,7 @@ class Family:
         """`n` draws of y, if there is an exact method."""
         return None
 
-    def exact_information(self, shapes: Tensor, d: int) -> Information | None:
+    def exact_information(self, shape_parameters: Tensor, d: int) -> Information | None:
         return None
 
     def smooth_shape_limits(self, d: int) -> list[float] | None:
@@ -153,10 +159,15 @@ for _name, _earlier in _EARLIER_NAMES.items():
     setattr(Family, _earlier, getattr(Family, _name))
 
 
-def _differentiated(log_density: Callable[..., Tensor], y: Tensor, shapes: Tensor) -> Derivatives:
+def _differentiated(
+    log_density: Callable[..., Tensor], y: Tensor, shape_parameters: Tensor
+) -> Derivatives:
     with torch.inference_mode(False), torch.enable_grad():
         # A row that sits on the mean must not give 0 * infinity for a density with a cusp.
-        inputs = [y.clamp_min(1e-200), *(s.expand_as(y).clone() for s in shapes.unbind(-1))]
+        inputs = [
+            y.clamp_min(1e-200),
+            *(s.expand_as(y).clone() for s in shape_parameters.unbind(-1)),
+        ]
         value = log_density(*(tensor.requires_grad_() for tensor in inputs))
         by_distance, *by_shape = torch.autograd.grad(value.sum(), inputs, materialize_grads=True)
     return Derivatives(value.detach(), by_distance, by_shape)
@@ -168,8 +179,8 @@ class ScaleMixture(Family):
     def marginal_log_density(self, y: Tensor, p: int, d: int, *shape: Tensor) -> Tensor:
         return self.log_density(y, p, *shape)
 
-    def marginal_slopes(self, y: Tensor, p: int, d: int, shapes: Tensor) -> Derivatives:
-        return self.log_density_slopes(y, p, shapes)
+    def marginal_slopes(self, y: Tensor, p: int, d: int, shape_parameters: Tensor) -> Derivatives:
+        return self.log_density_slopes(y, p, shape_parameters)
 
 
 class Normal(ScaleMixture):
@@ -182,18 +193,18 @@ class Normal(ScaleMixture):
     def log_density(self, y: Tensor, d: int, *shape: Tensor) -> Tensor:
         return normal_log_density(y, d)
 
-    def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
+    def log_density_slopes(self, y: Tensor, d: int, shape_parameters: Tensor) -> Derivatives:
         return Derivatives(normal_log_density(y, d), y.new_full((), -0.5).expand_as(y), [])
 
-    def exact_information(self, shapes: Tensor, d: int) -> Information:
-        one = shapes.new_ones(len(shapes))
-        return Information(one, one, one / 2, shapes)
+    def exact_information(self, shape_parameters: Tensor, d: int) -> Information:
+        one = shape_parameters.new_ones(len(shape_parameters))
+        return Information(one, one, one / 2, shape_parameters)
 
-    def beta_of_shapes(self, shapes: Tensor, d: int) -> Tensor:
-        return shapes.new_zeros(len(shapes))
+    def beta_of_shapes(self, shape_parameters: Tensor, d: int) -> Tensor:
+        return shape_parameters.new_zeros(len(shape_parameters))
 
-    def exact_covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
-        return shapes.new_ones(len(shapes))
+    def exact_covariance_factors(self, shape_parameters: Tensor, d: int) -> Tensor:
+        return shape_parameters.new_ones(len(shape_parameters))
 
     def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor:
         return draw_chi_square(shape.new_full((n,), d))

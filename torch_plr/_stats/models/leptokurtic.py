@@ -40,8 +40,8 @@ class Leptokurtic(Family):
         offset = y.clamp_max(torch.finfo(y.dtype).max ** 0.4) - (d + 2)
         return normal_log_density(y, d) + (beta * _polynomial(offset, d)).clamp_min(-1).log1p()
 
-    def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
-        beta, offset = shapes[..., 0], y - (d + 2)
+    def log_density_slopes(self, y: Tensor, d: int, shape_parameters: Tensor) -> Derivatives:
+        beta, offset = shape_parameters[..., 0], y - (d + 2)
         polynomial = _polynomial(offset, d)
         q = (beta * polynomial).add_(1)
         by_distance = offset.mul_(beta / (4 * d * (d + 2))).div_(q).sub_(0.5)
@@ -51,9 +51,9 @@ class Leptokurtic(Family):
     def marginal_log_density(self, y: Tensor, p: int, d: int, *shape: Tensor) -> Tensor:
         return self.log_density(y, p, shape[0] * _marginal_share(p, d))
 
-    def marginal_slopes(self, y: Tensor, p: int, d: int, shapes: Tensor) -> Derivatives:
+    def marginal_slopes(self, y: Tensor, p: int, d: int, shape_parameters: Tensor) -> Derivatives:
         share = _marginal_share(p, d)
-        value, by_distance, (by_beta,) = self.log_density_slopes(y, p, shapes * share)
+        value, by_distance, (by_beta,) = self.log_density_slopes(y, p, shape_parameters * share)
         return Derivatives(value, by_distance, [by_beta * share])
 
     def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
@@ -63,8 +63,8 @@ class Leptokurtic(Family):
     def smooth_shape_limits(self, d: int) -> list[float] | None:
         return [largest_beta(d, "unimodal")] if self.bound == "paper" and d > 1 else None
 
-    def exact_covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
-        return shapes.new_ones(len(shapes))
+    def exact_covariance_factors(self, shape_parameters: Tensor, d: int) -> Tensor:
+        return shape_parameters.new_ones(len(shape_parameters))
 
     def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor:
         return draw_distances(shape.expand(n), d)

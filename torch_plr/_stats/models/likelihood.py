@@ -65,7 +65,7 @@ class Likelihood(NamedTuple):
         means: Tensor,
         whiteners: Tensor,
         log_dets: Tensor,
-        shapes: Tensor,
+        shape_parameters: Tensor,
         log_proportions: Tensor,
     ) -> Terms:
         d, share, offsets = means.shape[-1], self.shrinkage, log_dets * -0.5
@@ -74,10 +74,10 @@ class Likelihood(NamedTuple):
         if share and self.targets is not None:
             pseudo = congruence(whiteners, self.targets.expand_as(means).unsqueeze(-2))
             offsets = offsets + share * normal_log_density(diagonal_of(pseudo).sum(-1), d)
-        sums = self.sums(means, whiteners, shapes, offsets, share)
+        sums = self.sums(means, whiteners, shape_parameters, offsets, share)
         counts, rest = sums[..., 1], (1 - share) * sums[..., 2:] if share else sums[..., 2:]
         totals, pull, scatter, by_shape = rest.split(
-            [1, d, whiteners.shape[-2] * d, shapes.shape[-1]], -1
+            [1, d, whiteners.shape[-2] * d, shape_parameters.shape[-1]], -1
         )
         scatter = scatter.unflatten(-1, (-1, d))
         if share:
@@ -113,12 +113,12 @@ def row_sums(
     family: Family,
     means: Tensor,
     whiteners: Tensor,
-    shapes: Tensor,
+    shape_parameters: Tensor,
     offsets: Tensor,
     share: float,
 ) -> Tensor:
     """The `Sums` of one block for each group or, in a mixture, of one block for all."""
-    width = 3 + (1 + whiteners.shape[-2]) * means.shape[-1] + shapes.shape[-1]
+    width = 3 + (1 + whiteners.shape[-2]) * means.shape[-1] + shape_parameters.shape[-1]
     lines = means.new_zeros(*means.shape[:-1], width)
     size = means.shape[-2] // len(blocks)
     for index, rows in enumerate(blocks):
@@ -126,7 +126,7 @@ def row_sums(
         own = (
             means[..., part, :],
             whiteners[..., part, :, :],
-            shapes[..., part, :],
+            shape_parameters[..., part, :],
             offsets[..., part],
         )
         maps = AffineMaps.of(rows.values, *own[:2])
@@ -141,7 +141,7 @@ def _piece_sums(
     maps: AffineMaps | None,
     means: Tensor,
     whiteners: Tensor,
-    shapes: Tensor,
+    shape_parameters: Tensor,
     offsets: Tensor,
     share: float,
 ) -> Tensor:
@@ -150,7 +150,9 @@ def _piece_sums(
         maps, (z, completed) = None, whiten(piece.values, piece.gaps, means, whiteners)
     else:
         z, completed = maps.whiten(homogeneous := maps.homogeneous(piece.values)), None
-    value, slope, by_shape = _radial(family, (z * z).sum(-2), d, piece.gaps, shapes.unsqueeze(-2))
+    value, slope, by_shape = _radial(
+        family, (z * z).sum(-2), d, piece.gaps, shape_parameters.unsqueeze(-2)
+    )
     if completed is not None:
         value = torch.sub(value, completed.log_dets, alpha=0.5)
     joint = torch.add(offsets.unsqueeze(-1), value, alpha=1 - share)
@@ -180,10 +182,12 @@ def _piece_sums(
     return torch.cat([firsts, pull, scatter.flatten(-2), *lasts], -1)
 
 
-def _radial(family: Family, y: Tensor, d: int, gaps: Tensor | None, shapes: Tensor) -> Derivatives:
+def _radial(
+    family: Family, y: Tensor, d: int, gaps: Tensor | None, shape_parameters: Tensor
+) -> Derivatives:
     if gaps is None:
-        return family.log_density_slopes(y, d, shapes)
-    return family.marginal_slopes(y, d - len(gaps), d, shapes)
+        return family.log_density_slopes(y, d, shape_parameters)
+    return family.marginal_slopes(y, d - len(gaps), d, shape_parameters)
 
 
 def moment_sums(moments: Moments, axes: Tensor) -> Sums:
@@ -195,7 +199,9 @@ def moment_sums(moments: Moments, axes: Tensor) -> Sums:
     weights, d = moments.weights.unsqueeze(-1), moments.d
     matrices = moments.covariances if is_diagonal(axes) else moments.covariances_along(axes)
 
-    def sums(means: Tensor, whiteners: Tensor, shapes: Tensor, offsets: Tensor, _: float) -> Tensor:
+    def sums(
+        means: Tensor, whiteners: Tensor, shape_parameters: Tensor, offsets: Tensor, _: float
+    ) -> Tensor:
         z = transposed_times(whiteners, (moments.centres() - means).unsqueeze(-1))
         turned = whiteners if is_diagonal(axes) else axes.mT @ whiteners
         scatter = congruence(turned, matrices) + products(z, z, is_diagonal(whiteners))
@@ -210,13 +216,16 @@ def moment_sums(moments: Moments, axes: Tensor) -> Sums:
 def log_densities(piece: Piece, family: Family, estimate: Estimate) -> Tensor:
     """(k, rows): that of each row's observed values in each group. It is differentiable."""
     y, log_dets = squared_distances(piece, estimate)
-    d, shapes = estimate.log_eigenvalues.shape[-1], estimate.shapes.unsqueeze(-2)
+    d, shape_parameters = (
+        estimate.log_eigenvalues.shape[-1],
+        estimate.shape_parameters.unsqueeze(-2),
+    )
     p = d if piece.gaps is None else d - len(piece.gaps)
     if p == 0:
         return torch.zeros_like(y)
     if p == d:
-        return family.stacked_log_density(y, d, shapes) - log_dets / 2
-    each = (shape.expand_as(y) for shape in shapes.unbind(-1))
+        return family.stacked_log_density(y, d, shape_parameters) - log_dets / 2
+    each = (shape.expand_as(y) for shape in shape_parameters.unbind(-1))
     return family.marginal_log_density(y, p, d, *each) - log_dets / 2
 
 

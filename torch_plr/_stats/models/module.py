@@ -16,7 +16,7 @@ from torch_plr._stats.data.coverage import Missing, check_missing
 from torch_plr._stats.data.diagonal import as_dense, transposed_times
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.rows import Piece, Rows
-from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.models.choices import (
     check_shape_parameters,
     choose_family,
@@ -146,7 +146,7 @@ class CPCModel(nn.Module):
             "missing": options.get("missing", "raise"),
         }
         is_diagonal = names_diagonal(options.get("structure"))
-        sample = Sample(x, groups, weights=weights, is_diagonal=is_diagonal, **reading)
+        sample = read_sample(x, groups, weights=weights, is_diagonal=is_diagonal, **reading)
         moments = sample.moments
         options["device"] = options.get("device") or moments.weights.device
         options["dtype"] = options.get("dtype") or widest(
@@ -159,8 +159,8 @@ class CPCModel(nn.Module):
         axes = pooled_axes(structure, guide.covariances, guide.weights)[
             :, structure.order(moments.d)
         ]
-        shapes = model._family.starting_shapes(sample_kurtosis(sample, guide), moments.d)
-        start = estimate_along(axes, structure, guide)._replace(shapes=shapes)
+        shape_parameters = model._family.starting_shapes(sample_kurtosis(sample, guide), moments.d)
+        start = estimate_along(axes, structure, guide)._replace(shape_parameters=shape_parameters)
         model.adopt(in_standard_form(start, structure, moments), moments, _START_MARGIN)
         return model
 
@@ -257,9 +257,9 @@ class CPCModel(nn.Module):
         lower, _, upper = self._family.shape_bounds(self.rank, self.means)
         return lower + (upper - lower) * self.shape_logits.sigmoid()
 
-    def _logits(self, shapes: Tensor, margin: float) -> Tensor:
-        lower, _, upper = self._family.shape_bounds(self.rank, shapes)
-        shares = (shapes - lower) / (upper - lower)
+    def _logits(self, shape_parameters: Tensor, margin: float) -> Tensor:
+        lower, _, upper = self._family.shape_bounds(self.rank, shape_parameters)
+        shares = (shape_parameters - lower) / (upper - lower)
         return shares.clamp_min(margin).log() - (1 - shares).clamp_min(margin).log()
 
     @torch.no_grad()
@@ -269,7 +269,7 @@ class CPCModel(nn.Module):
         if self.basis is not None and moments.subspace is not None:
             self.basis.copy_(moments.subspace.basis)
         self.log_eigenvalues.copy_(untie(self._structure, estimate.log_eigenvalues))
-        self.shape_logits.copy_(self._logits(estimate.shapes, margin))
+        self.shape_logits.copy_(self._logits(estimate.shape_parameters, margin))
         if self._structure.is_diagonal:
             return
         if self._n_common == moments.d:

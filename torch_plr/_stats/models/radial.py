@@ -24,19 +24,23 @@ def _grid(d: int, size: int, device: torch.device) -> Tensor:
     return torch.stack([log_y.exp(), log_volume])
 
 
-def _masses(family: Family, shapes: Tensor, d: int, p: int | None = None) -> tuple[Tensor, Tensor]:
+def _masses(
+    family: Family, shape_parameters: Tensor, d: int, p: int | None = None
+) -> tuple[Tensor, Tensor]:
     """Nodes y and each group's probability at them, for all variables or for `p` of them."""
-    y, log_volume = _grid(p or d, _FINE, shapes.device)
-    nodes = y.expand(len(shapes), -1)
+    y, log_volume = _grid(p or d, _FINE, shape_parameters.device)
+    nodes = y.expand(len(shape_parameters), -1)
     if p is None:
-        log_density = family.stacked_log_density(nodes, d, shapes.unsqueeze(1))
+        log_density = family.stacked_log_density(nodes, d, shape_parameters.unsqueeze(1))
     else:
-        log_density = family.marginal_slopes(nodes, p, d, shapes.unsqueeze(1)).value
+        log_density = family.marginal_slopes(nodes, p, d, shape_parameters.unsqueeze(1)).value
     return y, (log_density + log_volume).exp().nan_to_num(0, posinf=0)
 
 
-def check_normalised(family: Family, shapes: Tensor, d: int, p: int | None = None) -> None:
-    for total in _masses(family, shapes, d, p)[1].sum(-1).tolist():
+def check_normalised(
+    family: Family, shape_parameters: Tensor, d: int, p: int | None = None
+) -> None:
+    for total in _masses(family, shape_parameters, d, p)[1].sum(-1).tolist():
         if not abs(total - 1) < 1e-3:
             raise ValueError(
                 f"The density of {family.name} integrates to {total:.6g} in {p or d} dimensions, "
@@ -45,15 +49,15 @@ def check_normalised(family: Family, shapes: Tensor, d: int, p: int | None = Non
             )
 
 
-def covariance_factors(family: Family, shapes: Tensor, d: int) -> Tensor:
+def covariance_factors(family: Family, shape_parameters: Tensor, d: int) -> Tensor:
     """E[y] / d for each group: covariance over scale matrix. Infinite for very heavy tails."""
-    known = family.exact_covariance_factors(shapes, d)
+    known = family.exact_covariance_factors(shape_parameters, d)
     if known is not None:
         return known
-    y, masses = _masses(family, shapes.double(), d)
+    y, masses = _masses(family, shape_parameters.double(), d)
     terms = masses * y
     diverges = terms[:, y > 1e40].sum(-1) > 1e-3 * terms.sum(-1)
-    return torch.where(diverges, math.inf, terms.sum(-1) / d).to(shapes.dtype)
+    return torch.where(diverges, math.inf, terms.sum(-1) / d).to(shape_parameters.dtype)
 
 
 def quantiles(family: Family, shape: Tensor, d: int, probabilities: Tensor) -> Tensor:
@@ -72,12 +76,12 @@ def draw_distances(family: Family, shape: Tensor, d: int, n: int) -> Tensor:
     return quantiles(family, shape, d, torch.rand(n, dtype=shape.dtype, device=shape.device))
 
 
-def information(family: Family, shapes: Tensor, d: int) -> Information:
-    if (exact := family.exact_information(shapes, d)) is not None:
+def information(family: Family, shape_parameters: Tensor, d: int) -> Information:
+    if (exact := family.exact_information(shape_parameters, d)) is not None:
         return exact
-    y, log_volume = _grid(d, _COARSE, shapes.device)
+    y, log_volume = _grid(d, _COARSE, shape_parameters.device)
     value, slope, by_shape = family.log_density_slopes(
-        y.expand(len(shapes), -1), d, shapes.unsqueeze(1)
+        y.expand(len(shape_parameters), -1), d, shape_parameters.unsqueeze(1)
     )
     integrands = torch.stack([slope * y.sqrt(), slope * y, *by_shape]).square()
     means = (integrands * (value + log_volume).exp()).nan_to_num(0, posinf=0).sum(-1)

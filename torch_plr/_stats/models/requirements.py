@@ -44,7 +44,7 @@ def check_sample(structure: Structure, sample: Sample, shrinkage: float) -> None
                 f"{fault} Drop a column or the group, or for two columns use a structure that "
                 'shares more, down to "diagonal".'
             )
-    sample.ranks.gather(
+    sample.processes.gather(
         lambda: check_moments(structure, moments, sample.eps, shrinkage, sample.counts)
     )
 

@@ -29,11 +29,11 @@ def guiding_moments(sample: Sample, shrinkage: float, only_variances: bool) -> M
         return moments
 
     def sums(*arguments: Any) -> Tensor:
-        return sample.ranks.sum(partial(row_sums, sample.blocks, NORMAL, *arguments))
+        return sample.processes.sum(partial(row_sums, sample.blocks, NORMAL, *arguments))
 
     likelihood = Likelihood(sums, shrinkage, sample.moments.shrinkage_targets().unsqueeze(-1))
     for _ in range(_EM_STEPS):
-        estimate, roots = sample.ranks.gather(partial(_by_cholesky, moments))[0]
+        estimate, roots = sample.processes.gather(partial(_by_cholesky, moments))[0]
         _, means, covariances = weighted_moments(likelihood.at(estimate), estimate.means, roots)
         moments = replace(moments, means=means, covariances=(covariances + covariances.mT) / 2)
     return moments
@@ -47,7 +47,7 @@ def sample_kurtosis(sample: Sample, moments: Moments) -> Tensor:
         own = (estimate.of_groups(slice(group, group + 1)) for group in range(moments.k))
         return torch.cat(list(map(excess_kurtosis, sample.blocks, own)))
 
-    return sample.ranks.sum(sums) / moments.weights
+    return sample.processes.sum(sums) / moments.weights
 
 
 def _by_cholesky(moments: Moments) -> tuple[Estimate, Tensor]:

@@ -25,8 +25,8 @@ class StudentT(ScaleMixture):
         (inverse,) = shape
         return _log_constant(inverse, d) - (1 + d * inverse) / 2 * y * _log1p_ratio(inverse * y)
 
-    def log_density_slopes(self, y: Tensor, d: int, shapes: Tensor) -> Derivatives:
-        inverse = shapes[..., 0]
+    def log_density_slopes(self, y: Tensor, d: int, shape_parameters: Tensor) -> Derivatives:
+        inverse = shape_parameters[..., 0]
         with torch.inference_mode(False), torch.enable_grad():
             leaf = inverse.clone().requires_grad_()
             constant = _log_constant(leaf, d)
@@ -45,14 +45,16 @@ class StudentT(ScaleMixture):
         kurtosis = excess_kurtosis.clamp_min(0) / (d * (d + 2))  # This is 2 / (nu - 4).
         return (kurtosis / (2 + 4 * kurtosis)).unsqueeze(-1)
 
-    def named_shapes(self, shapes: Tensor, d: int) -> dict[str, Tensor]:
-        return {"degrees_of_freedom": shapes[..., 0].abs().reciprocal()}
+    def named_shapes(self, shape_parameters: Tensor, d: int) -> dict[str, Tensor]:
+        return {"degrees_of_freedom": shape_parameters[..., 0].abs().reciprocal()}
 
-    def named_shape_errors(self, shapes: Tensor, errors: Tensor, d: int) -> dict[str, Tensor]:
-        return {"degrees_of_freedom": errors[..., 0] / shapes[..., 0].square()}
+    def named_shape_errors(
+        self, shape_parameters: Tensor, errors: Tensor, d: int
+    ) -> dict[str, Tensor]:
+        return {"degrees_of_freedom": errors[..., 0] / shape_parameters[..., 0].square()}
 
-    def exact_covariance_factors(self, shapes: Tensor, d: int) -> Tensor:
-        return (1 - 2 * shapes[..., 0]).clamp_min(0).reciprocal()
+    def exact_covariance_factors(self, shape_parameters: Tensor, d: int) -> Tensor:
+        return (1 - 2 * shape_parameters[..., 0]).clamp_min(0).reciprocal()
 
     def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor:
         y = draw_chi_square(shape.new_full((n,), d))

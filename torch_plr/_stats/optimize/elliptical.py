@@ -32,14 +32,14 @@ _EVALUATIONS_AN_INFORMATION = 6
 class Parameters(NamedTuple):
     """`axes` is (batch, d, d) and `frames` (batch, k or 1, d, d); either is empty if it is fixed.
 
-    `limits` are the upper bounds of the `shapes`.
+    `limits` are the upper bounds of the `shape_parameters`.
     """
 
     means: Tensor
     axes: Tensor
     frames: Tensor
     logs: Tensor
-    shapes: Tensor
+    shape_parameters: Tensor
     limits: Tensor
     log_proportions: Tensor
 
@@ -92,13 +92,13 @@ class EllipticalProblem:
             identity = torch.eye(self._d, dtype=axes.dtype, device=axes.device)
             frames = torch.where(self._is_own_pair, axes.mT.unsqueeze(1) @ components, identity)
         frames = frames if self._has_frames else nothing
-        limits = self._upper.expand_as(batch.shapes)
+        limits = self._upper.expand_as(batch.shape_parameters)
         return Parameters(
             batch.means,
             axes,
             frames,
             batch.log_eigenvalues,
-            batch.shapes,
+            batch.shape_parameters,
             limits,
             batch.log_proportions,
         )
@@ -115,25 +115,34 @@ class EllipticalProblem:
             logs = torch.cat([logs[..., :n], own], -1)
         components = self._directions(state._replace(frames=frames))
         components = components.expand(*logs.shape[:2], -1, -1)
-        return Estimate(state.means, components, logs, state.shapes, state.log_proportions)
+        return Estimate(
+            state.means, components, logs, state.shape_parameters, state.log_proportions
+        )
 
     def evaluate(self, state: Parameters, members: Tensor) -> Point:
-        d, logs, shapes, structure = self._d, state.logs, state.shapes, self._structure
+        d, logs, shape_parameters, structure = (
+            self._d,
+            state.logs,
+            state.shape_parameters,
+            self._structure,
+        )
         scales = (-0.5 * logs).exp().unsqueeze(-2)
         terms = self._likelihood_of(members)(
             state.means,
             self._directions(state) * scales,
             logs.sum(-1),
-            shapes,
+            shape_parameters,
             state.log_proportions,
         )
-        counts, unit = terms.counts.unsqueeze(-1), self._information(shapes, members)
+        counts, unit = terms.counts.unsqueeze(-1), self._information(shape_parameters, members)
         for_matrix = counts * unit.rotation
         # Pairs of gradients and preconditioners.
         parts = [(-terms.pull, (counts * unit.mean).reciprocal().expand_as(logs))]
-        if shapes.shape[-1]:
+        if shape_parameters.shape[-1]:
             is_pressed = torch.where(
-                terms.by_shape > 0, shapes <= self._lower, shapes >= state.limits
+                terms.by_shape > 0,
+                shape_parameters <= self._lower,
+                shape_parameters >= state.limits,
             )
             for_shape = (counts * unit.shape).reciprocal().minimum((self._upper - self._lower) ** 2)
             parts.append((terms.by_shape, for_shape.masked_fill_(is_pressed, 0)))
@@ -155,9 +164,9 @@ class EllipticalProblem:
         return Point(terms.loss, gradient, preconditioner)
 
     def retract(self, state: Parameters, step: Tensor, rotate: Rotate) -> tuple[Parameters, Tensor]:
-        means, axes, frames, logs, shapes, limits, log_proportions = state
+        means, axes, frames, logs, shape_parameters, limits, log_proportions = state
         (size, k, d), n, copies = means.shape, self._n_axes, {"I": 0, "E": 1, "V": means.shape[1]}
-        sizes = [k * d, shapes[0].numel(), log_proportions[0].numel()]
+        sizes = [k * d, shape_parameters[0].numel(), log_proportions[0].numel()]
         sizes += [copies[self._structure.volume], copies[self._structure.shape] * d]
         sizes += [d * (d - 1) // 2 * self._has_axes]
         shifts, for_shapes, logits, volumes, log_shapes, angles, entries = step.split(
@@ -190,11 +199,13 @@ class EllipticalProblem:
         if logits.numel():
             log_proportions = (log_proportions + logits.unsqueeze(-1)).log_softmax(1)
         if for_shapes.numel():
-            wanted = shapes + for_shapes.view(shapes.shape)
+            wanted = shape_parameters + for_shapes.view(shape_parameters.shape)
             moved, step = wanted.clamp(self._lower, limits), step.clone()
             step[:, k * d : k * d + sizes[1]] += (moved - wanted).flatten(1)
-            shapes = moved
-        return Parameters(means, axes, frames, logs, shapes, limits, log_proportions), step
+            shape_parameters = moved
+        return Parameters(
+            means, axes, frames, logs, shape_parameters, limits, log_proportions
+        ), step
 
     def _directions(self, state: Parameters) -> Tensor:
         """C F, which broadcasts to (batch, k, d, d). The identity comes as a diagonal."""
@@ -231,21 +242,21 @@ class EllipticalProblem:
             parts.append((of_pairs(own - own.mT), spread))
         return parts
 
-    def _information(self, shapes: Tensor, members: Tensor) -> Information:
+    def _information(self, shape_parameters: Tensor, members: Tensor) -> Information:
         """Each field is (batch, k, 1 or more). `log_eigenvalue` is for all of them together."""
         if self._age % _EVALUATIONS_AN_INFORMATION == 0 or len(members) > len(self._units[0]):
-            d, unit = self._d, information(self.family, shapes.flatten(0, 1), self._d)
+            d, unit = self._d, information(self.family, shape_parameters.flatten(0, 1), self._d)
             apart = d * unit.rotation / 2
             together = (apart + d * d * (unit.log_eigenvalue - unit.rotation / 2)).maximum(
                 apart / 100
             )
             table = torch.cat([torch.stack([unit.mean, unit.rotation, together], 1), unit.shape], 1)
-            self._units = [members, table.unflatten(0, shapes.shape[:2])]
+            self._units = [members, table.unflatten(0, shape_parameters.shape[:2])]
         self._age += 1
         known, table = self._units
         if len(known) != len(members):
             table = table[torch.searchsorted(known, members)]
-        return Information(*table.split([1, 1, 1, shapes.shape[-1]], -1))
+        return Information(*table.split([1, 1, 1, shape_parameters.shape[-1]], -1))
 
 
 def _tied(values: Tensor, tie: str) -> Tensor:

@@ -28,7 +28,9 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
     sizes = entropy.new_zeros(k).index_add_(
         0, codes, entropy.new_ones(len(codes)) if rows.weights is None else rows.weights
     )
-    *totals, total_entropy = sample.ranks.sum(lambda: torch.cat([sizes, entropy.view(1)])).tolist()
+    *totals, total_entropy = sample.processes.sum(
+        lambda: torch.cat([sizes, entropy.view(1)])
+    ).tolist()
     moments = replace(
         data.moments_for(k),
         sizes=tuple(map(whole_if_possible, totals)),
@@ -43,7 +45,7 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
     )
     if not sample.is_complete:
         least = 0.5 * min(1.0, sample.moments.sizes[0] / sample.counts[0])
-        counts = sample.ranks.sum(lambda: together)
+        counts = sample.processes.sum(lambda: together)
         if fault := unseen(
             counts, moments.groups, moments.columns, pairs_needed(fitted.structure), least
         ):

@@ -120,7 +120,7 @@ def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Has
     with seeded(seed):
         spherical = [
             draw_directions(draw_distances(fitted.family, shape, moments.d, int(n)), moments.d)
-            for shape, n in zip(estimate.shapes.cpu(), counts, strict=True)
+            for shape, n in zip(estimate.shape_parameters.cpu(), counts, strict=True)
         ]
     rows = [
         times(r, z.to(r).mT).mT + m

@@ -67,7 +67,9 @@ class CPCResult:
         self.fitted = fitted
         self.rows, self.lazy_errors = sample, errors_of(fitted, sample)
         # Copies, so that editing an attribute in place cannot change what the methods compute.
-        means, components, log_eigenvalues, shapes, _ = (part.clone() for part in fitted.shown)
+        means, components, log_eigenvalues, shape_parameters, _ = (
+            part.clone() for part in fitted.shown
+        )
 
         self.groups, self.columns, self.sizes = moments.groups, moments.columns, moments.sizes
         self.family, self.structure = fitted.family.name, fitted.structure.name
@@ -76,8 +78,8 @@ class CPCResult:
         self.means = None if moments.means is None else means
         self.components = components
         self.eigenvalues = log_eigenvalues.exp()
-        self.shape_parameters = fitted.family.named_shapes(shapes, moments.d)
-        self.beta = fitted.family.beta_of_shapes(shapes, moments.d)
+        self.shape_parameters = fitted.family.named_shapes(shape_parameters, moments.d)
+        self.beta = fitted.family.beta_of_shapes(shape_parameters, moments.d)
         self.log_likelihood = fitted.log_likelihood
         self.n_parameters = fitted.n_parameters
         self.converged = fitted.trouble is None
@@ -109,7 +111,9 @@ class CPCResult:
     def covariances(self) -> Tensor:
         """(k, d, d). Not finite for a group whose tails are too heavy to have one."""
         fitted = self.fitted
-        factors = covariance_factors(fitted.family, fitted.estimate.shapes, fitted.moments.d)
+        factors = covariance_factors(
+            fitted.family, fitted.estimate.shape_parameters, fitted.moments.d
+        )
         return factors[:, None, None] * self.scale_matrices
 
     @property

@@ -13,7 +13,13 @@ from torch_plr._stats.search.fitted import Fitted
 
 FORMAT = "torch_plr.CPCResult"
 VERSION = 3
-_ESTIMATE = ("means", "components", "log_eigenvalues", "shapes")
+# The saved key of each field of an `Estimate`.
+_ESTIMATE = {
+    "means": "means",
+    "components": "components",
+    "log_eigenvalues": "log_eigenvalues",
+    "shape_parameters": "shapes",
+}
 _OUTCOME = (
     "log_likelihood",
     "trouble",
@@ -25,7 +31,7 @@ _OUTCOME = (
 
 def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
     moments, family = fitted.moments, fitted.family
-    estimate = {name: getattr(fitted.estimate, name).clone() for name in _ESTIMATE}
+    estimate = {key: getattr(fitted.estimate, name).clone() for name, key in _ESTIMATE.items()}
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -97,7 +103,7 @@ def from_state(state: Any, family: Family | None) -> tuple[Fitted, StandardError
     )
     structure = choose_structure(state["structure"], state["common"], moments.d)
     outcome = state["outcome"]
-    parts = outcome["estimate"]
+    parts = {name: outcome["estimate"][key] for name, key in _ESTIMATE.items()}
     estimate = Estimate(**parts, log_proportions=parts["means"][:, :0])
     fitted = Fitted(
         moments,

@@ -48,17 +48,17 @@ def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
         yield _Block(
             "mean", moments.groups, moments.columns, estimate.means, errors and errors.means
         )
-    shapes = fitted.family.named_shapes(estimate.shapes, moments.d)
-    spreads: list[Any] = [errors and errors.shape_parameters[name] for name in shapes]
+    shape_parameters = fitted.family.named_shapes(estimate.shape_parameters, moments.d)
+    spreads: list[Any] = [errors and errors.shape_parameters[name] for name in shape_parameters]
     if estimate.is_mixture:
-        shapes["mixing proportion" if "proportion" in shapes else "proportion"] = (
-            estimate.proportions()
-        )
+        shape_parameters[
+            "mixing proportion" if "proportion" in shape_parameters else "proportion"
+        ] = estimate.proportions()
         spreads.append(errors and errors.proportions)
-    if shapes:
+    if shape_parameters:
         spread = errors and torch.stack(spreads, 1)
-        values = torch.stack(list(shapes.values()), 1)
-        yield _Block("shape parameter", moments.groups, list(shapes), values, spread)
+        values = torch.stack(list(shape_parameters.values()), 1)
+        yield _Block("shape parameter", moments.groups, list(shape_parameters), values, spread)
 
 
 def estimates_table(fitted: Fitted, errors: StandardErrors | None) -> Table:

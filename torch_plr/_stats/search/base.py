@@ -152,8 +152,15 @@ class Search:
 
 def as_start(estimate: Estimate, model: Model, weights: Tensor) -> Estimate:
     """A batch of one for `model`, from an estimate of its family or of the normal one."""
-    shapes = estimate.shapes
-    if not shapes.shape[1]:
+    shape_parameters = estimate.shape_parameters
+    if not shape_parameters.shape[1]:
         n_shapes = len(model.family.shape_parameters(estimate.means.shape[1]))
-        shapes = torch.zeros(len(shapes), n_shapes, dtype=shapes.dtype, device=shapes.device)
-    return as_batch([converted(estimate._replace(shapes=shapes), model.structure, weights)])
+        shape_parameters = torch.zeros(
+            len(shape_parameters),
+            n_shapes,
+            dtype=shape_parameters.dtype,
+            device=shape_parameters.device,
+        )
+    return as_batch(
+        [converted(estimate._replace(shape_parameters=shape_parameters), model.structure, weights)]
+    )

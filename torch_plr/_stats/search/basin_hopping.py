@@ -28,22 +28,28 @@ def hop(
     `start` is a batch of one. It and the results have estimates as their state.
     """
     best, loss = problem.parameters(start.state), float(start.loss)
-    smooth = best.shapes.new_tensor(problem.family.smooth_shape_limits(best.means.shape[-1]))
+    smooth = best.shape_parameters.new_tensor(
+        problem.family.smooth_shape_limits(best.means.shape[-1])
+    )
     rounds: list[Solution] = []
     generator, idle = torch.Generator().manual_seed(0), 0
     while len(rounds) < (_MOST_ROUNDS if is_thorough else 1) and idle < _MOST_IDLE_ROUNDS:
-        if not (best.shapes > smooth).any():
+        if not (best.shape_parameters > smooth).any():
             break
         plan = [
             (share, size)
             for size in (_LATER_SIZES if rounds else _FIRST_SIZES)
             for share in _HELD_BACK
         ]
-        shares, sizes = best.shapes.new_tensor(plan if is_thorough else plan[:1]).unbind(1)
+        shares, sizes = best.shape_parameters.new_tensor(plan if is_thorough else plan[:1]).unbind(
+            1
+        )
         starts = _perturbed(problem, select(best, [0] * len(shares)), sizes, generator)
         for stage in (1.0, 0.3):
             limits = torch.lerp(best.limits, smooth, stage * shares[:, None, None])
-            starts = starts._replace(shapes=starts.shapes.minimum(limits), limits=limits)
+            starts = starts._replace(
+                shape_parameters=starts.shape_parameters.minimum(limits), limits=limits
+            )
             brief = budget._replace(tolerance=0.1, most=min(budget.most, 25))
             starts = problem.solve(starts, brief).state
         ends = problem.solve(starts._replace(limits=best.limits.expand_as(starts.limits)), budget)

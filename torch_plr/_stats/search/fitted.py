@@ -69,5 +69,5 @@ class Fitted(NamedTuple):
     def n_parameters(self) -> int:
         k, d, estimate = self.moments.k, self.moments.d, self.estimate
         n_means = 0 if self.moments.means is None else k * d
-        n_others = estimate.shapes.numel() + (k - 1) * estimate.is_mixture
+        n_others = estimate.shape_parameters.numel() + (k - 1) * estimate.is_mixture
         return n_means + self.structure.n_parameters(k, d) + n_others

@@ -177,14 +177,19 @@ class GroupSearch(Search):
     def _starts(self, model: Model) -> Iterator[Estimate]:
         """The pooled eigenvectors, those of each group from the largest, then random ones."""
         moments, (family, structure, _) = self.moments, model
-        shapes, axes = family.starting_shapes(self._kurtosis, moments.d), self._axes_for(structure)
+        shape_parameters, axes = (
+            family.starting_shapes(self._kurtosis, moments.d),
+            self._axes_for(structure),
+        )
         if structure.common is not None:
             # Any other start could end up sharing other components than those asked for.
             yield self._warm_start(self._best(Model(family, CPC)), CPC, model)
             return
         if family is not self._on_moments and not self._is_small(family):
-            yield self._best(Model(self._on_moments, structure))._replace(shapes=shapes)
-        yield estimate_along(axes, structure, moments)._replace(shapes=shapes)
+            yield self._best(Model(self._on_moments, structure))._replace(
+                shape_parameters=shape_parameters
+            )
+        yield estimate_along(axes, structure, moments)._replace(shape_parameters=shape_parameters)
         if structure.has_local_maxima:
             order = moments.weights.argsort(descending=True, stable=True)
             for groups in order.split(
@@ -193,8 +198,10 @@ class GroupSearch(Search):
                 bases = eigenvectors(moments.covariances[groups])
                 logs = spectra_along(bases, structure, moments.covariances, moments.weights)[1]
                 for own, each in zip(bases, logs, strict=True):
-                    yield normal_estimate(moments.centres(), own, each)._replace(shapes=shapes)
-        lower, _, upper = family.shape_bounds(moments.d, shapes)
+                    yield normal_estimate(moments.centres(), own, each)._replace(
+                        shape_parameters=shape_parameters
+                    )
+        lower, _, upper = family.shape_bounds(moments.d, shape_parameters)
         for seed in count():
             draw: dict[str, Any] = {
                 "generator": torch.Generator().manual_seed(seed),
@@ -202,9 +209,15 @@ class GroupSearch(Search):
             }
             turned = axes
             if not structure.is_diagonal:
-                turned = axes @ torch.linalg.qr(torch.randn(axes.shape, **draw).to(shapes)).Q
-            shapes = torch.lerp(lower, upper, 0.9 * torch.rand(shapes.shape, **draw).to(shapes))
-            yield estimate_along(turned, structure, moments)._replace(shapes=shapes)
+                turned = (
+                    axes @ torch.linalg.qr(torch.randn(axes.shape, **draw).to(shape_parameters)).Q
+                )
+            shape_parameters = torch.lerp(
+                lower, upper, 0.9 * torch.rand(shape_parameters.shape, **draw).to(shape_parameters)
+            )
+            yield estimate_along(turned, structure, moments)._replace(
+                shape_parameters=shape_parameters
+            )
 
     def _warm_start(self, estimate: Estimate, origin: Structure, model: Model) -> Estimate:
         """An estimate for `model`, with any components that are to be shared at the front."""

@@ -20,7 +20,7 @@ class _Failure:
     message: str
 
 
-class Ranks:
+class Processes:
     """The processes that hold rows. With no process group, this one alone."""
 
     def __init__(self, group: Any = None) -> None:
