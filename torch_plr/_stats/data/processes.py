@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
+Kept = TypeVar("Kept")
 Work = Callable[..., Tensor]
 
 
@@ -30,23 +31,28 @@ class Processes:
         self.device = torch.device("cpu")
 
     def gather(self, compute: Callable[[], T]) -> list[T]:
-        """What `compute` returns on each rank."""
+        """Run `compute` on every process, and return the list of what each got."""
         if self.is_alone:
             return [compute()]
-        error = None
-        try:
-            message = _serialise(compute())
-        except Exception as caught:
-            error, message = caught, _serialise(_Failure(f"{type(caught).__name__}: {caught}"))
-        messages: list[Any] = [None] * dist.get_world_size(self._group)
-        dist.all_gather_object(messages, message, group=self._group)
-        if error is not None:
-            raise error
-        values = [self._deserialise(message) for message in messages]
-        for rank, value in enumerate(values):
-            if isinstance(value, _Failure):
-                raise ValueError(f"Rank {rank} failed with {value.message}")
+        _, values = self.keep_and_gather(lambda: (None, compute()))
         return values
+
+    def keep_and_gather(self, compute: Callable[[], tuple[Kept, T]]) -> tuple[Kept, list[T]]:
+        """Do as `gather` with the second of two results. The first stays on its own process."""
+        if self.is_alone:
+            kept, shared = compute()
+            return kept, [shared]
+        try:
+            kept, shared = compute()
+            message = _serialise(shared)
+        except Exception as error:
+            self._exchange(_serialise(_Failure(f"{type(error).__name__}: {error}")))
+            raise
+        values = [self._deserialise(each) for each in self._exchange(message)]
+        for index, value in enumerate(values):
+            if isinstance(value, _Failure):
+                raise ValueError(f"Rank {index} failed with {value.message}")
+        return kept, values
 
     def agree(self, compute: Callable[[], T]) -> T:
         """The options that `compute` returns, which must be the same on every rank."""
@@ -93,6 +99,11 @@ class Processes:
                 raise ValueError(f"Rank 0 stopped with {content}")
             with suppress(Exception):  # The first rank has seen it too, and will say "failed".
                 self.gather(partial(work, *content))
+
+    def _exchange(self, message: bytes) -> list[bytes]:
+        messages: list[Any] = [None] * dist.get_world_size(self._group)
+        dist.all_gather_object(messages, message, group=self._group)
+        return messages
 
     def _broadcast(self, value: Any) -> Any:
         box = [_serialise(value)]
