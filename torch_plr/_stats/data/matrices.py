@@ -10,8 +10,8 @@ import torch
 from torch_plr._stats.data.input_checks import warn_of_twin_labels
 from torch_plr._stats.data.layouts import read_stack
 from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.own_rows import fitting_device
 from torch_plr._stats.data.pairing import paired
-from torch_plr._stats.data.sample import fitting_device
 from torch_plr._stats.data.singularity import check_regular, correlation
 from torch_plr._stats.data.subspace import Rank, restricted
 

@@ -1,28 +1,20 @@
-"""Rows sorted by group, with their moments. Each process holds its own rows only."""
+"""Rows sorted by group, with their moments, and `read_sample`, which makes them of user input."""
 
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_plr._map.precision import has_float64
-from torch_plr._stats.data.coverage import Gaps, Missing, check_missing, seen_together
-from torch_plr._stats.data.diagonal import diagonal_of, products
-from torch_plr._stats.data.frequencies import are_whole, scale_notes
-from torch_plr._stats.data.input_checks import (
-    warn_of_measured_weights,
-    warn_of_row_numbers,
-    warn_of_twin_labels,
-)
-from torch_plr._stats.data.inputs import read_inputs, read_weights
-from torch_plr._stats.data.labels import Labels, in_order
-from torch_plr._stats.data.moments import Moments, outer
+from torch_plr._stats.data.coverage import Missing
+from torch_plr._stats.data.labels import Labels
+from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.own_rows import read_own_rows
 from torch_plr._stats.data.processes import Processes
-from torch_plr._stats.data.rows import Piece, Rows
+from torch_plr._stats.data.reports import combine_reports
+from torch_plr._stats.data.rows import Rows
 from torch_plr._stats.data.subspace import Rank, restricted
+from torch_plr._stats.data.summation import sum_moments
 
 # Beyond this, diagonal models do without the covariances, and so without their chi-square.
 _MOST_COLUMNS_FOR_SPARE_COVARIANCES = 64
@@ -143,7 +135,8 @@ def read_sample(
     blocks = [own.blocks.get(group, no_rows) for group in census.groups]
 
     # Compute the moments.
-    totals = no_rows.values.new_tensor(census.sizes)
+    sizes = tuple(map(whole_if_possible, census.sizes))
+    totals = no_rows.values.new_tensor(sizes)
     means, covariances, together = sum_moments(
         blocks,
         totals,
@@ -152,7 +145,7 @@ def read_sample(
         is_diagonal=is_diagonal and rank is None and d > _MOST_COLUMNS_FOR_SPARE_COVARIANCES,
     )
     moments = Moments(
-        census.groups, census.names, census.sizes, totals, means, covariances, gaps=census.gaps
+        census.groups, census.names, sizes, totals, means, covariances, gaps=census.gaps
     )
     sample = Sample(
         blocks=blocks,
@@ -169,6 +162,10 @@ def read_sample(
 
     # Restrict to a subspace.
     return sample if rank is None else _in_subspace(sample, rank)
+
+
+def whole_if_possible(size: float) -> float:
+    return int(size) if size % 1 == 0 else size
 
 
 def _in_subspace(sample: Sample, rank: Rank) -> Sample:
@@ -203,296 +200,3 @@ def _systematic_sample(rows: Rows, total_weight: float, count: int) -> Rows:
         return rows
     marks = (torch.arange(count).to(rows.weights) + 0.5) * (total_weight / count)
     return rows._replace(weights=None).take(torch.searchsorted(rows.weights.cumsum(0), marks))
-
-
-class Tally(NamedTuple):
-    """How many rows of a group count, and their total weight."""
-
-    n_rows: int = 0
-    weight: float = 0
-
-
-class Report(NamedTuple):
-    """What one process tells the others about its rows."""
-
-    n_columns: int
-    column_names: tuple[Hashable, ...] | None
-    eps: float  # The relative precision of the measurements.
-    tallies: dict[Hashable, Tally]  # By the group's label.
-    levels: list[Hashable]  # The declared order of categorical labels.
-    n_given: int  # All rows, with those that do not count.
-    n_dropped: int  # The rows that were lost to their gaps.
-    n_gaps: int  # In the rows that count.
-    is_weighted: bool
-    has_whole_weights: bool
-
-
-class Census(NamedTuple):
-    """What all processes hold together. The fields are those of `Sample` and `Moments`."""
-
-    n_columns: int
-    names: tuple[Hashable, ...] | None
-    eps: float
-    groups: tuple[Hashable, ...]
-    counts: tuple[int, ...]
-    sizes: tuple[float, ...]
-    gaps: Gaps
-    is_weighted: bool
-    notes: tuple[str, ...]
-
-
-def combine_reports(reports: Sequence[Report], missing: Missing) -> Census:
-    """Check that the processes hold parts of one table, and add those parts up."""
-    _check_same_columns(reports)
-    groups = _groups_in_order(reports)
-    counts, sizes = [], []
-    for group in groups:
-        tallies = [report.tallies.get(group, Tally()) for report in reports]
-        counts.append(sum(tally.n_rows for tally in tallies))
-        sizes.append(whole_if_possible(sum(tally.weight for tally in tallies)))
-    notes: tuple[str, ...] = ()
-    if not all(report.has_whole_weights for report in reports):
-        notes = scale_notes(sum(sizes), sum(counts), sum(report.n_given for report in reports))
-    return Census(
-        n_columns=reports[0].n_columns,
-        names=reports[0].column_names,
-        eps=max(report.eps for report in reports),
-        groups=groups,
-        counts=tuple(counts),
-        sizes=tuple(sizes),
-        gaps=Gaps(
-            missing,
-            n_marginalised=sum(report.n_gaps for report in reports),
-            n_dropped=sum(report.n_dropped for report in reports),
-        ),
-        is_weighted=any(report.is_weighted for report in reports),
-        notes=notes,
-    )
-
-
-def _check_same_columns(reports: Sequence[Report]) -> None:
-    layouts = {(report.n_columns, report.column_names) for report in reports}
-    if len(layouts) > 1:
-        raise ValueError(
-            f"The ranks hold different columns (count, names): {layouts}. Pass the same "
-            "columns, in the same order, on every rank."
-        )
-
-
-def _groups_in_order(reports: Sequence[Report]) -> tuple[Hashable, ...]:
-    """List the labels that any process has, in an order on which all processes agree."""
-    levels = max((report.levels for report in reports), key=len)
-    groups = in_order((label for report in reports for label in report.tallies), levels)
-    if not groups:
-        raise ValueError(
-            "Expected x to have rows. Got none. Check how they were selected, that not all "
-            "weights are zero, and that not all rows are dropped."
-        )
-    warn_of_twin_labels(groups)
-    return groups
-
-
-def whole_if_possible(size: float) -> float:
-    return int(size) if size % 1 == 0 else size
-
-
-class OwnRows(NamedTuple):
-    """What one process keeps to itself: a block for each label that it has rows of.
-
-    `pooled_labels` and `idle` are as in `Sample`.
-    """
-
-    blocks: dict[Hashable, Rows]
-    device: torch.device
-    pooled_labels: Labels | None
-    idle: Rows | None
-
-
-class _Sifted(NamedTuple):
-    """The rows that count, any `idle` ones, and how many rows with weight were lost to gaps."""
-
-    rows: Rows
-    idle: Rows | None = None
-    n_dropped: int = 0
-
-
-def read_own_rows(
-    x: Any, groups: Any, weights: Any, missing: Missing, device: Any, is_pooled: bool
-) -> tuple[OwnRows, Report]:
-    """Read and check this process's rows. Return them, with a report for the other processes."""
-    check_missing(missing)
-    measurements, labels = read_inputs(x, groups, may_be_missing=is_pooled, weights=weights)
-    frequencies = read_weights(weights, x, measurements.n_rows)
-    device = fitting_device(device, measurements.device)
-    pooled_labels = None
-    if is_pooled:
-        pooled_labels, labels = labels, _as_one_group(labels)
-
-    # Copy the rows once, sorted by group. Each group's block is then a view of that copy.
-    order = np.argsort(labels.codes, kind="stable")
-    counts = np.bincount(labels.codes).tolist()
-    values = measurements.copy(order, device, missing, frequencies)
-    if counts:
-        warn_of_row_numbers(measurements, values, counts)
-    sorted_weights = None
-    if frequencies is not None:
-        sorted_weights = frequencies[order]
-        warn_of_measured_weights(
-            measurements, values, sorted_weights, getattr(weights, "name", None)
-        )
-
-    blocks, tallies, idle, n_dropped = {}, {}, None, 0
-    for label, block in zip(labels.distinct, _split(values, sorted_weights, counts), strict=True):
-        sifted = _sift(block, missing)
-        rows = sifted.rows
-        n_dropped += sifted.n_dropped
-        if is_pooled:
-            idle = sifted.idle
-        else:  # Only a mixture has results for each row, which go back in the order given.
-            rows = rows._replace(positions=None)
-        if rows.size:
-            blocks[label], tallies[label] = rows, _tally(rows)
-        elif sifted.n_dropped and not is_pooled:
-            tallies[label] = Tally()  # A group that lost all its rows must not vanish in silence.
-
-    report = Report(
-        n_columns=measurements.n_columns,
-        column_names=measurements.names,
-        eps=torch.finfo(values.dtype if counts else torch.float64).eps,
-        tallies=tallies,
-        levels=labels.levels,
-        n_given=measurements.n_rows,
-        n_dropped=n_dropped,
-        n_gaps=sum(gaps.numel() for rows in blocks.values() for gaps in rows.gaps),
-        is_weighted=frequencies is not None,
-        has_whole_weights=frequencies is None or are_whole(frequencies),
-    )
-    return OwnRows(blocks, device, pooled_labels, idle), report
-
-
-def fitting_device(requested: Any, default: torch.device) -> torch.device:
-    """Choose where to fit. Fits run in float64, so on the CPU if the device has none."""
-    device = default if requested is None else torch.device(requested)
-    return device if has_float64(device) else torch.device("cpu")
-
-
-def _as_one_group(labels: Labels) -> Labels:
-    distinct: list[Hashable] = ["all rows"] if len(labels.codes) else []
-    return Labels(distinct, np.zeros_like(labels.codes), levels=[])
-
-
-def _split(values: Tensor, weights: np.ndarray | None, counts: Sequence[int]) -> list[Rows]:
-    """Cut `values`, (n, d), and their `weights`, (n,), into blocks of `counts` rows."""
-    blocks, start = [], 0
-    for count in counts:
-        part = slice(start, start + count)
-        rows = Rows(values[part].T)
-        if weights is not None:
-            rows = rows._replace(weights=torch.tensor(weights[part], device=values.device))
-        blocks.append(rows)
-        start += count
-    return blocks
-
-
-def _sift(rows: Rows, missing: Missing) -> _Sifted:
-    """Set aside the rows that do not count, and find the gaps of the others.
-
-    A row does not count if its weight is zero or it is lost: to any gap if `missing` is "drop",
-    and otherwise to having no value at all. Such rows are idle, except those that "drop" removes.
-    """
-    if missing == "raise" and rows.weights is None:
-        return _Sifted(rows)
-    is_gap = rows.values.isnan()
-    is_lost = is_gap.any(0) if missing == "drop" else is_gap.all(0)
-    has_weight = torch.ones_like(is_lost) if rows.weights is None else rows.weights > 0
-    is_counted = has_weight & ~is_lost
-    if is_counted.all():
-        return _Sifted(rows.with_gaps_found())
-    is_idle = ~is_counted
-    if missing == "drop":
-        is_idle &= ~is_lost
-    return _Sifted(
-        rows=rows.take(is_counted.nonzero()[:, 0]).with_gaps_found(),
-        idle=rows.take(is_idle.nonzero()[:, 0]).with_gaps_found(),
-        n_dropped=int((is_lost & has_weight).sum()),
-    )
-
-
-def _tally(rows: Rows) -> Tally:
-    return Tally(rows.size, rows.size if rows.weights is None else float(rows.weights.sum()))
-
-
-def sum_moments(
-    blocks: Sequence[Rows], totals: Tensor, processes: Processes, has_gaps: bool, is_diagonal: bool
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Compute the means, (k, d), the covariances, (k, d, d), and `Sample.together`.
-
-    `totals`, (k,), holds each group's weight N over all processes, which must all call this. A
-    first pass finds a rough mean c. The second corrects it, so that a large offset costs no digits:
-
-        s = sum w (x - c) / N,    mean = c + s,    covariance = sum w (x - c)(x - c)' / N - s s'.
-
-    If it `has_gaps`, each column has its own N. The means and variances are then those of what was
-    seen, and the correlations are those with the gaps set to the mean. If it `is_diagonal`, the
-    matrices are only their diagonals, (k, 1, d).
-    """
-    k, d = len(blocks), blocks[0].values.shape[0]
-    together = None
-    seen = totals.unsqueeze(-1).expand(k, d)
-    if has_gaps:
-        together = processes.sum(lambda: _weights_of_pairs(blocks, totals, is_diagonal))
-        seen = diagonal_of(together)
-    seen = seen.clamp_min(1e-300)
-
-    origin = totals.new_zeros(k, d)
-    rough_means = processes.sum(lambda: _sums(blocks, origin)) / seen
-    sums_and_squares = processes.sum(lambda: _sums_and_squares(blocks, rough_means, is_diagonal))
-    shift, squares = sums_and_squares[:, 0] / seen, sums_and_squares[:, 1:]
-
-    if is_diagonal:
-        covariances = (squares.squeeze(1) / seen - shift * shift).unsqueeze(1)
-    else:
-        divisors = outer(seen.sqrt()) if has_gaps else seen[:, :1, None]
-        covariances = (squares + squares.mT) / 2 / divisors - outer(shift)
-    return rough_means + shift, covariances, together
-
-
-def _weights_of_pairs(blocks: Sequence[Rows], totals: Tensor, is_diagonal: bool) -> Tensor:
-    """Add up the weight of this process's rows that have each pair of columns, (k, d, d)."""
-    k, d = len(blocks), blocks[0].values.shape[0]
-    together = totals.new_zeros(k, 1 if is_diagonal else d, d)
-    for group, rows in enumerate(blocks):
-        for piece in rows.pieces(d):
-            together[group] += seen_together(piece, piece.weights, is_diagonal)
-    return together
-
-
-def _sums(blocks: Sequence[Rows], centres: Tensor) -> Tensor:
-    """Add up w (x - c) over this process's rows, (k, d)."""
-    sums = torch.zeros_like(centres)
-    for group, rows in enumerate(blocks):
-        for piece in rows.pieces(centres.shape[-1]):
-            _, weighted = _deviations(piece, centres[group])
-            sums[group] += weighted.sum(1)
-    return sums
-
-
-def _sums_and_squares(blocks: Sequence[Rows], centres: Tensor, is_diagonal: bool) -> Tensor:
-    """Add up w (x - c), with w (x - c)(x - c)' below it, as one message of (k, 1 + d, d)."""
-    k, d = centres.shape
-    sums = centres.new_zeros(k, 1, d)
-    squares = centres.new_zeros(k, 1 if is_diagonal else d, d)
-    for group, rows in enumerate(blocks):
-        for piece in rows.pieces(d):
-            centred, weighted = _deviations(piece, centres[group])
-            sums[group] += weighted.sum(1)
-            squares[group] += products(weighted, centred, is_diagonal)
-    return torch.cat([sums, squares], 1)
-
-
-def _deviations(piece: Piece, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """Return x - c and w (x - c), both (d, m) in float64, with zero in the gaps."""
-    centred = piece.values - centre.unsqueeze(-1)
-    if piece.gaps is not None:
-        centred.scatter_(0, piece.gaps, 0)
-    return centred, centred if piece.weights is None else centred * piece.weights

@@ -1,0 +1,98 @@
+"""What each process reports of its rows, and what the reports add up to."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from torch_plr._stats.data.coverage import Gaps, Missing
+from torch_plr._stats.data.frequencies import scale_notes
+from torch_plr._stats.data.input_checks import (
+    warn_of_twin_labels,
+)
+from torch_plr._stats.data.labels import in_order
+
+
+class Tally(NamedTuple):
+    """How many rows of a group count, and their total weight."""
+
+    n_rows: int = 0
+    weight: float = 0
+
+
+class Report(NamedTuple):
+    """What one process tells the others about its rows."""
+
+    n_columns: int
+    column_names: tuple[Hashable, ...] | None
+    eps: float  # The relative precision of the measurements.
+    tallies: dict[Hashable, Tally]  # By the group's label.
+    levels: list[Hashable]  # The declared order of categorical labels.
+    n_given: int  # All rows, with those that do not count.
+    n_dropped: int  # The rows that were lost to their gaps.
+    n_gaps: int  # In the rows that count.
+    is_weighted: bool
+    has_whole_weights: bool
+
+
+class Census(NamedTuple):
+    """What all processes hold together. The fields are those of `Sample` and `Moments`."""
+
+    n_columns: int
+    names: tuple[Hashable, ...] | None
+    eps: float
+    groups: tuple[Hashable, ...]
+    counts: tuple[int, ...]
+    sizes: tuple[float, ...]
+    gaps: Gaps
+    is_weighted: bool
+    notes: tuple[str, ...]
+
+
+def combine_reports(reports: Sequence[Report], missing: Missing) -> Census:
+    """Check that the processes hold parts of one table, and add those parts up."""
+    _check_same_columns(reports)
+    groups = _groups_in_order(reports)
+    counts, sizes = [], []
+    for group in groups:
+        tallies = [report.tallies.get(group, Tally()) for report in reports]
+        counts.append(sum(tally.n_rows for tally in tallies))
+        sizes.append(sum(tally.weight for tally in tallies))
+    notes: tuple[str, ...] = ()
+    if not all(report.has_whole_weights for report in reports):
+        notes = scale_notes(sum(sizes), sum(counts), sum(report.n_given for report in reports))
+    return Census(
+        n_columns=reports[0].n_columns,
+        names=reports[0].column_names,
+        eps=max(report.eps for report in reports),
+        groups=groups,
+        counts=tuple(counts),
+        sizes=tuple(sizes),
+        gaps=Gaps(
+            missing,
+            n_marginalised=sum(report.n_gaps for report in reports),
+            n_dropped=sum(report.n_dropped for report in reports),
+        ),
+        is_weighted=any(report.is_weighted for report in reports),
+        notes=notes,
+    )
+
+
+def _check_same_columns(reports: Sequence[Report]) -> None:
+    layouts = {(report.n_columns, report.column_names) for report in reports}
+    if len(layouts) > 1:
+        raise ValueError(
+            f"The ranks hold different columns (count, names): {layouts}. Pass the same "
+            "columns, in the same order, on every rank."
+        )
+
+
+def _groups_in_order(reports: Sequence[Report]) -> tuple[Hashable, ...]:
+    """List the labels that any process has, in an order on which all processes agree."""
+    levels = max((report.levels for report in reports), key=len)
+    groups = in_order((label for report in reports for label in report.tallies), levels)
+    if not groups:
+        raise ValueError(
+            "Expected x to have rows. Got none. Check how they were selected, that not all "
+            "weights are zero, and that not all rows are dropped."
+        )
+    warn_of_twin_labels(groups)
+    return groups
