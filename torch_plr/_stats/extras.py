@@ -5,6 +5,7 @@ from typing import Any
 
 
 def require(module: str, package: str, extra: str) -> Any:
+    """Import `module`, or raise an error that names its `package` and torch_plr's `extra`."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

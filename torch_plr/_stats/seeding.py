@@ -15,7 +15,11 @@ def check_seed(seed: Any) -> None:
 
 @contextmanager
 def seeded(seed: int | None) -> Iterator[None]:
-    """Draw on the CPU inside. Without a seed, the draws do come from the global generator."""
+    """Make the CPU's draws inside the block follow `seed`, and restore its generator afterwards.
+
+    Draw on the CPU, and then move the result. If `seed` is None, the draws come from the global
+    generator and advance it.
+    """
     check_seed(seed)
     with torch.random.fork_rng(devices=[], enabled=seed is not None):
         if seed is not None:

@@ -6,18 +6,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+# The message and category of each warning that was held back.
 Held = list[tuple[str, type[Warning]]]
 _held: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """The warning points at the user's own line, however deep in the library it arose."""
+    """Raise a warning that points at the user's own line, however deep in the library it arose."""
     if (held := _held.get()) is not None:
         held.append((message, category))
         return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("torch_plr."):
-        frame, level = frame.f_back, level + 1
+    caller, level = inspect.currentframe(), 1
+    while caller is not None and caller.f_globals.get("__name__", "").startswith("torch_plr."):
+        caller, level = caller.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -1,4 +1,9 @@
-"""The rows of one call of a likelihood module, checked by at most one host read."""
+"""The rows of one call of a likelihood module, checked by at most one host read.
+
+Plain tensors take a quick path. Any other input, and tensors that fail the quick check, go through
+the readers that `fit` uses, which name the fault. While torch traces, values cannot be read, and
+the quick path does not check them.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +19,10 @@ from torch_plr._torch_internals import is_transformed
 
 
 class GroupedRows(NamedTuple):
-    """`counts` holds the size of each group, unless values cannot be read."""
+    """The `rows`, (n, d), the `indices` of their groups, (n,), and any `weights`, (n,).
+
+    `counts` holds each group's number of rows, or is None while torch traces.
+    """
 
     rows: Tensor
     indices: Tensor
@@ -31,23 +39,34 @@ def grouped_rows(
     d: int,
     missing: str,
 ) -> GroupedRows:
-    if (
-        _are_tensors(x, groups, d)
-        and _fits(weights, x)
-        and all(type(label) is int for label in labels)
-    ):
-        if _is_traced():
-            if groups.dtype == torch.int64 and tuple(labels) == tuple(range(len(labels))):
-                return GroupedRows(x, groups, None, weights)
-        else:
-            table = table_on(tuple(labels), torch.int64, x.device)
-            is_member = groups.to(x.device) == table.unsqueeze(-1)
-            report = torch.cat([is_member.sum(1), _are_valid(x, weights, missing).view(1)])
-            *counts, are_valid = report.tolist()
-            if are_valid and sum(counts) == len(x):
-                return GroupedRows(x, is_member.byte().argmax(0), counts, weights)
-    rows, indices, frequencies = _read(x, groups, weights, labels, names, d, missing, False)
+    """Read rows that all have labels, for a model of these `labels`, column `names` and `d`."""
+    if _are_tensors(x, groups, d) and _are_plain_weights(weights, x):
+        grouped = _group_tensors(x, groups, weights, labels, missing)
+        if grouped is not None:
+            return grouped
+    rows, indices, frequencies = _read(
+        x, groups, weights, labels, names, d, missing, labels_may_be_missing=False
+    )
     return GroupedRows(rows, indices, indices.bincount(minlength=len(labels)).tolist(), frequencies)
+
+
+def _group_tensors(
+    x: Tensor, groups: Tensor, weights: Tensor | None, labels: Sequence[Hashable], missing: str
+) -> GroupedRows | None:
+    """Take the quick path for whole-number labels. Return None if the input needs a closer look."""
+    if not all(type(label) is int for label in labels):
+        return None
+    if _is_traced():
+        if groups.dtype == torch.int64 and tuple(labels) == tuple(range(len(labels))):
+            return GroupedRows(x, groups, None, weights)
+        return None
+    table = table_on(tuple(labels), torch.int64, x.device)
+    is_in_group = groups.to(x.device) == table.unsqueeze(-1)  # (k, n)
+    one_read = torch.cat([is_in_group.sum(1), _are_valid(x, weights, missing).view(1)])
+    *counts, are_valid = one_read.tolist()
+    if not are_valid or sum(counts) != len(x):
+        return None
+    return GroupedRows(x, is_in_group.byte().argmax(0), counts, weights)
 
 
 def rows_with_some_labels(
@@ -59,16 +78,21 @@ def rows_with_some_labels(
     d: int,
     missing: str,
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The rows, each one's group or -1, and their weights."""
+    """Read rows for a mixture, as (n, d), with each one's group or -1, and with their weights.
+
+    The second and third results are None if `groups` and `weights` are.
+    """
     is_plain = _is_plain_tensor(x) and x.is_floating_point() and x.shape[1:] == (d,)
     if (
         is_plain
         and groups is None
-        and _fits(weights, x)
+        and _are_plain_weights(weights, x)
         and (_is_traced() or _are_valid(x, weights, missing))
     ):
         return x, None, weights
-    rows, known, frequencies = _read(x, groups, weights, labels, names, d, missing, True)
+    rows, known, frequencies = _read(
+        x, groups, weights, labels, names, d, missing, labels_may_be_missing=True
+    )
     return rows, None if groups is None else known, frequencies
 
 
@@ -82,8 +106,11 @@ def _read(
     missing: str,
     labels_may_be_missing: bool,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Tensors are checked and then used as they are, so that gradients reach what made them."""
-    measurements, read = read_inputs(x, groups, names, labels_may_be_missing, weights)
+    """Read any input, and return the rows, the indices of their groups and their weights.
+
+    Tensors are checked and then used as they are, so that gradients reach what made them.
+    """
+    measurements, row_labels = read_inputs(x, groups, names, labels_may_be_missing, weights)
     check_width(measurements.n_columns, d)
     frequencies = read_weights(weights, x, measurements.n_rows)
     checked = measurements.copy(missing=missing, weights=frequencies)
@@ -92,7 +119,7 @@ def _read(
         rows = rows.nan_to_num(0)  # Only rows of no weight have gaps, but 0 * NaN is NaN.
     if frequencies is not None and not isinstance(weights, Tensor):
         weights = torch.tensor(frequencies)
-    return rows, torch.from_numpy(read.indices(labels)), unmasked(weights)
+    return rows, torch.from_numpy(row_labels.indices(labels)), unmasked(weights)
 
 
 def _is_plain_tensor(values: Any) -> bool:
@@ -103,11 +130,12 @@ def _is_traced() -> bool:
     return torch.compiler.is_compiling() or is_transformed()
 
 
-def _fits(weights: Any, x: Tensor) -> bool:
+def _are_plain_weights(weights: Any, x: Tensor) -> bool:
     return weights is None or (_is_plain_tensor(weights) and weights.shape == x.shape[:1])
 
 
 def _are_valid(x: Tensor, weights: Tensor | None, missing: str) -> Tensor:
+    """Check the values and weights on their device, without a host read."""
     are_valid = x.isfinite().all() if missing == "raise" else ~x.isinf().any()
     if weights is None:
         return are_valid
@@ -128,7 +156,11 @@ def _are_tensors(x: Any, groups: Any, d: int) -> bool:
 def products_by_group(
     rows: Tensor, matrices: Tensor, indices: Tensor, counts: list[int] | None
 ) -> Tensor:
-    """Each row times the matrix of its group."""
+    """Multiply each of the `rows`, (n, d), by that of the k `matrices` which `indices` names.
+
+    With `counts`, the rows are sorted into one product for each group. Without, as while torch
+    traces, no size may depend on values, so every row is multiplied by every matrix.
+    """
     if counts is None:
         products = rows @ matrices[0]
         for group in range(1, len(matrices)):

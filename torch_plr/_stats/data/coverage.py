@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal, products
+from torch_plr._stats.data.masks import first_true
 from torch_plr._stats.data.rows import Piece
 
 Missing = Literal["raise", "drop", "marginalize"]
@@ -28,7 +29,7 @@ def check_missing(missing: Any) -> None:
 
 
 def seen_together(piece: Piece, weights: Tensor | None, diagonal: bool) -> Tensor:
-    """(..., d, d): the weight of the rows that have both columns, for `weights` (..., rows)."""
+    """Add up the `weights`, (..., m), of the rows that have each pair of columns, (..., d, d)."""
     seen = (~piece.values.isnan()).to(torch.float64)
     return products(seen if weights is None else seen * weights.unsqueeze(-2), seen, diagonal)
 
@@ -40,11 +41,14 @@ def unseen(
     pairs: Literal["none", "pooled", "each"],
     least: float = 0.0,
 ) -> str | None:
-    """A sentence on a column, or a pair of columns, that has no more weight than `least`.
+    """Describe the first column, or pair of columns, that is never seen. Return None if all are.
 
-    A model needs each column in each group. It needs `pairs` in each group, in some, or not at all.
+    `together`, (k, d, d), holds the weight of the rows that have each pair, and a weight of at most
+    `least` counts as none. Every model needs each column in each group. It needs the `pairs` in
+    "each" group, in the groups "pooled", or not at all.
     """
-    for group, column in (diagonal_of(together) <= least).nonzero()[:1].tolist():
+    if unseen_column := first_true(diagonal_of(together) <= least):
+        group, column = unseen_column
         return (
             f"Column {columns[column]!r} is never seen in group {groups[group]!r}, so its mean "
             "there is not identified."
@@ -52,7 +56,8 @@ def unseen(
     if pairs == "none" or is_diagonal(together):
         return None
     counts = together.sum(0, keepdim=True) if pairs == "pooled" else together
-    for group, first, second in (counts <= least).nonzero()[:1].tolist():
+    if unseen_pair := first_true(counts <= least):
+        group, first, second = unseen_pair
         where = f" in group {groups[group]!r}" if len(counts) > 1 else ""
         return (
             f"Columns {columns[first]!r} and {columns[second]!r} are never seen together{where}, "

@@ -11,6 +11,7 @@ def is_diagonal(matrices: Tensor) -> bool:
 
 
 def diagonal_of(matrices: Tensor) -> Tensor:
+    """Return a view of the diagonals, (..., d), of matrices in either form."""
     return matrices.squeeze(-2) if is_diagonal(matrices) else matrices.diagonal(0, -2, -1)
 
 
@@ -19,15 +20,15 @@ def as_dense(matrices: Tensor) -> Tensor:
 
 
 def times(matrices: Tensor, columns: Tensor) -> Tensor:
-    """M X, for `columns` of shape (..., d, m)."""
+    """Compute M X, for `columns` X of shape (..., d, m)."""
     return matrices.mT * columns if is_diagonal(matrices) else matrices @ columns
 
 
 def transposed_times(matrices: Tensor, columns: Tensor) -> Tensor:
-    """M' X."""
+    """Compute M' X, for `columns` X of shape (..., d, m)."""
     return matrices.mT * columns if is_diagonal(matrices) else matrices.mT @ columns
 
 
 def products(left: Tensor, right: Tensor, diagonal: bool) -> Tensor:
-    """L R' for two tensors (..., d, m), or only its diagonal."""
+    """Compute L R' for two tensors (..., d, m), or only its `diagonal`, (..., 1, d)."""
     return (left * right).sum(-1).unsqueeze(-2) if diagonal else left @ right.mT

@@ -18,15 +18,21 @@ _FEWEST_TO_JUDGE = 20
 
 
 def warn_of_row_numbers(measurements: Measurements, rows: Tensor, sizes: Sequence[int]) -> None:
-    """`rows` are sorted by group, and may be numbered throughout or within each."""
-    is_whole = (rows[:64] % 1 == 0).all(0) & (len(rows) > 2)
-    for column in is_whole.nonzero().flatten().tolist():
+    """Warn of a column that seems to number the rows, throughout or within each group.
+
+    `rows`, (n, d), are sorted into groups of these `sizes`. A column with a name such as "index"
+    need only hold distinct whole numbers.
+    """
+    if len(rows) <= 2:
+        return
+    starts_whole = (rows[:64] % 1 == 0).all(0)  # This rules out most columns cheaply.
+    for column in starts_whole.nonzero().flatten().tolist():
         name, values = measurements.name(column), rows[:, column].cpu()
         if isinstance(name, str) and _NAME_OF_ROW_NUMBERS.fullmatch(name):
             is_suspect = len(values.unique()) == len(values)
         else:
             is_suspect = len(values) >= _FEWEST_TO_JUDGE and (
-                _counts_off(values) or all(map(_counts_off, values.split(list(sizes))))
+                _is_numbering(values) or all(map(_is_numbering, values.split(list(sizes))))
             )
         if is_suspect:
             warn(
@@ -35,10 +41,12 @@ def warn_of_row_numbers(measurements: Measurements, rows: Tensor, sizes: Sequenc
             )
 
 
-def _counts_off(values: Tensor) -> bool:
-    """Whether they are distinct whole numbers with few gaps."""
+def _is_numbering(values: Tensor) -> bool:
+    """Whether the values are distinct whole numbers that skip few others."""
+    if not len(values):
+        return True
     return bool(
-        (not len(values) or values.max() - values.min() < 1.5 * len(values))
+        values.max() - values.min() < 1.5 * len(values)
         and (values % 1 == 0).all()
         and len(values.unique()) == len(values)
     )
@@ -67,6 +75,7 @@ def is_multiple(weights: np.ndarray, column: np.ndarray) -> bool:
 
 
 def warn_of_twin_labels(labels: Sequence[Hashable]) -> None:
+    """Warn of labels that differ only in spaces or case."""
     twins: dict[Hashable, list[Hashable]] = {}
     for label in labels:
         twins.setdefault(_tidied(label), []).append(label)
@@ -84,9 +93,10 @@ def _tidied(label: Hashable) -> Hashable:
 
 
 def correlation_caveat(moments: Moments) -> str | None:
-    """Also for rows that were standardised within their groups."""
+    """Return a caveat if every variance is 1, as in correlation matrices, and otherwise None."""
     variances = diagonal_of(moments.whole_covariances())
     sizes = variances.new_tensor(moments.sizes).unsqueeze(-1)
+    # Rows that were standardised by their unbiased variance have the variance (N - 1) / N here.
     for unit in (torch.ones_like(sizes), 1 - 1 / sizes):
         if moments.n_columns > 1 and ((variances - unit).abs() < 1e-6).all():
             return (

@@ -21,33 +21,46 @@ def read_inputs(
     may_be_missing: bool = False,
     weights: Any = None,
 ) -> tuple[Measurements, Labels]:
-    """`groups` holds labels, names columns of the frame `x`, or is None.
+    """Separate the measurements from their labels. Of a frame, use only any `columns` given.
 
-    None is one group, 0, unless labels `may_be_missing`: then they all are. A column that gives
-    the groups or the `weights`, by its name or as a series, is no measurement.
+    `groups` holds labels, names columns of the frame `x`, or is None. None is one group, 0, unless
+    labels `may_be_missing`: then they all are. A column that gives the groups or the `weights`, by
+    its name or as a series, is no measurement.
     """
-    if names := _grouping_columns(x, groups):
-        groups = [x[name] for name in names]
+    group_columns = _grouping_columns(x, groups)
+    if group_columns:
+        groups = [x[name] for name in group_columns]
     elif _is_named_as_column(groups, x) and groups.equals(x[groups.name]):
-        names = [groups.name]
-    if columns is None and (names := names + _weight_column(x, weights)):
-        columns = [name for name in x.columns if name not in names]
+        group_columns = [groups.name]
+    if columns is None:
+        left_out = group_columns + _weight_column(x, weights)
+        if left_out:
+            columns = [name for name in x.columns if name not in left_out]
     measurements = Measurements(x, columns)
-    n_rows = measurements.n_rows
+    return measurements, _labels_of_rows(groups, x, measurements.n_rows, may_be_missing)
+
+
+def _labels_of_rows(groups: Any, x: Any, n_rows: int, may_be_missing: bool) -> Labels:
+    """Read no labels, one column of them, or several columns, which are crossed."""
+    if groups is None and may_be_missing:
+        return Labels([], np.full(n_rows, -1, dtype=np.int64), levels=[])
     if groups is None:
-        codes = np.full(n_rows, -1 if may_be_missing else 0, dtype=np.int64)
-        return measurements, Labels([0] if n_rows and not may_be_missing else [], codes, [])
+        return Labels([0] if n_rows else [], np.zeros(n_rows, dtype=np.int64), levels=[])
     if is_frame(groups):
         groups = [groups[name] for name in groups.columns]
-    are_columns = isinstance(groups, list) and groups and all(map(library_of, groups))
-    if not (are_columns and all(hasattr(part, "dtype") for part in groups)):
-        groups = [groups]
-    parts = [read_labels(_aligned(part, x), n_rows, may_be_missing) for part in groups]
-    return measurements, parts[0] if len(parts) == 1 else crossed(parts)
+    columns = groups if _is_list_of_series(groups) else [groups]
+    parts = [read_labels(_aligned(column, x), n_rows, may_be_missing) for column in columns]
+    return parts[0] if len(parts) == 1 else crossed(parts)
+
+
+def _is_list_of_series(groups: Any) -> bool:
+    if not isinstance(groups, list) or not groups:
+        return False
+    return all(library_of(part) and hasattr(part, "dtype") for part in groups)
 
 
 def read_weights(weights: Any, x: Any, n_rows: int) -> np.ndarray | None:
-    """One frequency for each row of `x`."""
+    """Read a frequency for each row of `x`, (n,). `weights` holds them, or names a column."""
     if weights is None:
         return None
     if _is_column_name(weights, x):
@@ -66,7 +79,9 @@ def read_weights(weights: Any, x: Any, n_rows: int) -> np.ndarray | None:
     numbers = None if getattr(values.dtype, "kind", "") == "c" else as_numbers(values)
     if numbers is None:
         raise ValueError(f"Expected weights to be real numbers. Got {values.dtype}. Convert them.")
-    for row in np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)))[:1]:
+    is_valid = np.isfinite(numbers) & (numbers >= 0)
+    if not is_valid.all():
+        row = is_valid.argmin()
         raise ValueError(
             f"Row {row} (counting from 0) has the weight {numbers[row]}. Weights are frequencies, "
             "so they must be finite and not negative. Use 0 to leave a row out."
@@ -90,6 +105,7 @@ def _is_column_name(weights: Any, x: Any) -> bool:
 
 
 def _is_named_as_column(series: Any, x: Any) -> bool:
+    """Whether `series` has the name of exactly one column of `x`, a frame of its own library."""
     if not is_frame(x) or is_frame(series) or library_of(series) != library_of(x):
         return False
     return hasattr(series, "name") and list(x.columns).count(series.name) == 1
@@ -104,6 +120,10 @@ def check_width(n_columns: int, expected: int) -> None:
 
 
 def _grouping_columns(x: Any, groups: Any) -> list[Hashable]:
+    """List the columns of the frame `x` that `groups` names, or none if it holds labels.
+
+    A list with an entry for each row is always taken as labels.
+    """
     if not is_frame(x) or groups is None:
         return []
     present = list(x.columns)
@@ -123,27 +143,31 @@ def _grouping_columns(x: Any, groups: Any) -> list[Hashable]:
     return names
 
 
-def _aligned(groups: Any, x: Any, what: str = "groups") -> Any:
-    """The labels, or the weights, in the order of the rows, if both have an index."""
-    if not (library_of(x) == library_of(groups) == "pandas" and hasattr(groups, "iloc")):
-        return groups
-    if x.index.equals(groups.index):
-        return groups
-    rows, keys = keys_of(x.index), keys_of(groups.index)
+def _aligned(series: Any, x: Any, what: str = "groups") -> Any:
+    """Put the labels, or the weights, in the order of the rows of `x`, if both have an index.
+
+    Where the indices cannot say which entry is whose, the series is left to go by position.
+    """
+    if not (library_of(x) == library_of(series) == "pandas" and hasattr(series, "iloc")):
+        return series
+    if x.index.equals(series.index):
+        return series
+    rows, keys = keys_of(x.index), keys_of(series.index)
+    is_same_length = len(rows) == len(keys)
     is_numbered = isinstance(rows, range) or isinstance(keys, range)
-    if len(rows) == len(keys) and (is_numbered or not groups.index.is_unique):
+    if is_same_length and (is_numbered or not series.index.is_unique):
         # A default index may be a label, or may only have been reset: nothing tells which.
-        if x.index.isin(groups.index).all() and groups.index.isin(x.index).all():
+        if x.index.isin(series.index).all() and series.index.isin(x.index).all():
             raise ValueError(
                 f"x and {what} have the same index in different orders, so rows would get the "
                 f"wrong {'labels' if what == 'groups' else what}. Pass {what}.loc[x.index], or "
                 f"{what}.to_numpy() to pair them by position."
             )
-        return groups
+        return series
     if isinstance(rows, range) or len(keys) < len(rows):
-        return groups
+        return series
     # Numbers that have been shifted overlap by chance, and do not show that the order is wrong.
-    if len(rows) == len(keys) and not x.index.isin(groups.index).all():
-        rows = range(len(rows)) if x.index.dtype.kind in "iu" else rows
+    if is_same_length and x.index.dtype.kind in "iu" and not x.index.isin(series.index).all():
+        rows = range(len(rows))
     order = pairing(list(keys), rows, f"rows of {what}")
-    return groups if order is None else groups.iloc[order]
+    return series if order is None else series.iloc[order]

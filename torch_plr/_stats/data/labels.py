@@ -24,39 +24,29 @@ class Labels(NamedTuple):
     levels: list[Hashable]
 
     def indices(self, groups: Sequence[Hashable]) -> np.ndarray:
-        """Each row's position in `groups`, or -1."""
+        """Find each row's position in `groups`, (n,), with -1 for a row that has no label."""
         position = {group: index for index, group in enumerate(groups)}
         table = []
         for label in self.distinct:
+            # A saved fit holds only the text of a label that could not be stored.
             key = label if label in position or _is_storable(label) else str(label)
             if key not in position:
                 raise ValueError(
                     f"Unknown group {label!r}. Use the labels of the fit: {list(groups)}."
                 )
             table.append(position[key])
-        return np.array([*table, -1], dtype=np.int64)[self.codes]
+        return np.array([*table, -1], dtype=np.int64)[self.codes]  # Code -1 takes the last entry.
 
 
 def read_labels(groups: Any, n_rows: int, may_be_missing: bool = False) -> Labels:
+    """Read a label for each of `n_rows` rows. Refuse a missing one, unless it `may_be_missing`."""
     levels = _declared_levels(groups)
     values = _as_sequence(groups)
     if len(values) != n_rows:
         raise ValueError(
             f"x has {n_rows} rows but groups has {len(values)} labels. Pass one label for each row."
         )
-    if isinstance(values, np.ndarray):
-        found, codes = np.unique(values, return_inverse=True)
-        distinct = found.tolist()
-    else:
-        seen: dict[Hashable, int] = {}
-        try:
-            codes = np.fromiter((seen.setdefault(v, len(seen)) for v in values), np.int64, n_rows)
-        except TypeError as error:
-            raise ValueError(
-                f"Expected one hashable label for each row ({error}). Use strings, numbers or "
-                "tuples."
-            ) from error
-        distinct = [_plain(label) for label in seen]
+    distinct, codes = _distinct_and_codes(values)
     missing = [index for index, label in enumerate(distinct) if is_missing(label)]
     if missing and may_be_missing:
         is_known = ~np.isin(np.arange(len(distinct)), missing)
@@ -72,8 +62,27 @@ def read_labels(groups: Any, n_rows: int, may_be_missing: bool = False) -> Label
     return Labels(distinct, codes, levels)
 
 
+def _distinct_and_codes(values: np.ndarray | list[Any]) -> tuple[list[Hashable], np.ndarray]:
+    """Find the distinct values, and the position of each of the `values` among them."""
+    if isinstance(values, np.ndarray):
+        distinct, codes = np.unique(values, return_inverse=True)
+        return distinct.tolist(), codes
+    seen: dict[Hashable, int] = {}
+    try:
+        positions = (seen.setdefault(label, len(seen)) for label in values)
+        codes = np.fromiter(positions, np.int64, len(values))
+    except TypeError as error:
+        raise ValueError(
+            f"Expected one hashable label for each row ({error}). Use strings, numbers or tuples."
+        ) from error
+    return [_plain(label) for label in seen], codes
+
+
 def crossed(parts: Sequence[Labels]) -> Labels:
-    """Tuples of one label from each part."""
+    """Label each row by the tuple of its labels in the `parts`, or by none if it lacks any.
+
+    The tuples are ordered by the first part's order, then by the second's, and so on.
+    """
     table = np.stack([part.codes for part in parts], 1)
     is_known, codes = (table >= 0).all(1), np.full(len(table), -1)
     found, inverse = np.unique(table[is_known], axis=0, return_inverse=True)
@@ -82,12 +91,19 @@ def crossed(parts: Sequence[Labels]) -> Labels:
         tuple(part.distinct[code] for part, code in zip(parts, row, strict=True)) for row in found
     ]
     orders = [in_order(part.distinct, part.levels) for part in parts]
-    levels = sorted(distinct, key=lambda label: list(map(tuple.index, orders, label)))
-    return Labels(distinct, codes, levels)
+
+    def places(label: Any) -> list[int]:
+        return [order.index(entry) for order, entry in zip(orders, label, strict=True)]
+
+    return Labels(distinct, codes, levels=sorted(distinct, key=places))
 
 
 def in_order(labels: Iterable[Hashable], levels: Sequence[Hashable]) -> tuple[Hashable, ...]:
-    """An order that does not depend on that of the rows: the declared one, or else sorted."""
+    """List the distinct labels in an order that does not depend on that of the rows.
+
+    It is that of the declared `levels` if those hold them all. Otherwise the labels are sorted, by
+    their `repr` if they cannot be compared.
+    """
     present: Any = sorted(set(labels), key=repr)
     if set(present) <= set(levels):
         return tuple(sorted(present, key=levels.index))
@@ -103,13 +119,14 @@ def _declared_levels(groups: Any) -> list[Hashable]:
 
 
 def _as_sequence(groups: Any) -> np.ndarray | list[Any]:
-    """An array for numbers and fixed-width text, which numpy sorts quickly; otherwise a list."""
+    """Convert to an array of numbers or fixed-width text, which sorts quickly, or to a list."""
     if isinstance(groups, str | bytes | set | dict) or not hasattr(groups, "__iter__"):
         raise ValueError(
             f"Expected groups to hold one label for each row. Got {groups!r}. A column name works "
             "only when x is a data frame."
         )
-    if getattr(groups, "ndim", len(getattr(groups, "shape", "1"))) != 1:
+    n_dimensions = len(groups.shape) if hasattr(groups, "shape") else 1
+    if getattr(groups, "ndim", n_dimensions) != 1:
         raise ValueError(
             f"Expected groups to have one dimension. Got shape {np.shape(groups)}. Flatten it, or "
             "select one column."
@@ -139,6 +156,7 @@ def _hashable(label: Any) -> Any:
 
 
 def _plain(label: Any) -> Hashable:
+    """Turn numpy's numbers and text into Python's, also inside a tuple."""
     if type(label) is tuple:
         return tuple(map(_plain, label))
     return label.item() if isinstance(label, np.generic) and label.dtype.kind in "biufUS" else label
@@ -149,7 +167,10 @@ def _is_storable(label: Any) -> bool:
 
 
 def dump_labels(labels: Sequence[Hashable]) -> str:
-    """JSON. Numbers, text, dates and tuples of them keep their type; others become their `str`."""
+    """Write labels as JSON.
+
+    Numbers, text, dates and tuples of them keep their type. Any other label becomes its `str`.
+    """
     return json.dumps([_encode(label) for label in labels])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.masks import first_true
 from torch_plr._stats.data.measurements import Measurements, is_frame, library_of, refuse_sparse
 from torch_plr._stats.data.missing_values import unmasked
 from torch_plr._stats.data.pairing import keys_of, pairing
@@ -17,7 +18,11 @@ _ROUNDING, _COARSEST_DIGIT = 1e-6, 0.05
 
 
 class Stack(NamedTuple):
-    """`groups` is a range if the matrices came without labels. They are (k, d, d), symmetric."""
+    """Symmetric `matrices`, (k, d, d), in float64 on the CPU.
+
+    `groups` is a range if they came without labels. `eps` and `device` are the relative precision
+    and the device in which they were given.
+    """
 
     groups: Sequence[Hashable]
     names: tuple[Hashable, ...] | None
@@ -27,6 +32,10 @@ class Stack(NamedTuple):
 
 
 def read_stack(covariances: Any) -> Stack:
+    """Read a mapping, series or sequence of matrices, an array, or pandas's `groupby().cov()`.
+
+    An array may be (k, d, d), or (d, d, k) as in R.
+    """
     refuse_sparse(covariances)
     covariances = unmasked(covariances)
     if is_frame(covariances):
@@ -43,8 +52,13 @@ def read_stack(covariances: Any) -> Stack:
     groups_last = [covariances[..., group] for group in range(shape[2])]
     if shape[1] != shape[2]:
         return _stacked(range(shape[2]), groups_last)
-    try:  # A cube: only symmetry tells which dimension holds the groups.
-        return _stacked(range(shape[0]), matrices)
+    return _stacked_cube(matrices, groups_last, shape)
+
+
+def _stacked_cube(groups_first: list[Any], groups_last: list[Any], shape: tuple[int, ...]) -> Stack:
+    """Read an array with k = d, where only symmetry tells which dimension holds the groups."""
+    try:
+        return _stacked(range(shape[0]), groups_first)
     except ValueError as first:
         try:
             return _stacked(range(shape[0]), groups_last)
@@ -64,10 +78,9 @@ def _not_a_collection(covariances: Any) -> ValueError:
 
 
 def _split_frame(frame: Any) -> dict[Hashable, Any]:
-    """From ``groupby().cov()``, whose index holds the group and then the variable."""
-    n_levels = getattr(getattr(frame, "index", None), "nlevels", 1) - getattr(
-        frame.columns, "nlevels", 1
-    )
+    """Split the result of ``groupby().cov()``, whose index has the group and then the variable."""
+    index_levels = getattr(getattr(frame, "index", None), "nlevels", 1)
+    n_levels = index_levels - getattr(frame.columns, "nlevels", 1)  # Those that name the group.
     if n_levels < 1:
         raise _not_a_collection(frame)
     rows: dict[Hashable, list[int]] = {}
@@ -78,12 +91,14 @@ def _split_frame(frame: Any) -> dict[Hashable, Any]:
 
 
 def _stacked(groups: Sequence[Hashable], given: list[Any]) -> Stack:
+    """Read a matrix for each group. The first data frame among them sets the columns' order."""
     if not given:
         raise ValueError("Expected at least one covariance matrix. Got none.")
     names = next((tuple(matrix.columns) for matrix in given if is_frame(matrix)), None)
     matrices = [_read(group, matrix, names) for group, matrix in zip(groups, given, strict=True)]
+    d = len(matrices[0])
     for group, matrix in zip(groups, matrices, strict=True):
-        if matrix.shape != (len(matrices[0]),) * 2:
+        if matrix.shape != (d, d):
             raise ValueError(
                 f"The matrix of group {group!r} has shape {tuple(matrix.shape)}. Pass square "
                 "matrices of one size, over the same variables."
@@ -96,6 +111,7 @@ def _stacked(groups: Sequence[Hashable], given: list[Any]) -> Stack:
 
 
 def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> Tensor:
+    """Read one matrix, and fill each of its gaps from the other side of the diagonal."""
     if is_frame(matrix) and names is not None:
         matrix = _in_order(group, matrix, names)
     try:
@@ -107,7 +123,8 @@ def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> T
         ) from error
     if values.shape[0] == values.shape[1]:
         values = torch.where(values.isnan(), values.mT, values)
-    for row, column in (~values.isfinite()).nonzero()[:1].tolist():
+    if fault := first_true(~values.isfinite()):
+        row, column = fault
         raise ValueError(
             f"The matrix of group {group!r} cannot be read: it has NaN, infinity or a missing "
             f"value in row {row} and column {column} (counting from 0). Fill in at least one "
@@ -117,6 +134,7 @@ def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> T
 
 
 def _in_order(group: Hashable, frame: Any, names: tuple[Hashable, ...]) -> Any:
+    """Put a frame's rows and columns in the order of `names`, if it has the right size."""
     own, is_pandas = list(frame.columns), library_of(frame) == "pandas"
     if len(own) != len(frame) or len(own) != len(names):
         return frame
@@ -128,13 +146,13 @@ def _in_order(group: Hashable, frame: Any, names: tuple[Hashable, ...]) -> Any:
         return frame
     keys = keys_of(frame.columns) if is_pandas else own
     order = pairing(keys, names, f"columns of the matrix of group {group!r}")
-    return (
-        frame if order is None else frame.iloc[order, order] if is_pandas else frame[order, order]
-    )
+    if order is None:
+        return frame
+    return frame.iloc[order, order] if is_pandas else frame[order, order]
 
 
 def _padded(matrix: Any) -> Any:
-    """A triangle of rows that grow or shrink by one, as a square with NaN elsewhere."""
+    """Pad a triangle, whose rows grow or shrink by one, to a square with NaN. Leave all else."""
     if not isinstance(matrix, list | tuple) or not all(np.ndim(row) == 1 for row in matrix):
         return matrix
     d, lengths = len(matrix), [len(row) for row in matrix]
@@ -146,25 +164,37 @@ def _padded(matrix: Any) -> Any:
 
 
 def _mirror_triangles(stack: Tensor) -> Tensor:
-    """For matrices that are zero on one side. A lone zero is more likely to be a slip."""
+    """Mirror those of the matrices, (k, d, d), that are zero on one side of the diagonal.
+
+    If that would fill in only one entry in all, its zero is more likely a slip, and is left.
+    """
     lower, upper = stack.tril(-1), stack.triu(1)
-    is_triangle = ~(lower.flatten(1).any(1) & upper.flatten(1).any(1))
-    halves = (lower + upper) * is_triangle[:, None, None]
-    return stack + halves.mT if halves.count_nonzero() > 1 else stack
+    has_both_sides = lower.flatten(1).any(1) & upper.flatten(1).any(1)
+    triangles = (lower + upper).masked_fill(has_both_sides[:, None, None], 0)
+    return stack + triangles.mT if triangles.count_nonzero() > 1 else stack
 
 
 def _check_symmetric(stack: Stack) -> None:
+    """Refuse mirrored entries that differ by more than rounding, or than a last printed digit."""
     matrices, columns = stack.matrices, stack.names or range(stack.matrices.shape[-1])
     spreads = matrices.diagonal(0, -2, -1).abs().sqrt().clamp_min(1e-150)
-    gaps = (matrices - matrices.mT).abs().triu() / spreads.unsqueeze(-1) / spreads.unsqueeze(-2)
-    for group, row, column in (gaps > max(_ROUNDING, 100 * stack.eps)).nonzero().tolist():
-        pair = matrices[group, row, column].item(), matrices[group, column, row].item()
-        digits = 6 if stack.eps > 1e-10 else 14
-        first, second = (Decimal(f"{value:.{digits}g}").normalize() for value in pair)
-        last_digit = Decimal(10) ** min(int(each.as_tuple().exponent) for each in (first, second))
-        if abs(first - second) > last_digit or gaps[group, row, column] > _COARSEST_DIGIT:
+    differences = (matrices - matrices.mT).abs().triu()
+    as_correlations = differences / spreads.unsqueeze(-1) / spreads.unsqueeze(-2)
+    is_suspect = as_correlations > max(_ROUNDING, 100 * stack.eps)
+    for group, row, column in is_suspect.nonzero().tolist():
+        upper, lower = matrices[group, row, column].item(), matrices[group, column, row].item()
+        is_large = as_correlations[group, row, column] > _COARSEST_DIGIT
+        if is_large or not _agree_but_for_last_digit(upper, lower, stack.eps):
             raise ValueError(
                 f"The matrix of group {stack.groups[group]!r} is not symmetric: its entries for "
-                f"columns {columns[row]!r} and {columns[column]!r} are {pair[0]:g} and "
-                f"{pair[1]:g}. Correct one of them, or pass only one triangle."
+                f"columns {columns[row]!r} and {columns[column]!r} are {upper:g} and "
+                f"{lower:g}. Correct one of them, or pass only one triangle."
             )
+
+
+def _agree_but_for_last_digit(first: float, second: float, eps: float) -> bool:
+    """Whether two numbers, as they were typed, differ by at most one in their last digit."""
+    digits = 6 if eps > 1e-10 else 14  # What single and double precision keep of a decimal.
+    one, other = (Decimal(f"{value:.{digits}g}").normalize() for value in (first, second))
+    last_place = min(int(one.as_tuple().exponent), int(other.as_tuple().exponent))
+    return abs(one - other) <= Decimal(10) ** last_place

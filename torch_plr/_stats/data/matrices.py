@@ -24,28 +24,34 @@ def read_matrices(
     rank: Rank = None,
     check: Callable[[Moments, float, float], None] = check_regular,
 ) -> Moments:
-    """`check` refuses what the model cannot fit, given the precision and the shrinkage."""
-    groups, names, matrices, eps, source = read_stack(covariances)
-    warn_of_twin_labels(groups)
-    matrices, counts = matrices.to(fitting_device(device, source)), _read_sizes(sizes, groups)
+    """Read unbiased covariance matrices, and their groups' `sizes`, as moments without means.
+
+    `check(moments, input_eps, shrinkage)` refuses what the model cannot fit.
+    """
+    stack = read_stack(covariances)
+    warn_of_twin_labels(stack.groups)
+    matrices = stack.matrices.to(fitting_device(device, stack.device))
+    counts = _read_sizes(sizes, stack.groups)
     weights = matrices.new_tensor(counts) - 1
     # A matrix is rounded in its own entries, which are squares of the measurements.
-    input_eps = 2 * eps**0.5
-    whole = Moments(tuple(groups), names, counts, weights, None, matrices)
+    input_eps = 2 * stack.eps**0.5
+    whole = Moments(tuple(stack.groups), stack.names, counts, weights, None, matrices)
     if rank == "auto":  # Or a negative eigenvalue would be dropped as if it were zero.
-        _check_semidefinite(whole, max(eps, 1e-12))
+        _check_semidefinite(whole, max(stack.eps, 1e-12))
     moments = restricted(whole, rank, input_eps)
     try:
         check(moments, input_eps, shrinkage)
     except ValueError:
-        _check_semidefinite(moments, eps)
+        _check_semidefinite(moments, stack.eps)  # If this fails too, it names the truer cause.
         raise
+    # Shrinkage, or a check of the variances alone, can let a negative eigenvalue through.
     if shrinkage or torch.linalg.cholesky_ex(moments.covariances).info.any():
-        _check_semidefinite(moments, eps)
+        _check_semidefinite(moments, stack.eps)
     return moments
 
 
 def _read_sizes(sizes: Any, groups: Sequence[Hashable]) -> tuple[float, ...]:
+    """Return a size for each of the `groups`, in their order. Whole sizes become integers."""
     values = paired(sizes, groups, "sizes")
     if len(values) != len(groups):
         raise ValueError(
@@ -62,6 +68,7 @@ def _read_sizes(sizes: Any, groups: Sequence[Hashable]) -> tuple[float, ...]:
 
 
 def _check_semidefinite(moments: Moments, eps: float) -> None:
+    """Refuse a matrix with an eigenvalue further below zero than rounding by `eps` explains."""
     smallest = torch.linalg.eigvalsh(correlation(moments.covariances))[:, 0]
     for group, value in zip(moments.groups, smallest.tolist(), strict=True):
         if value < -100 * moments.d * eps:

@@ -15,14 +15,14 @@ _ENTRIES_ON_A_CPU, _ENTRIES_ELSEWHERE = 2**18, 2**24
 
 
 def chunks(n_rows: int, n_columns: int, device: torch.device) -> Iterator[slice]:
-    """Runs of rows, of the size that suits the device."""
+    """Cut `n_rows` rows into slices of the size that suits the device."""
     entries = _ENTRIES_ON_A_CPU if device.type == "cpu" else _ENTRIES_ELSEWHERE
     step = max(1024, entries // n_columns)
     return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
 def library_of(value: Any) -> str:
-    """ "pandas" or "polars" for their objects, without importing either."""
+    """Return "pandas" or "polars" for their objects, and "" for others. Neither is imported."""
     names = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
     return next((name for name in ("pandas", "polars") if name in names), "")
 
@@ -35,7 +35,7 @@ class Measurements:
     """A table of numbers, not yet copied. `names` is None if its columns have none."""
 
     def __init__(self, x: Any, wanted: Sequence[Hashable] | None = None) -> None:
-        """From a frame, takes the `wanted` columns in that order."""
+        """Check that `x` is a table. Of a frame, use only the `wanted` columns, in that order."""
         self.names: tuple[Hashable, ...] | None = None
         if is_frame(x):
             self.names = tuple(x.columns if wanted is None else wanted)
@@ -59,10 +59,11 @@ class Measurements:
         missing: str | None = "raise",
         weights: np.ndarray | None = None,
     ) -> Tensor:
-        """The rows in `order`, with NaN for a missing value. Single precision is not widened yet.
+        """Copy the rows, in `order`, to a tensor (n, d) with NaN in the gaps.
 
-        Infinity is refused and, if `missing` is "raise", so are gaps, except in rows whose
-        `weights` are zero. None checks nothing.
+        It is in float64, unless the values were given in single precision or less. Infinity is
+        refused. If `missing` is "raise", so are gaps, except in rows whose `weights` are zero. If
+        it is None, nothing is checked.
         """
         order = np.arange(self.n_rows) if order is None else order
         dtype = torch.float32 if self._is_single_precision() else torch.float64
@@ -79,6 +80,7 @@ class Measurements:
         return rows
 
     def _is_single_precision(self) -> bool:
+        """Whether the values are floats of at most 32 bits or, outside frames, integers of 16."""
         source = self._source
         if self.names is not None:
             return all(str(source[name].dtype).lower() == "float32" for name in self.names)
@@ -104,29 +106,34 @@ class Measurements:
     def _check_finite(
         self, rows: Tensor, order: np.ndarray, takes_gaps: bool, weights: np.ndarray | None
     ) -> None:
-        if (rows.nansum() if takes_gaps else rows.sum()).isfinite():
+        """Refuse infinity, and gaps unless it `takes_gaps`. Name the first in the user's order."""
+        total = rows.nansum() if takes_gaps else rows.sum()
+        if total.isfinite():
             return
         faults = []
         for chunk in chunks(self.n_rows, self.n_columns, rows.device):
-            bad = rows[chunk].isinf().cpu().numpy()
+            positions = order[chunk]
+            is_fault = rows[chunk].isinf().cpu().numpy()
             if not takes_gaps:
                 is_gap = rows[chunk].isnan().cpu().numpy()
                 if weights is not None:
-                    is_gap[weights[order[chunk]] == 0] = False
-                bad |= is_gap
-            if bad.any():
-                within = np.flatnonzero(bad.any(1))
-                first = within[order[chunk][within].argmin()]
-                faults.append((int(order[chunk][first]), int(bad[first].argmax())))
-        if faults:
-            row, column = min(faults)
+                    is_gap[weights[positions] == 0] = False
+                is_fault |= is_gap
+            if is_fault.any():
+                faulty_rows = np.flatnonzero(is_fault.any(1))
+                first = faulty_rows[positions[faulty_rows].argmin()]
+                faults.append((int(positions[first]), int(is_fault[first].argmax())))
+        if not faults:  # The sum overflowed, or the only gaps are in rows of no weight.
+            return
+        row, column = min(faults)
+        if takes_gaps:
             fault, cure = "infinity", "Replace it, with NaN if it is unknown."
-            if not takes_gaps:
-                fault = "NaN, infinity or a missing value"
-                cure = 'Drop or impute such rows, or fit with missing="marginalize" or "drop".'
-            raise ValueError(
-                f"Row {row} (counting from 0) has {fault} in column {self.name(column)!r}. {cure}"
-            )
+        else:
+            fault = "NaN, infinity or a missing value"
+            cure = 'Drop or impute such rows, or fit with missing="marginalize" or "drop".'
+        raise ValueError(
+            f"Row {row} (counting from 0) has {fault} in column {self.name(column)!r}. {cure}"
+        )
 
 
 def _check_names(present: list[Hashable], wanted: tuple[Hashable, ...]) -> None:
@@ -147,10 +154,11 @@ def refuse_sparse(x: Any) -> None:
 
 
 def _as_array(x: Any) -> Any:
+    """Return `x` as a real tensor or array of two dimensions, with no copy if it is one."""
     refuse_sparse(x)
     if isinstance(x, Tensor):
         array: Any = unmasked(x).detach().to_dense()
-        real = not x.is_complex()
+        is_real = not x.is_complex()
     else:
         try:
             # A masked array is filled in as it is copied, which saves a second copy.
@@ -160,20 +168,20 @@ def _as_array(x: Any) -> Any:
             raise ValueError("Expected rows of equal length in x. Pad or drop the rest.") from error
         if array.dtype.kind in "US":
             array = np.asarray(unmasked(x), dtype=object)  # Keeps numbers apart from text.
-        real = array.dtype.kind in "biufO"
+        is_real = array.dtype.kind in "biufO"
     if array.ndim != 2:
         raise ValueError(
             f"Expected x to be a dense table of shape (rows, columns). Got {type(x).__name__} of "
             f"shape {tuple(array.shape)}. Use reshape(-1, 1) for one variable, or reshape(1, -1) "
             "for one row."
         )
-    if not real:
+    if not is_real:
         raise ValueError(f"Expected real numbers in x. Got {array.dtype}. Convert them.")
     return array
 
 
 def as_numbers(values: Any) -> np.ndarray | None:
-    """A column in float64 with NaN where a value is missing, or None if it is not numeric."""
+    """Convert a column to float64, with NaN in its gaps. Return None if it is not numeric."""
     library = library_of(values)
     if library == "polars":
         numeric = values.dtype.is_numeric() or str(values.dtype) in ("Boolean", "Null")

@@ -12,7 +12,11 @@ from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal
 
 
 class Subspace(NamedTuple):
-    """An orthonormal `basis` in columns, and the part of each group's mean that lies outside it."""
+    """The subspace in which the data vary.
+
+    `basis`, (n_columns, d), has orthonormal columns. `offsets`, (k, n_columns), holds the part of
+    each group's mean that lies outside it.
+    """
 
     basis: Tensor
     offsets: Tensor
@@ -20,10 +24,20 @@ class Subspace(NamedTuple):
 
 @dataclass(frozen=True)
 class Moments:
-    """`weights` is N for rows, and N - 1 for unbiased matrices, which come without `means`.
+    """The sizes, means and covariances of k groups in d variables.
 
-    With a `subspace`, means and covariances are in its coordinates, and `d` is its dimension. For
-    diagonal models of many columns, the `covariances` are only their diagonals, (k, 1, d).
+    Attributes:
+        groups: The groups' labels.
+        names: The columns' names, if they have any.
+        sizes: Each group's number of rows N, or their total weight.
+        weights: (k,), each group's weight in the likelihood, which is also the divisor of its
+            covariance. It is N for rows, and N - 1 for the unbiased matrices that users give.
+        means: (k, d), or None if only matrices were given.
+        covariances: (k, d, d), or only their diagonals, (k, 1, d), for diagonal models of many
+            columns.
+        subspace: If there is one, the means and covariances are in its coordinates, and d is its
+            dimension. `n_columns` is always the number of original variables.
+        gaps: What was done about missing values.
     """
 
     groups: tuple[Hashable, ...]
@@ -49,48 +63,55 @@ class Moments:
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
+        """The names of the original variables, or their numbers if they have none."""
         return tuple(range(self.n_columns)) if self.names is None else self.names
 
     def on_columns(self, vectors: Tensor) -> Tensor:
-        """Column vectors, in the original variables."""
+        """Express `vectors`, (..., d, m), in the original variables, as (..., n_columns, m)."""
         return vectors if self.subspace is None else self.subspace.basis @ vectors
 
     def placed(self, means: Tensor) -> Tensor:
-        """The groups' means, in the original variables."""
-        return means if self.subspace is None else self.on_columns(means.mT).mT + self.subspace[1]
+        """Express the groups' `means`, (..., k, d), in the original variables."""
+        if self.subspace is None:
+            return means
+        return self.on_columns(means.mT).mT + self.subspace.offsets
 
     def variances(self) -> Tensor:
         return diagonal_of(self.covariances)
 
     def smallest_variance(self, components: Tensor) -> Tensor:
-        """In any group, along any of its `components`."""
+        """Find the smallest variance of any group along any of its `components`."""
         variances = self.variances()
         if not is_diagonal(components):
             variances = (components * (self.covariances @ components)).sum(-2)
         return variances.min().clamp_min(0)
 
     def whole_covariances(self) -> Tensor:
+        """Express the covariances in the original variables, as B S B' for the subspace's basis."""
         if self.subspace is None:
             return self.covariances
         return self.on_columns(self.on_columns(self.covariances).mT)
 
     def centres(self) -> Tensor:
+        """Return the means, (k, d), or zeros if there are none."""
         return self.covariances.new_zeros(self.k, self.d) if self.means is None else self.means
 
     def covariances_along(self, axes: Tensor) -> Tensor:
+        """Compute Q'SQ for each group's covariance S and the `axes` Q."""
         return axes.mT @ (self.covariances @ axes)
 
     def pool(self, values: Tensor) -> Tensor:
-        """The weighted mean over groups."""
+        """Average `values`, (k, ...), over the groups, by their weights."""
         return torch.tensordot(self.weights / self.weights.sum(), values, 1)
 
     def shrinkage_targets(self) -> Tensor:
-        """Each group's mean variance; the pooled one for a group that has no spread."""
+        """Return each group's mean variance, (k,), or the pooled one if it has no spread."""
         variances = self.variances().mean(-1)
         rounding = (torch.finfo(variances.dtype).eps * self.centres()).square().mean(-1)
         return torch.where(variances > rounding, variances, self.pool(variances))
 
     def shrunk(self, shrinkage: float) -> "Moments":
+        """Replace each covariance S by (1 - shrinkage) S + shrinkage t I, where t is its target."""
         if not shrinkage:
             return self
         covariances = (1 - shrinkage) * self.covariances
@@ -98,37 +119,49 @@ class Moments:
         return replace(self, covariances=covariances)
 
     def describes_same_data(self, other: "Moments") -> bool:
-        """Up to the rounding that another order of the rows brings."""
-        if (set(self.groups), self.d) != (set(other.groups), other.d):
-            return False
-        if (self.n_columns, self.gaps.n_marginalised) != (
-            other.n_columns,
-            other.gaps.n_marginalised,
+        """Whether both agree, up to the rounding that another order of the rows brings.
+
+        The groups, and columns that have names, may come in any order.
+        """
+        if (
+            set(self.groups) != set(other.groups)
+            or self.d != other.d
+            or self.n_columns != other.n_columns
+            or self.gaps.n_marginalised != other.gaps.n_marginalised
         ):
             return False
-        order = [other.groups.index(group) for group in self.groups]
-        weights, centres, covariances = (
-            values[order].to(self.weights.device)
-            for values in (other.weights, other.placed(other.centres()), other.whole_covariances())
-        )
-        own = self.whole_covariances()
-        if is_diagonal(own) or is_diagonal(covariances):
-            own, covariances = (diagonal_of(each).unsqueeze(-2) for each in (own, covariances))
-        if self.names and other.names and set(self.names) == set(other.names):
-            columns = [other.names.index(name) for name in self.names]
-            centres, covariances = centres[:, columns], covariances[..., columns]
-            covariances = covariances if is_diagonal(own) else covariances[:, columns]
-        spreads = diagonal_of(own).abs().sqrt()
+        other = other._arranged_as(self)
+        own_covariances, covariances = self.whole_covariances(), other.covariances
+        spreads = diagonal_of(own_covariances).abs().sqrt()
         if self.subspace is not None:  # A projection spreads rounding over all the variables.
             spreads = spreads.amax(-1, keepdim=True).expand_as(spreads)
-        scales = spreads.square().unsqueeze(-2) if is_diagonal(own) else outer(spreads)
-        gaps = (self.placed(self.centres()) - centres).abs()
+        if is_diagonal(own_covariances) or is_diagonal(covariances):
+            differences = diagonal_of(own_covariances) - diagonal_of(covariances)
+            scales = spreads.square()
+        else:
+            differences, scales = own_covariances - covariances, outer(spreads)
+        shifts = self.placed(self.centres()) - other.centres()
         return bool(
-            torch.allclose(self.weights, weights, rtol=1e-12, atol=0)
-            and (gaps <= 1e-9 * spreads + 1e-14 * centres.abs()).all()
-            and ((own - covariances).abs() <= 1e-9 * scales).all()
+            torch.allclose(self.weights, other.weights, rtol=1e-12, atol=0)
+            and (shifts.abs() <= 1e-9 * spreads + 1e-14 * other.centres().abs()).all()
+            and (differences.abs() <= 1e-9 * scales).all()
         )
+
+    def _arranged_as(self, template: "Moments") -> "Moments":
+        """Express these in the original variables, with the order and device of `template`."""
+        order = [self.groups.index(group) for group in template.groups]
+        sizes, device = tuple(self.sizes[group] for group in order), template.weights.device
+        weights = self.weights[order].to(device)
+        means = self.placed(self.centres())[order].to(device)
+        covariances = self.whole_covariances()[order].to(device)
+        if template.names and self.names and set(template.names) == set(self.names):
+            columns = [self.names.index(name) for name in template.names]
+            means, covariances = means[:, columns], covariances[..., columns]
+            if not is_diagonal(covariances):
+                covariances = covariances[:, columns]
+        return Moments(template.groups, template.names, sizes, weights, means, covariances)
 
 
 def outer(vectors: Tensor) -> Tensor:
+    """Compute v v', (..., d, d), for each of the `vectors`, (..., d)."""
     return vectors.unsqueeze(-1) * vectors.unsqueeze(-2)

@@ -1,4 +1,8 @@
-"""Cooperate with other processes so that an error on one is raised on all, and none waits."""
+"""Cooperate with other processes so that an error on one is raised on all, and none waits.
+
+The methods of `Processes` are collective: all processes must call them, in the same order. Each
+takes a function and not a value, so that it can catch an error and tell the other processes.
+"""
 
 import io
 from collections.abc import Callable
@@ -18,11 +22,16 @@ Work = Callable[..., Tensor]
 
 @dataclass
 class _Failure:
+    """What a process sends in place of its result, if it raised an error."""
+
     message: str
 
 
 class Processes:
-    """The processes that hold rows. With no process group, this one alone."""
+    """The processes that hold rows, or this one alone if there is no process `group`.
+
+    `index` is this process's place among them. Tensors from the others arrive on `device`.
+    """
 
     def __init__(self, group: Any = None) -> None:
         self._group = group
@@ -55,7 +64,7 @@ class Processes:
         return kept, values
 
     def agree(self, compute: Callable[[], T]) -> T:
-        """The options that `compute` returns, which must be the same on every rank."""
+        """Return the options that `compute` gives, which must be the same on every process."""
         first, *others = self.gather(compute)
         if any(other != first for other in others):
             raise ValueError(
@@ -64,14 +73,16 @@ class Processes:
         return first
 
     def sum(self, compute: Callable[[], Tensor]) -> Tensor:
+        """Add up what `compute` gives on each process. All add in one order, so all round alike."""
         first, *others = self.gather(compute)
         return sum(others, first)
 
     def lead(self, work: Work, task: Callable[[Work], T]) -> T:
-        """Run `task` on the first rank, giving it `work` summed over all ranks; all get its result.
+        """Run `task` on the first process, and return its result on all.
 
-        Only one rank takes decisions. Machines that round differently could otherwise disagree on
-        when to stop, and wait for each other for ever.
+        `task` is given a function that sums `work` over all processes, and the others only answer
+        its calls. So one process takes every decision. Machines that round differently could
+        otherwise disagree on when to stop, and wait for each other for ever.
         """
         if self.is_alone:
             return task(work)
@@ -91,13 +102,14 @@ class Processes:
         return result
 
     def _follow(self, work: Work) -> Any:
+        """Do `work` whenever the first process orders it, until that says "done" or "failed"."""
         while True:
             order, content = self._broadcast(None)
             if order == "done":
                 return content
             if order == "failed":
                 raise ValueError(f"Rank 0 stopped with {content}")
-            with suppress(Exception):  # The first rank has seen it too, and will say "failed".
+            with suppress(Exception):  # The first process has seen it too, and will say "failed".
                 self.gather(partial(work, *content))
 
     def _exchange(self, message: bytes) -> list[bytes]:
@@ -106,6 +118,7 @@ class Processes:
         return messages
 
     def _broadcast(self, value: Any) -> Any:
+        """Return the first process's `value` on every process."""
         box = [_serialise(value)]
         dist.broadcast_object_list(box, dist.get_global_rank(self._group, 0), group=self._group)
         return self._deserialise(box[0])

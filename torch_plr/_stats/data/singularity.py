@@ -1,10 +1,15 @@
-"""Refuse covariance matrices that are singular as far as the input's precision can tell."""
+"""Refuse covariance matrices that are singular as far as the input's precision can tell.
+
+`input_eps` is the relative precision of the measurements. The checks apply to the covariances after
+any `shrinkage`, as those are what is fitted.
+"""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.masks import first_true
 from torch_plr._stats.data.moments import Moments, outer
 
 _ALL_CONSTANT = "Every column is constant in every group. Pass data that vary."
@@ -15,7 +20,7 @@ _RANK = (
 
 
 class SingularError(ValueError):
-    """Shrinkage would cure it."""
+    """A covariance matrix is singular in a way that shrinkage would cure."""
 
 
 def check_variances(
@@ -26,51 +31,80 @@ def check_variances(
     by_column: bool,
     by_both: bool,
 ) -> None:
-    """For diagonal models, which need spread in each group, in each column, or in each of both."""
+    """Refuse data that lack the spread that a diagonal model needs.
+
+    It may need some spread in each group (`by_group`), in each column (`by_column`), or in each
+    column of each group (`by_both`).
+    """
     moments = _shrunk(moments, shrinkage)
-    variances = moments.variances()
-    varies = variances > (input_eps / 2) ** 2 * (moments.centres().square() + variances)
+    varies = moments.variances() > _rounding_variances(moments, input_eps)
     if not varies.any():
         raise ValueError(_ALL_CONSTANT)
-    for (group,) in (~varies.any(1) & by_group).nonzero()[:1].tolist():
+    if by_group and (constant := first_true(~varies.any(1))):
+        (group,) = constant
         raise SingularError(
             f"The rows of group {moments.groups[group]!r} are all alike, so it has no variance. "
             f"Drop or merge the group, {_SHRINK}."
         )
-    is_constant = ~varies if by_both else ~varies.any(0, keepdim=True) & by_column
-    for group, column in is_constant.nonzero()[:1].tolist():
-        raise SingularError(
-            f"Column {moments.columns[column]!r} is constant in group {moments.groups[group]!r}, "
-            f"so the covariance matrix is not positive definite. Drop the column, {_SHRINK}."
-        )
+    if by_both and (constant := first_true(~varies)):
+        raise SingularError(_constant_column(moments, *constant))
+    if by_column and (constant := first_true(~varies.any(0))):
+        (column,) = constant
+        raise SingularError(_constant_column(moments, group=0, column=column))
+
+
+def check_regular(
+    moments: Moments, input_eps: float, shrinkage: float, counts: Sequence[float] | None = None
+) -> None:
+    """Refuse a group whose covariance matrix is not positive definite, and say why it is not.
+
+    `counts` are the groups' numbers of rows, where their sizes are sums of weights.
+    """
+    moments = _shrunk(moments, shrinkage)
+    if not shrinkage:
+        _check_sizes(moments, moments.sizes if counts is None else counts)
+    rounding = _rounding_variances(moments, input_eps)
+    if constant := first_true(moments.variances() <= rounding):
+        group, column = constant
+        _refuse_in_subspace(moments, group)
+        raise SingularError(f"{_constant_column(moments, group, column)} {_RANK}")
+    own_rounding = 20 * moments.d * torch.finfo(moments.covariances.dtype).eps
+    _check_not_collinear(moments, rounding / moments.variances() + own_rounding)
+    if moments.subspace is not None:
+        # The projection leaves rounding where there is no variance, which correlations magnify.
+        eigenvalues = torch.linalg.eigvalsh(moments.covariances)
+        if singular := first_true(eigenvalues[:, 0] <= own_rounding * eigenvalues[:, -1]):
+            _refuse_in_subspace(moments, *singular)
 
 
 def _shrunk(moments: Moments, shrinkage: float) -> Moments:
+    """Apply the shrinkage, after refusing what no shrinkage can cure."""
     check_range(moments)
     if shrinkage and not (moments.shrinkage_targets() > 0).all():
         raise ValueError(_ALL_CONSTANT)
     return moments.shrunk(shrinkage)
 
 
-def check_regular(
-    moments: Moments, input_eps: float, shrinkage: float, counts: Sequence[float] | None = None
-) -> None:
-    """`counts` are the groups' numbers of rows, where their sizes are sums of weights."""
-    moments = _shrunk(moments, shrinkage)
-    if not shrinkage:
-        _check_sizes(moments, moments.sizes if counts is None else counts)
-    variances = moments.variances()
-    rounding = (input_eps / 2) ** 2 * (moments.centres().square() + variances)
-    for group, column in (variances <= rounding).nonzero()[:1].tolist():
-        _refuse_in_subspace(moments, group)
-        raise SingularError(
-            f"Column {moments.columns[column]!r} is constant in group {moments.groups[group]!r}, "
-            f"so the covariance matrix is not positive definite. Drop the column, {_SHRINK}. "
-            + _RANK
-        )
+def _rounding_variances(moments: Moments, input_eps: float) -> Tensor:
+    """Bound the variances, (k, d), that rounding alone could give: (eps / 2)^2 times mean(x^2)."""
+    return (input_eps / 2) ** 2 * (moments.centres().square() + moments.variances())
+
+
+def _constant_column(moments: Moments, group: int, column: int) -> str:
+    return (
+        f"Column {moments.columns[column]!r} is constant in group {moments.groups[group]!r}, "
+        f"so the covariance matrix is not positive definite. Drop the column, {_SHRINK}."
+    )
+
+
+def _check_not_collinear(moments: Moments, margins: Tensor) -> None:
+    """Refuse a correlation matrix R unless R - diag(`margins`) is positive definite.
+
+    The Cholesky factorisation fails at the first column that depends on those before it. The null
+    vector of the block up to there shows which of them are involved.
+    """
     correlations = correlation(moments.covariances)
-    own_rounding = 20 * moments.d * torch.finfo(variances.dtype).eps
-    correlations.diagonal(0, -2, -1).sub_(rounding / variances + own_rounding)
+    correlations.diagonal(0, -2, -1).sub_(margins)
     failures = torch.linalg.cholesky_ex(correlations).info.tolist()
     for group, failure in enumerate(failures):
         if failure:
@@ -80,16 +114,12 @@ def check_regular(
             raise SingularError(
                 f"Columns {[moments.columns[column] for column in involved]} are collinear in "
                 f"group {moments.groups[group]!r}, so its covariance matrix is singular and not "
-                f"positive definite. Drop one of them, look for a huge outlier, {_SHRINK}. " + _RANK
+                f"positive definite. Drop one of them, look for a huge outlier, {_SHRINK}. {_RANK}"
             )
-    if moments.subspace is not None:
-        # The projection leaves rounding where there is no variance, which correlations magnify.
-        values = torch.linalg.eigvalsh(moments.covariances)
-        for (group,) in (values[:, 0] <= own_rounding * values[:, -1]).nonzero()[:1].tolist():
-            _refuse_in_subspace(moments, group)
 
 
 def _refuse_in_subspace(moments: Moments, group: int) -> None:
+    """In a subspace, blame the rank for a singular group, as its coordinates are no columns."""
     if moments.subspace is not None:
         raise ValueError(
             f"Group {moments.groups[group]!r} is singular even in the subspace of rank "
@@ -98,15 +128,17 @@ def _refuse_in_subspace(moments: Moments, group: int) -> None:
 
 
 def correlation(covariances: Tensor) -> Tensor:
-    """Columns without spread are left as they are."""
+    """Scale covariance matrices to a unit diagonal. Columns without spread are left as they are."""
     spreads = covariances.diagonal(0, -2, -1).abs().sqrt()
     return covariances / outer(torch.where(spreads > 0, spreads, 1))
 
 
 def check_range(moments: Moments) -> None:
+    """Refuse a variance so far from 1 that products of variances could leave float64's range."""
     variances = moments.variances()
     extreme = ~(variances < 1e140) | ((variances > 0) & (variances < 1e-140))
-    for group, column in extreme.nonzero()[:1].tolist():
+    if fault := first_true(extreme):
+        group, column = fault
         _refuse_in_subspace(moments, group)
         raise ValueError(
             f"The variance of column {moments.columns[column]!r} in group "
