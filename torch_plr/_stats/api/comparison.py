@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.driver import fit_groups, progress_bar
+from torch_plr._stats.api.group_driver import fit_groups
 from torch_plr._stats.api.likelihood_ratio import Tests
+from torch_plr._stats.api.reporting import progress_bar, result_of
 from torch_plr._stats.api.resampled import Resampling
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
@@ -86,7 +87,8 @@ def compare(
         >>> table.tests.df["N-CPC", "LN-PC"]
         3
     """
-    settings, leptokurtic = Settings(shrinkage, n_starts), choose_family("leptokurtic", beta_bound)
+    settings = Settings(shrinkage, n_starts)
+    leptokurtic = choose_family("leptokurtic", beta_bound)
     models = {
         "N-CPC": Model(NORMAL, CPC),
         "LN-CPC": Model(leptokurtic, CPC),
@@ -97,9 +99,8 @@ def compare(
     sample = read_sample(x, groups, missing=missing, weights=weights, device=device, rank=rank)
     if sample.moments.k > 1 and (caveat := correlation_caveat(sample.moments)):
         warn(caveat)
-    results = fit_groups(sample, list(models.values()), settings, progress=progress)
-    fits = dict(zip(models, results, strict=True))
+    maxima = fit_groups(sample, list(models.values()), settings, progress=progress)
+    fits = {name: result_of(fitted, sample) for name, fitted in zip(models, maxima, strict=True)}
     with progress_bar(progress and resamples is not None, " resamples") as advance:
-        return Comparison(
-            fits, Tests(fits, _NESTED_PAIRS, resampling._replace(on_resamples=advance))
-        )
+        tests = Tests(fits, _NESTED_PAIRS, resampling._replace(on_resamples=advance))
+    return Comparison(fits, tests)

@@ -1,11 +1,13 @@
-"""`fit` and `fit_covariances`."""
+"""`fit` and `fit_covariances`: one model for groups that are known."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.driver import fit_groups
+from torch_plr._stats.api.cooperation import check_same_on_all, raising_on_all
+from torch_plr._stats.api.group_driver import fit_groups, fit_moments
+from torch_plr._stats.api.reporting import result_of
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.matrices import read_matrices
 from torch_plr._stats.data.moments import Moments
@@ -77,7 +79,7 @@ def fit(
         max_evaluations: of the likelihood, for each start.
         device: where to compute; by default where `x` is. The CPU stands in for a device that
             has no float64.
-        process_group: a `torch.distributed` group. Every rank passes its own rows and the same
+        process_group: a `torch.distributed` group. Every process passes its own rows and the same
             options, and gets the result for all the rows.
         progress: whether to show a progress bar, which needs tqdm.
 
@@ -89,21 +91,22 @@ def fit(
         >>> result.components.shape, result.eigenvalues.shape
         (torch.Size([3, 3]), torch.Size([2, 3]))
     """
-
-    def read_options() -> tuple[Any, ...]:
-        settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
-        return (
-            choose_family(family, beta_bound).name,
-            beta_bound,
-            rank,
-            missing,
-            weights is None,
-            names_diagonal(structure),
-            settings,
-        )
-
     processes = Processes(process_group)
-    *_, settings = processes.agree(read_options)
+    with raising_on_all(processes):
+        settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
+        chosen_family = choose_family(family, beta_bound)
+        is_diagonal = names_diagonal(structure)
+    check_same_on_all(
+        processes,
+        family=chosen_family.name,
+        is_diagonal=is_diagonal,
+        beta_bound=beta_bound,
+        missing=missing,
+        is_weighted=weights is not None,
+        rank=rank,
+        settings=settings,
+    )
+
     sample = read_sample(
         x,
         groups,
@@ -112,11 +115,16 @@ def fit(
         device=device,
         processes=processes,
         rank=rank,
-        is_diagonal=names_diagonal(structure),
+        is_diagonal=is_diagonal,
     )
-    pattern = processes.agree(lambda: choose_structure(structure, common, sample.moments.d))
-    model = Model(choose_family(family, beta_bound), pattern)
-    return fit_groups(sample, [model], settings, start, progress)[0]
+    # `common` can be checked only now that the number of variables is known.
+    with raising_on_all(processes):
+        chosen_structure = choose_structure(structure, common, sample.moments.d)
+    check_same_on_all(processes, structure=chosen_structure)
+
+    model = Model(chosen_family, chosen_structure)
+    (fitted,) = fit_groups(sample, [model], settings, start, progress)
+    return result_of(fitted, sample)
 
 
 def fit_covariances(
@@ -162,4 +170,4 @@ def fit_covariances(
 
     moments = read_matrices(covariances, sizes, shrinkage, device, rank, check)
     model = Model(NORMAL, choose_structure(structure, common, moments.d))
-    return fit_groups(moments, [model], settings, start, progress)[0]
+    return result_of(fit_moments(moments, model, settings, start, progress))

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.driver import progress_bar, result_of
 from torch_plr._stats.api.likelihood_ratio import Tests
+from torch_plr._stats.api.reporting import progress_bar, result_of
 from torch_plr._stats.api.resampled import Resampling
 from torch_plr._stats.data.input_checks import correlation_caveat
 from torch_plr._stats.data.matrices import read_matrices
@@ -20,7 +20,7 @@ from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Report, Table
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.levels import Order, other_choices, partial_levels
-from torch_plr._stats.search.multistart import GroupSearch
+from torch_plr._stats.search.on_moments import MomentSearch
 from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.warning import warn
 
@@ -115,7 +115,7 @@ def flury_hierarchy(
         warn(caveat)
         notes.append(caveat)
     with progress_bar(progress) as advance:
-        search = GroupSearch(moments, None, settings, advance, always_nest=True)
+        search = MomentSearch(moments, settings, advance, always_nest=True)
         fits = {name: result_of(fitted) for name, fitted in _levels(search, wanted).items()}
         if wanted == "best" and moments.d > 2:
             notes.append(
@@ -128,9 +128,9 @@ def flury_hierarchy(
         return Hierarchy(fits, resampling._replace(on_resamples=advance), notes)
 
 
-def _levels(search: GroupSearch, order: Order) -> dict[str, Fitted]:
+def _levels(search: MomentSearch, order: Order) -> dict[str, Fitted]:
     whole = {"equal": EQUAL}
-    if search.moments.d > 1:  # With one variable these are the same as unrelated.
+    if search.data.d > 1:  # With one variable these are the same as unrelated.
         whole |= {"proportional": PROPORTIONAL, "CPC": CPC}
     levels = {name: search.run(Model(NORMAL, each)) for name, each in whole.items()}
     if "CPC" in levels:
@@ -154,8 +154,8 @@ def _read_order(order: Any, d: int) -> Order:
     return partial_cpc(indices).order(d)
 
 
-def _note_of_better_order(search: GroupSearch, fits: dict[str, CPCResult]) -> list[str]:
-    lowest, d = min(each.aic for each in fits.values()), search.moments.d
+def _note_of_better_order(search: MomentSearch, fits: dict[str, CPCResult]) -> list[str]:
+    lowest, d = min(each.aic for each in fits.values()), search.data.d
     gains = {
         common: lowest - 2 * (fits[f"CPC({len(common)})"].n_parameters - value)
         for common, value in other_choices(search, fits["CPC"].fitted).items()

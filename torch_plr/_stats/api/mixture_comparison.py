@@ -1,22 +1,22 @@
 """`compare_mixtures`: BIC and ICL over numbers of groups, families and structures."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.driver import fit_mixtures
-from torch_plr._stats.api.mixture_options import (
-    read_count,
-    read_data,
-    read_structure,
-    why_impossible,
-)
+from torch_plr._stats.api.cooperation import check_same_on_all, raising_on_all
+from torch_plr._stats.api.mixture_driver import fit_labelled_mixtures, fit_mixtures
+from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, why_impossible
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.processes import Processes
+from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.data.subspace import Rank
+from torch_plr._stats.mixtures.data import MixtureData
+from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.requirements import check_sample
@@ -28,6 +28,7 @@ from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.seeding import check_seed
 from torch_plr._stats.warning import held_warnings
 
+# A model's number of groups, and the names of its family and structure.
 Key = tuple[int, str, str]
 
 
@@ -104,67 +105,106 @@ def compare_mixtures(
         >>> compare_mixtures(x, [1, 2, 3], structures=["equal", "cpc"]).best
         (2, 'normal', 'equal')
     """
-    models: dict[Key, Model] = {}
-
-    def read_options() -> tuple[Any, ...]:
-        check_seed(seed)
-        counts = sorted({read_count(count) for count in _listed(n_groups)})
-        kinds = [choose_family(family, beta_bound) for family in _listed(families)]
-        patterns = _read_structures(structures)
-        if not (counts and kinds and patterns) or len({kind.name for kind in kinds}) < len(kinds):
-            raise ValueError(
-                "Expected at least one number of groups, family and structure, and families with "
-                "different names."
-            )
-        for k, kind, pattern in itertools.product(counts, kinds, patterns):
-            models[k, kind.name, pattern.name] = Model(kind, pattern, k)
-        options = (beta_bound, rank, seed, missing, weights is None)
-        return list(models), *options, Settings(shrinkage, n_starts)
-
     processes = Processes(process_group)
-    *_, settings = processes.agree(read_options)
-    patterns = list(dict.fromkeys(model.structure for model in models.values()))
-    data, grouped = read_data(
+    with raising_on_all(processes):
+        check_seed(seed)
+        models = _read_models(n_groups, families, structures, beta_bound)
+        settings = Settings(shrinkage, n_starts)
+    check_same_on_all(
+        processes,
+        models=list(models),
+        beta_bound=beta_bound,
+        missing=missing,
+        is_weighted=weights is not None,
+        rank=rank,
+        seed=seed,
+        settings=settings,
+    )
+
+    read_rows = partial(
+        read_sample,
         x,
         groups,
-        patterns,
         missing=missing,
         weights=weights,
         device=device,
         processes=processes,
         rank=rank,
+        is_diagonal=all(model.structure.is_diagonal for model in models.values()),
     )
-    faults: dict[Structure, ValueError] = {}
-    for pattern in patterns:
-        try:
-            check_sample(pattern, data.sample, shrinkage)
-        except ValueError as error:
-            faults[pattern] = error
-    if len(faults) == len(patterns):
-        raise faults[patterns[0]]
-    refusals = {
-        key: faults.get(model.structure) or why_impossible(data, model.k)
-        for key, model in models.items()
+    data = MixtureData(read_rows(is_pooled=True))
+    refusals = _refusals(data, models, shrinkage)
+    possible = {key: model for key, model in models.items() if key not in refusals}
+
+    to_fit = list(possible.values())
+    results: Sequence[MixtureResult | CollapseError]
+    if not to_fit:
+        results = []
+    elif data.is_labelled:
+        by_group = read_rows(is_pooled=False)
+        results = fit_labelled_mixtures(data, by_group, to_fit, settings, progress=progress)
+    else:
+        results = fit_mixtures(data, to_fit, settings, seed, progress=progress)
+
+    outcomes: dict[Key, MixtureResult | str] = dict(refusals)
+    for key, result in zip(possible, results, strict=True):
+        outcomes[key] = str(result) if isinstance(result, CollapseError) else result
+    return MixtureComparison({key: outcomes[key] for key in models})
+
+
+def _read_models(
+    n_groups: Any, families: Any, structures: Any, beta_bound: str
+) -> dict[Key, Model]:
+    """Return every combination, with fewer groups and smaller structures first."""
+    counts = sorted({read_n_groups(count) for count in _listed(n_groups)})
+    families = [choose_family(family, beta_bound) for family in _listed(families)]
+    structures = _read_structures(structures)
+    are_names_distinct = len({family.name for family in families}) == len(families)
+    if not (counts and families and structures and are_names_distinct):
+        raise ValueError(
+            "Expected at least one number of groups, family and structure, and families with "
+            "different names."
+        )
+    return {
+        (k, family.name, structure.name): Model(family, structure, k)
+        for k, family, structure in itertools.product(counts, families, structures)
     }
-    possible = [model for key, model in models.items() if refusals[key] is None]
-    found = iter(fit_mixtures(data, grouped, possible, settings, seed, progress=progress))
-    outcomes = {key: refusal or next(found) for key, refusal in refusals.items()}
-    return MixtureComparison(
-        {
-            key: each if isinstance(each, MixtureResult) else str(each)
-            for key, each in outcomes.items()
-        }
-    )
 
 
-def _read_structures(structures: Any) -> list[Structure]:
-    """Each once, after all that it contains."""
-    is_all = isinstance(structures, str) and structures == "all"
-    patterns = dict.fromkeys(map(read_structure, CODES if is_all else _listed(structures)))
-    return sorted(patterns, key=lambda pattern: CODES.index(pattern.code))
+def _read_structures(names: Any) -> list[Structure]:
+    """Return each structure once, after all those that it contains."""
+    if isinstance(names, str) and names == "all":
+        names = CODES
+    structures = dict.fromkeys(read_structure(name) for name in _listed(names))
+    return sorted(structures, key=lambda structure: CODES.index(structure.code))
 
 
 def _listed(values: Any) -> list[Any]:
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    """Return the items of a collection, or a list of the one value that was given in its place."""
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return list(values)
+    return [values]
+
+
+def _refusals(data: MixtureData, models: dict[Key, Model], shrinkage: float) -> dict[Key, str]:
+    """Say why, for each model that the data cannot support. Collective.
+
+    If they support no structure at all, this raises the first one's error.
+    """
+    structures = list(dict.fromkeys(model.structure for model in models.values()))
+    errors: dict[Structure, ValueError] = {}
+    for structure in structures:
+        try:
+            check_sample(structure, data.sample, shrinkage)
+        except ValueError as error:
+            errors[structure] = error
+    if len(errors) == len(structures):
+        raise errors[structures[0]]
+
+    refusals = {}
+    for key, model in models.items():
+        if model.structure in errors:
+            refusals[key] = str(errors[model.structure])
+        elif reason := why_impossible(data, model.k):
+            refusals[key] = reason
+    return refusals

@@ -1,20 +1,20 @@
-"""`fit_mixture`."""
+"""`fit_mixture`: one model for groups that are unknown, or known for only some rows."""
 
+from functools import partial
 from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.driver import fit_mixtures, warn_of
-from torch_plr._stats.api.mixture_options import (
-    read_count,
-    read_data,
-    read_structure,
-    why_impossible,
-)
+from torch_plr._stats.api.cooperation import check_same_on_all, raising_on_all
+from torch_plr._stats.api.mixture_driver import fit_labelled_mixtures, fit_mixtures
+from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, why_impossible
+from torch_plr._stats.api.reporting import warn_of
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.processes import Processes
+from torch_plr._stats.data.sample import Sample, read_sample
 from torch_plr._stats.data.subspace import Rank
+from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
@@ -78,47 +78,58 @@ def fit_mixture(
         >>> result.sizes, result.labels[[0, -1]].tolist()
         ((150, 50), [0, 1])
     """
-
-    def read_options() -> tuple[Any, ...]:
-        check_seed(seed)
-        chosen = (
-            read_count(n_groups),
-            choose_family(family, beta_bound).name,
-            read_structure(structure),
-        )
-        return (
-            *chosen,
-            beta_bound,
-            rank,
-            seed,
-            missing,
-            weights is None,
-            Settings(shrinkage, n_starts, tolerance, max_evaluations),
-        )
-
     processes = Processes(process_group)
-    k, _, pattern, *_, settings = processes.agree(read_options)
-    model = Model(choose_family(family, beta_bound), pattern, k)
-    data, grouped = read_data(
+    with raising_on_all(processes):
+        check_seed(seed)
+        k = read_n_groups(n_groups)
+        model = Model(choose_family(family, beta_bound), read_structure(structure), k)
+        settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
+    check_same_on_all(
+        processes,
+        n_groups=k,
+        family=model.family.name,
+        structure=model.structure,
+        beta_bound=beta_bound,
+        missing=missing,
+        is_weighted=weights is not None,
+        rank=rank,
+        seed=seed,
+        settings=settings,
+    )
+
+    read_rows = partial(
+        read_sample,
         x,
         groups,
-        [pattern],
         missing=missing,
         weights=weights,
         device=device,
         processes=processes,
         rank=rank,
+        is_diagonal=model.structure.is_diagonal,
     )
-    check_sample(pattern, data.sample, shrinkage)
+    data = MixtureData(read_rows(is_pooled=True))
+    check_sample(model.structure, data.sample, shrinkage)
     if reason := why_impossible(data, k):
         raise ValueError(reason)
-    (result,) = fit_mixtures(data, grouped, [model], settings, seed, start, progress)
+
+    if data.is_labelled:
+        by_group = read_rows(is_pooled=False)
+        (labelled,) = fit_labelled_mixtures(data, by_group, [model], settings, start, progress)
+        warn_of(labelled.fitted)
+        return labelled
+
+    (result,) = fit_mixtures(data, [model], settings, seed, start, progress)
     if isinstance(result, CollapseError):
         raise result
     warn_of(result.fitted)
-    # A group's least size is a total weight. Small weights are scaled up for it, but large ones
-    # are believed, and then let a few rows pass for a cluster.
-    has_large_weights = sum(data.sample.moments.sizes) > sum(data.sample.counts)
-    if has_large_weights and k > 1 and not data.is_labelled:
+    if k > 1 and _has_large_weights(data.sample):
+        # A group's least size is a total weight. Small weights are scaled up for it, but large
+        # ones are believed, and then let a few rows pass for a cluster.
         warn_if_not_counts(result.fitted.notes)
     return result
+
+
+def _has_large_weights(sample: Sample) -> bool:
+    """Whether the mean weight is above 1."""
+    return sum(sample.moments.sizes) > sum(sample.counts)

@@ -1,11 +1,8 @@
-"""Read the options and the data that `fit_mixture` and `compare_mixtures` share."""
+"""Read and check the options that `fit_mixture` and `compare_mixtures` share."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
 from numbers import Integral
 from typing import Any
 
-from torch_plr._stats.data.sample import Sample, read_sample
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.models.choices import check_structure_name
 from torch_plr._stats.models.structures import Structure, named
@@ -16,7 +13,7 @@ def read_structure(name: Any) -> Structure:
     return named(name)
 
 
-def read_count(n_groups: Any) -> int:
+def read_n_groups(n_groups: Any) -> int:
     if not isinstance(n_groups, Integral) or isinstance(n_groups, bool) or int(n_groups) < 1:
         got = n_groups if isinstance(n_groups, str | float | int) else type(n_groups).__name__
         raise ValueError(
@@ -26,17 +23,8 @@ def read_count(n_groups: Any) -> int:
     return int(n_groups)
 
 
-def read_data(
-    x: Any, groups: Any, structures: Sequence[Structure], **options: Any
-) -> tuple[MixtureData, Callable[[], Sample]]:
-    """The pooled rows, and a function that reads them by group. Collective."""
-    read = partial(
-        read_sample, x, groups, is_diagonal=all(each.is_diagonal for each in structures), **options
-    )
-    return MixtureData(read(is_pooled=True)), read
-
-
 def why_impossible(data: MixtureData, k: int) -> str | None:
+    """Say why these rows and labels cannot make `k` groups, or return None if they can."""
     if k < len(data.labels):
         return (
             f"groups holds {len(data.labels)} labels, {list(data.labels)}, but n_groups is {k}. "
@@ -44,6 +32,7 @@ def why_impossible(data: MixtureData, k: int) -> str | None:
         )
     if k > len(data.labels) and data.is_labelled:
         return f"Every row is labelled, so there are {len(data.labels)} groups and not {k}."
-    if k >= (n_rows := max(data.sample.counts[0], data.sample.moments.sizes[0])):
+    n_rows = max(data.sample.counts[0], data.sample.moments.sizes[0])  # By count, or by weight.
+    if k >= n_rows:
         return f"{n_rows:g} rows cannot make {k} groups. Use fewer groups."
     return None

@@ -1,9 +1,8 @@
-"""What the searches for known groups and for mixtures share."""
+"""The steps that the searches for known groups and for mixtures share."""
 
 import math
 from collections.abc import Callable, Hashable
 
-import torch
 from torch import Tensor
 
 from torch_plr._stats.data.moments import Moments
@@ -25,142 +24,185 @@ from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.tolerances import NEAR, SAME_LOSS
 
-_MOST_AT_ONCE = 32
+# Gives a family's sums over all the rows, wherever those are held.
+SumsOf = Callable[[Family], Sums]
+
+_MOST_STARTS_AT_ONCE = 32
+# An eigenvalue below this share of the data's smallest variance is on its way to zero.
+_COLLAPSED_SHARE = 1e-12
 
 
 class Search:
-    """Fits to one data set, which share their work.
+    """Fits of any models to one data set, which share their work.
 
-    The batched L-BFGS brings starts near their maxima, and torch's finishes the best. Every
-    `Solution` here has a batch of estimates as its state. `found` keeps them by `Model.key`.
+    A subclass chooses the starts. Then `approach` brings them all near their maxima by the batched
+    L-BFGS, `finish` takes the best to the tolerance by `torch.optim.LBFGS`, and `report` records
+    it. Every `Solution` here has a batch of estimates as its state, and a loss is a negative
+    log-likelihood.
+
+    Attributes:
+        data: the moments of the data, without shrinkage.
+        found: the solutions of each model that has been searched, by `Model.key`.
+        n_evaluations: how often the likelihood has been evaluated, for all models together.
+        budget: when `approach` stops.
     """
 
-    most_evaluations = 1000  # For each start of a batch.
+    most_evaluations = 1000  # For each start in `approach`.
 
     def __init__(
         self,
         moments: Moments,
-        sums_of: Callable[[Family], Sums] | None,
+        sums_of: SumsOf | None,
         settings: Settings,
         on_evaluations: Callable[[int], object],
     ) -> None:
-        self.data, self.settings, self.n_evaluations = moments, settings, 0
+        """A subclass that has no rows passes None for `sums_of`, and overrides `likelihood`."""
+        self.data = moments
+        self.settings = settings
         self.found: dict[Hashable, Solution] = {}
-        self._sums_of, self._on_evaluations = sums_of, on_evaluations
-        # The last evaluation is left for the finishing loop, which gives the verdict.
+        self.n_evaluations = 0
+        self._sums_of = sums_of
+        self._on_evaluations = on_evaluations
+        # The last evaluation is left for `finish`, which gives the verdict.
         most = min(max(1, settings.max_evaluations - 1), self.most_evaluations)
         self.budget = Budget(max(NEAR, settings.tolerance), most, self.count)
 
     def run(self, model: Model, start: Fitted | None = None) -> Fitted:
-        """A `start` has this data's groups and columns, and the model's family."""
+        """Fit `model`. A `start` has this data's groups and columns, and the model's family."""
         raise NotImplementedError
 
     def shrinkage_targets(self, model: Model) -> Tensor:
+        """The variances towards which shrinkage pulls the groups. They broadcast to (k, d)."""
         raise NotImplementedError
 
     def likelihood(self, model: Model, is_penalised: bool = True) -> Likelihood:
+        """The likelihood of all the rows, with any shrinkage if it `is_penalised`."""
         assert self._sums_of is not None, "Only complete normal groups are fitted without rows."
-        sums, share = self._sums_of(model.family), self.settings.shrinkage * is_penalised
-        return Likelihood(sums, share, self.shrinkage_targets(model) if share else None)
+        sums = self._sums_of(model.family)
+        if is_penalised and self.settings.shrinkage:
+            return Likelihood(sums, self.settings.shrinkage, self.shrinkage_targets(model))
+        return Likelihood(sums)
 
     def problem(
         self, model: Model, rotates: bool = False, likelihood: Likelihood | None = None
     ) -> EllipticalProblem:
+        """Pose the maximisation of a `likelihood`, by default that of all the rows.
+
+        If it `rotates`, components move only by rotations, as the PLR map needs.
+        """
         chosen = likelihood or self.likelihood(model)
         return EllipticalProblem(
             model.family, model.structure, lambda _: chosen, self.data.centres(), rotates
         )
 
     def approach(self, model: Model, starts: Estimate) -> Solution:
-        """Bring a batch of starts near their maxima."""
-        problem, firsts = self.problem(model), range(0, len(starts.means), _MOST_AT_ONCE)
-        parts = (select(starts, slice(first, first + _MOST_AT_ONCE)) for first in firsts)
-        return joined([problem.solve_from(part, self.budget) for part in parts])
+        """Bring a batch of starts near their maxima, by the batched L-BFGS."""
+        problem, solutions = self.problem(model), []
+        for first in range(0, len(starts.means), _MOST_STARTS_AT_ONCE):
+            some = select(starts, slice(first, first + _MOST_STARTS_AT_ONCE))
+            solutions.append(problem.solve_from(some, self.budget))
+        return joined(solutions)
 
     def finish(self, model: Model, near: Solution) -> tuple[Solution, str | None]:
-        """Take one solution to the tolerance. Also says why, if that fails."""
-        problem = self.problem(model, rotates=True)
-        return self.finish_on(problem, problem.parameters(near.state), near, problem.estimates)
+        """Take a batch of one to the tolerance, by `torch.optim.LBFGS` on the PLR map.
 
-    def finish_on(
-        self, problem: Problem, state: State, near: Solution, estimates: Callable[[State], Estimate]
-    ) -> tuple[Solution, str | None]:
-        """`finish`, by a problem with its own kind of state."""
-        settings, n_values = self.settings, float(self.data.weights.sum()) * self.data.d
-        left = max(1, settings.max_evaluations - int(near.n_evaluations))
-        solution, norm = finish(
-            problem, state, Budget(settings.tolerance, left, self.count), n_values
-        )
-        solution = solution._replace(state=estimates(solution.state), start_loss=near.start_loss)
-        return solution, self._trouble(solution, norm)
+        The second value says why it did not converge, and is None if it did.
+        """
+        problem = self.problem(model, rotates=True)
+        return self._finish_on(problem, problem.parameters(near.state), near, problem.estimates)
 
     def report(
         self, model: Model, solutions: Solution, index: int, trouble: str | None, before: int
     ) -> Fitted:
-        """The fit is member `index` of the `solutions`. `before` is the count at the outset."""
+        """Record member `index` of the `solutions` as the fit, and where the others ended.
+
+        `before` is what `n_evaluations` was when this fit began.
+        """
         losses = solutions.loss
         if self.settings.shrinkage:
-            # Without the penalty they are not at a maximum, so their small differences would grow.
-            plain = self.likelihood(model, is_penalised=False).at(solutions.state).loss
-            losses = plain.masked_fill((losses - losses[index]).abs() < SAME_LOSS, plain[index])
-        values = tuple((-losses).tolist())
+            losses = self._losses_without_penalty(model, solutions, index)
+        log_likelihoods = tuple((-losses).tolist())
+        distinct_starts = {f"{loss:.10g}" for loss in solutions.start_loss.tolist()}
         return Fitted(
-            self.data,
-            model.family,
-            model.structure,
-            self.settings.shrinkage,
-            solutions.state.member(index, model.structure),
-            values[index],
-            trouble,
-            self.n_evaluations - before,
-            values,
-            len({f"{loss:.10g}" for loss in solutions.start_loss.tolist()}),
+            moments=self.data,
+            family=model.family,
+            structure=model.structure,
+            shrinkage=self.settings.shrinkage,
+            estimate=solutions.state.member(index, model.structure),
+            log_likelihood=log_likelihoods[index],
+            trouble=trouble,
+            n_evaluations=self.n_evaluations - before,
+            start_log_likelihoods=log_likelihoods,
+            n_distinct_starts=len(distinct_starts),
         )
 
-    def count(self, count: int) -> None:
-        self.n_evaluations += count
-        self._on_evaluations(count)
+    def count(self, n_evaluations: int) -> None:
+        """Add to the evaluations of the likelihood, and to any progress bar."""
+        self.n_evaluations += n_evaluations
+        self._on_evaluations(n_evaluations)
 
-    def _trouble(self, solution: Solution, norm: float) -> str | None:
+    def _finish_on(
+        self, problem: Problem, state: State, near: Solution, estimates: Callable[[State], Estimate]
+    ) -> tuple[Solution, str | None]:
+        """Finish `near`, which is `state` in the problem's own terms. `estimates` converts back."""
+        evaluations_left = max(1, self.settings.max_evaluations - int(near.n_evaluations))
+        budget = Budget(self.settings.tolerance, evaluations_left, self.count)
+        n_values = float(self.data.weights.sum()) * self.data.d
+        solution, largest_gradient = finish(problem, state, budget, n_values)
+        solution = solution._replace(state=estimates(solution.state), start_loss=near.start_loss)
+        return solution, self._why_not_converged(solution, largest_gradient)
+
+    def _losses_without_penalty(self, model: Model, solutions: Solution, index: int) -> Tensor:
+        """Evaluate the plain likelihood. Members at the same maximum as `index` get its value.
+
+        They are at no maximum of the plain likelihood, so their small differences would grow there
+        and make starts that agree seem not to.
+        """
+        plain = self.likelihood(model, is_penalised=False).at(solutions.state).loss
+        is_same_maximum = (solutions.loss - solutions.loss[index]).abs() < SAME_LOSS
+        return plain.masked_fill(is_same_maximum, plain[index])
+
+    def _why_not_converged(self, solution: Solution, largest_gradient: float) -> str | None:
+        """Name the likeliest cause and its cure, for a batch of one."""
         status, settings = int(solution.status), self.settings
         if status == Status.CONVERGED:
             return None
         if solution.loss.isinf():
             return "the likelihood is not finite at the starting values"
-        state = f"the largest scaled gradient is {norm:.1e}, above {settings.tolerance:g}"
+        shortfall = (
+            f"the largest scaled gradient is {largest_gradient:.1e}, above {settings.tolerance:g}"
+        )
         if self.data.gaps.n_marginalised and status == Status.STALLED:
             return (
-                f"no step improves the likelihood ({state}). With few complete rows it can be "
+                f"no step improves the likelihood ({shortfall}). With few complete rows it can be "
                 "unbounded. Use fewer columns, a simpler structure or shrinkage"
             )
         smallest = self.data.shrunk(settings.shrinkage).smallest_variance(solution.state.components)
-        if solution.state.log_eigenvalues.min() < smallest.log() + math.log(1e-12):
+        if solution.state.log_eigenvalues.min() < smallest.log() + math.log(_COLLAPSED_SHARE):
             return (
-                f"an eigenvalue is collapsing to zero, so the likelihood is unbounded ({state}). "
-                "Look for tied rows or a very small group, or use shrinkage"
+                "an eigenvalue is collapsing to zero, so the likelihood is unbounded "
+                f"({shortfall}). Look for tied rows or a very small group, or use shrinkage"
             )
         if status == Status.OUT_OF_EVALUATIONS:
             return (
-                f"max_evaluations={settings.max_evaluations} was reached ({state}). Raise it, "
+                f"max_evaluations={settings.max_evaluations} was reached ({shortfall}). Raise it, "
                 "or continue with start=result"
             )
         return (
-            f"no step improves the likelihood ({state}). Raise the tolerance, rescale the "
+            f"no step improves the likelihood ({shortfall}). Raise the tolerance, rescale the "
             "columns, or check that the family's density is smooth and finite"
         )
 
 
 def as_start(estimate: Estimate, model: Model, weights: Tensor) -> Estimate:
-    """A batch of one for `model`, from an estimate of its family or of the normal one."""
-    shape_parameters = estimate.shape_parameters
-    if not shape_parameters.shape[1]:
-        n_shapes = len(model.family.shape_parameters(estimate.means.shape[1]))
-        shape_parameters = torch.zeros(
-            len(shape_parameters),
-            n_shapes,
-            dtype=shape_parameters.dtype,
-            device=shape_parameters.device,
-        )
-    return as_batch(
-        [converted(estimate._replace(shape_parameters=shape_parameters), model.structure, weights)]
-    )
+    """Turn an estimate of the model's family, or of the normal one, into a batch of one for it.
+
+    The density stays the same if the model can hold it. The groups' `weights` (k,) pool whatever
+    the model ties and the estimate does not.
+    """
+    k, n_given = estimate.shape_parameters.shape
+    if n_given == 0:  # In a family that contains the normal, zeros give it.
+        n_needed = len(model.family.shape_parameters(estimate.means.shape[1]))
+        zeros = estimate.shape_parameters.new_zeros(k, n_needed)
+        estimate = estimate._replace(shape_parameters=zeros)
+    return as_batch([converted(estimate, model.structure, weights)])

@@ -16,14 +16,18 @@ SHRINKAGE_REASON = (
 
 
 class Model(NamedTuple):
-    """`k` is the number of groups of a mixture, and 0 if the groups are known."""
+    """What is fitted. `k` is the number of groups of a mixture, and 0 if the groups are known."""
 
     family: Family
     structure: Structure
     k: int = 0
 
+    @property
+    def is_mixture(self) -> bool:
+        return self.k > 0
+
     def key(self) -> Hashable:
-        """A user's family need not be hashable."""
+        """Stand for the model in a dict. It cannot itself, as a family need not be hashable."""
         return id(self.family), self.structure.code, self.structure.common, self.k
 
 
