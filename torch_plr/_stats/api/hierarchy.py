@@ -34,37 +34,52 @@ class Hierarchy(Report):
     def __init__(
         self, fits: dict[str, CPCResult], resampling: Resampling, more_notes: Sequence[str]
     ) -> None:
-        names, results = list(fits), list(fits.values())
-        # Flury's AIC: the usual one, less a constant that makes it the chi-square for "equal".
-        aics = [
-            None if each.chi_square is None else each.chi_square + 2 * (results[0].df - each.df)
-            for each in results
-        ]
-        columns: dict[str, list[Any]] = {
-            "n_parameters": [each.n_parameters for each in results],
-            "chi_square": [each.chi_square for each in results],
-            "df": [each.df for each in results],
-            "aic": aics,
-        }
+        names = list(fits)
         self.fits = fits
         self.common = {
             name: structure.common
             for name, each in fits.items()
             if (structure := each.fitted.structure).common is not None
         }
-        if any(common != tuple(range(len(common))) for common in self.common.values()):
-            columns["shares"] = [" ".join(map(str, self.common.get(name, ""))) for name in names]
-        self.best = None if results[0].shrinkage else min(names, key=lambda name: fits[name].aic)
         notes = ["Chi-square is against unrelated matrices, with weights N - 1."]
-        notes += [f"AIC chooses {self.best}."] if self.best else []
+        self.best = None
+        if not fits["equal"].shrinkage:
+            self.best = min(names, key=lambda name: fits[name].aic)
+            notes.append(f"AIC chooses {self.best}.")
+        columns = _columns(fits, self.common)
         super().__init__("Flury's hierarchy", ["model"], names, columns, [*notes, *more_notes])
-        steps, jumps = list(pairwise(names)), [(name, names[-1]) for name in names[:-1]]
-        tests, fields = Tests(fits, steps + jumps, resampling), ("statistic", "df", "p_value")
+
+        steps = list(pairwise(names))
+        jumps = [(name, "unrelated") for name in names[:-1]]
+        tests = Tests(fits, steps + jumps, resampling)
+        fields = ("statistic", "df", "p_value")
         self.step_up = tests.table("Step-up tests", steps, fields)
         self.jump_up = tests.table("Jump-up tests", jumps, fields)
 
     def appendices(self) -> Sequence[Table]:
         return [self.step_up, self.jump_up]
+
+
+def _columns(
+    fits: dict[str, CPCResult], common: dict[str, tuple[int, ...]]
+) -> dict[str, list[Any]]:
+    """The table's columns. It lists the shared components unless they are the leading ones."""
+    columns: dict[str, list[Any]] = {
+        "n_parameters": [each.n_parameters for each in fits.values()],
+        "chi_square": [each.chi_square for each in fits.values()],
+        "df": [each.df for each in fits.values()],
+        "aic": [_flurys_aic(each, fits["equal"]) for each in fits.values()],
+    }
+    if any(indices != tuple(range(len(indices))) for indices in common.values()):
+        columns["shares"] = [" ".join(map(str, common.get(name, ()))) for name in fits]
+    return columns
+
+
+def _flurys_aic(result: CPCResult, equal: CPCResult) -> float | None:
+    """The usual AIC, less a constant that makes it the chi-square for equal matrices."""
+    if result.chi_square is None:
+        return None
+    return result.chi_square + 2 * (equal.df - result.df)
 
 
 def flury_hierarchy(
@@ -116,7 +131,7 @@ def flury_hierarchy(
         notes.append(caveat)
     with progress_bar(progress) as advance:
         search = MomentSearch(moments, settings, advance, always_nest=True)
-        fits = {name: result_of(fitted) for name, fitted in _levels(search, wanted).items()}
+        fits = {name: result_of(fitted) for name, fitted in _fit_levels(search, wanted).items()}
         if wanted == "best" and moments.d > 2:
             notes.append(
                 "The shared components were chosen after looking, which flatters the AIC and "
@@ -128,20 +143,24 @@ def flury_hierarchy(
         return Hierarchy(fits, resampling._replace(on_resamples=advance), notes)
 
 
-def _levels(search: MomentSearch, order: Order) -> dict[str, Fitted]:
-    whole = {"equal": EQUAL}
+def _fit_levels(search: MomentSearch, order: Order) -> dict[str, Fitted]:
+    """Fit every model of the hierarchy, from the smallest to the largest."""
+    levels = {"equal": search.run(Model(NORMAL, EQUAL))}
     if search.data.d > 1:  # With one variable these are the same as unrelated.
-        whole |= {"proportional": PROPORTIONAL, "CPC": CPC}
-    levels = {name: search.run(Model(NORMAL, each)) for name, each in whole.items()}
-    if "CPC" in levels:
-        partial = partial_levels(search, levels["CPC"], order)
-        levels |= {f"CPC({len(each.structure.common or ())})": each for each in partial}
-    return levels | {"unrelated": search.run(Model(NORMAL, UNRELATED))}
+        levels["proportional"] = search.run(Model(NORMAL, PROPORTIONAL))
+        levels["CPC"] = search.run(Model(NORMAL, CPC))
+        for fitted in partial_levels(search, levels["CPC"], order):
+            levels[f"CPC({fitted.structure.n_common(search.data.d)})"] = fitted
+    levels["unrelated"] = search.run(Model(NORMAL, UNRELATED))
+    return levels
 
 
 def _read_order(order: Any, d: int) -> Order:
-    if isinstance(order, str) and order in ("leading", "best"):
-        return "best" if order == "best" else list(range(d))
+    """Return "best", or all d indices in the order in which they are to be shared."""
+    if isinstance(order, str) and order == "best":
+        return "best"
+    if isinstance(order, str) and order == "leading":
+        return list(range(d))
     try:
         indices = tuple(map(operator.index, order))
     except TypeError:
@@ -155,19 +174,17 @@ def _read_order(order: Any, d: int) -> Order:
 
 
 def _note_of_better_order(search: MomentSearch, fits: dict[str, CPCResult]) -> list[str]:
-    lowest, d = min(each.aic for each in fits.values()), search.data.d
-    gains = {
-        common: lowest - 2 * (fits[f"CPC({len(common)})"].n_parameters - value)
-        for common, value in other_choices(search, fits["CPC"].fitted).items()
-    }
-    beyond_chance = [
-        common
-        for common, gain in gains.items()
-        if gain > _MUCH_BETTER_AIC + 2 * math.log(math.comb(d, len(common)))
-    ]
-    if not beyond_chance:
+    """Note if sharing other components than the leading ones would clearly lower the best AIC."""
+    lowest_aic = min(each.aic for each in fits.values())
+    gains = {}
+    for common, log_likelihood in other_choices(search, fits["CPC"].fitted).items():
+        aic = 2 * (fits[f"CPC({len(common)})"].n_parameters - log_likelihood)
+        gain_by_chance = 2 * math.log(math.comb(search.data.d, len(common)))
+        if lowest_aic - aic > _MUCH_BETTER_AIC + gain_by_chance:
+            gains[common] = lowest_aic - aic
+    if not gains:
         return []
-    common = max(beyond_chance, key=lambda each: gains[each])
+    common = max(gains, key=lambda each: gains[each])
     return [
         f"Sharing components {list(common)} in place of the leading ones would lower the best AIC "
         f'by {gains[common]:.0f}. Try order="best".'

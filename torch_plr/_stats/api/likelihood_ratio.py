@@ -19,8 +19,9 @@ from torch_plr._stats.warning import warn
 
 # A statistic this far below zero is still the rounding of two equal maxima.
 _SLACK = SAME_LOSS / 10
-_MOST_NAMED = 4
+_MOST_PAIRS_NAMED = 4  # In one note under a table.
 
+# The names of a null and an alternative.
 Pair = tuple[str, str]
 
 
@@ -103,16 +104,21 @@ def likelihood_ratio_test(
 def _tests(
     null: CPCResult, alternatives: Sequence[CPCResult], resampling: Resampling
 ) -> list[LikelihoodRatioTest]:
+    """Test one null against alternatives of one family, which share any resamples."""
     tests = [_by_chi_square(null.fitted, each.fitted) for each in alternatives]
     if resampling.resamples is not None:
         for test, found in zip(tests, resampled(null, alternatives, resampling), strict=True):
-            test.resampled_p_value, test.method, test.notes = found
+            test.resampled_p_value = found.p_value
+            test.method = found.method
+            test.notes = found.caveats
     return tests
 
 
 def _by_chi_square(small: Fitted, large: Fitted) -> LikelihoodRatioTest:
+    """Refer twice the gain in log-likelihood to the chi-square and chi-bar-square tails."""
     statistic = max(0.0, 2 * (large.log_likelihood - small.log_likelihood))
     df = large.n_parameters - small.n_parameters
+    # A normal null puts each of the alternative's shape parameters on its lower bound.
     n_on_boundary = (
         large.estimate.shape_parameters.numel() - small.estimate.shape_parameters.numel()
     )
@@ -125,62 +131,79 @@ def _by_chi_square(small: Fitted, large: Fitted) -> LikelihoodRatioTest:
 
 
 class Tests:
-    """The tests of those `pairs` that allow one, for tables with notes on why the others do not."""
+    """The tests between `pairs` of named fits, for tables.
+
+    A pair that cannot be tested gets a note that says why, where a single test would raise.
+    """
 
     def __init__(
         self, fits: Mapping[str, CPCResult], pairs: Sequence[Pair], resampling: Resampling
     ) -> None:
         self._fits, self._resamples = fits, resampling.resamples
         self._refusals = {
-            pair: _why_not(fits[pair[0]], fits[pair[1]], resampling.chooses) for pair in pairs
+            (null, alternative): _why_not(fits[null], fits[alternative], resampling.chooses)
+            for null, alternative in pairs
         }
-        batches: dict[Pair, list[str]] = {}
+        # By their null and their family, as those that have both in common share their resamples.
+        alternatives: dict[tuple[str, str], list[str]] = {}
         for (null, alternative), refusal in self._refusals.items():
             if refusal is None:
-                batches.setdefault((null, fits[alternative].family), []).append(alternative)
+                alternatives.setdefault((null, fits[alternative].family), []).append(alternative)
         self._tests: dict[Pair, LikelihoodRatioTest] = {}
-        for (null, _), names in batches.items():
+        for (null, _), names in alternatives.items():
             tests = _tests(fits[null], [fits[name] for name in names], resampling)
-            self._tests |= {(null, name): test for name, test in zip(names, tests, strict=True)}
+            for name, test in zip(names, tests, strict=True):
+                self._tests[null, name] = test
 
     def table(
         self, title: str, pairs: Sequence[Pair], fields: Sequence[str] = _Values._fields
     ) -> Table:
+        """Tabulate some of the pairs. A note that holds for several of them is given once."""
         tests = {pair: self._tests[pair] for pair in pairs if pair in self._tests}
-        notes_on: dict[tuple[str, str], list[Pair]] = {}
+        pairs_by_note: dict[tuple[str, str], list[Pair]] = {}
         for pair in pairs:
             for note in self._notes_on(pair):
-                notes_on.setdefault(note, []).append(pair)
+                pairs_by_note.setdefault(note, []).append(pair)
         notes = [
             f"{heading} ({_named(which, len(pairs))}): {text}."
-            for (heading, text), which in notes_on.items()
+            for (heading, text), which in pairs_by_note.items()
         ]
-        fields = [*fields, *["resampled_p_value"] * (self._resamples is not None)]
+        if self._resamples is not None:
+            fields = [*fields, "resampled_p_value"]
         columns = {field: [getattr(test, field) for test in tests.values()] for field in fields}
         return Table(title, ["null", "alternative"], list(tests), columns, notes)
 
     def _notes_on(self, pair: Pair) -> list[tuple[str, str]]:
+        """Return the heading and the text of each note on one test."""
         if refusal := self._refusals[pair]:
             return [("Withheld", refusal)]
         if self._resamples is not None:
             test = self._tests[pair]
             caveats = [("Doubtful", note.removesuffix(".")) for note in test.notes]
             return [("Resampled", f"{self._resamples} data sets, by {test.method}"), *caveats]
-        verdict = reliability(*(self._fits[name].fitted for name in pair))
-        advice = f"p_value is too small with {verdict.cause}. Pass resamples=999"
-        return [] if verdict.is_sound else [("Unreliable", advice)]
+        null, alternative = pair
+        verdict = reliability(self._fits[null].fitted, self._fits[alternative].fitted)
+        if verdict.is_sound:
+            return []
+        return [("Unreliable", f"p_value is too small with {verdict.cause}. Pass resamples=999")]
 
 
-def _named(pairs: Sequence[Pair], total: int) -> str:
-    names = [" against ".join(pair) for pair in pairs]
-    if len(names) == total:
+def _named(pairs: Sequence[Pair], n_in_table: int) -> str:
+    """Say briefly which tests of a table these are."""
+    if len(pairs) == n_in_table:
         return "all tests"
-    more = [f"and {len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)
-    return ", ".join(names[:_MOST_NAMED] + more)
+    names = [" against ".join(pair) for pair in pairs[:_MOST_PAIRS_NAMED]]
+    if len(pairs) > _MOST_PAIRS_NAMED:
+        names.append(f"and {len(pairs) - _MOST_PAIRS_NAMED} more")
+    return ", ".join(names)
 
 
 def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -> str | None:
-    """Models whose components were chosen nest by their number, whichever they are."""
+    """Say why these fits cannot be tested against each other, or return None if they can.
+
+    Partial models whose components were chosen for their fit nest by the number that they share,
+    whichever those are, so `is_chosen` skips the check of nesting.
+    """
     small, large = null.fitted, alternative.fitted
     if {null.file_format, alternative.file_format} != {CPCResult.file_format}:
         return "the chi-square theory does not hold for mixtures. Compare them by BIC or ICL"
@@ -208,6 +231,5 @@ def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -
 
 def _is_nested(small: Fitted, large: Fitted) -> bool:
     from_normal = isinstance(small.family, Normal) and large.family.contains_normal
-    return (from_normal or is_same_family(small.family, large.family)) and (
-        large.structure.contains(small.structure, large.moments.d)
-    )
+    is_family_nested = from_normal or is_same_family(small.family, large.family)
+    return is_family_nested and large.structure.contains(small.structure, large.moments.d)

@@ -33,8 +33,9 @@ def mardia_test(
     if not sample.is_complete:
         raise ValueError('Mardia\'s test needs rows without gaps. Pass missing="drop".')
     check_sample(UNRELATED, sample, 0.0)
-    moments, excess = sample.moments, sample_kurtosis(sample, sample.moments)
-    z = (excess * (moments.weights / (8 * moments.d * (moments.d + 2))).sqrt()).tolist()
+    moments, d = sample.moments, sample.moments.d
+    excess = sample_kurtosis(sample, moments)
+    z = (excess * (moments.weights / (8 * d * (d + 2))).sqrt()).tolist()
     columns: dict[str, Any] = {
         "n": moments.sizes,
         "excess_kurtosis": excess.tolist(),

@@ -38,6 +38,7 @@ class MixtureComparison(Table):
     most_rows = 200
 
     def __init__(self, outcomes: dict[Key, MixtureResult | str]) -> None:
+        """Each outcome is a fit, or the reason why there is none."""
         self.fits = {key: each for key, each in outcomes.items() if not isinstance(each, str)}
         with held_warnings():  # Each criterion would warn of the weights, as is done once below.
             columns = {
@@ -46,26 +47,46 @@ class MixtureComparison(Table):
             }
             self.best = min(self.fits, key=lambda key: self.fits[key].bic, default=None)
             by_icl = min(self.fits, key=lambda key: self.fits[key].icl, default=None)
-        notes = []
+        notes = _notes_on_failures(outcomes)
         if self.best is not None:
-            notes.append(f"Smaller is better: BIC chooses {self.best}, and ICL {by_icl}.")
-            notes += warn_if_not_counts(self.fits[self.best].fitted.notes)
-            if 1 < self.best[0] == max(outcomes)[0] > min(outcomes)[0]:
-                notes.append("That is the most groups that were tried. Try more.")
-        for key, each in outcomes.items():
-            if isinstance(each, str):
-                notes.append(f"{key} was not fitted. {each}")
-            elif not each.converged:
-                notes.append(f"{key} did not converge: {each.fitted.trouble}.")
-        if self.best is not None:
-            notes += [f"{self.best}: {text}" for text in self.fits[self.best].fitted.warnings]
-        if n_others := sum(
-            bool(each.fitted.warnings) for key, each in self.fits.items() if key != self.best
-        ):
-            notes.append(f"Fits with a warning in their own summary, besides the best: {n_others}.")
+            notes = [
+                f"Smaller is better: BIC chooses {self.best}, and ICL {by_icl}.",
+                *warn_if_not_counts(self.fits[self.best].fitted.notes),
+                *_note_on_range(self.best, outcomes),
+                *notes,
+                *_notes_on_warnings(self.best, self.fits),
+            ]
         super().__init__(
             "Mixtures", ["n_groups", "family", "structure"], list(outcomes), columns, notes
         )
+
+
+def _notes_on_failures(outcomes: dict[Key, MixtureResult | str]) -> list[str]:
+    notes = []
+    for key, outcome in outcomes.items():
+        if isinstance(outcome, str):
+            notes.append(f"{key} was not fitted. {outcome}")
+        elif not outcome.converged:
+            notes.append(f"{key} did not converge: {outcome.fitted.trouble}.")
+    return notes
+
+
+def _note_on_range(best: Key, keys: Iterable[Key]) -> list[str]:
+    """Note if several numbers of groups were tried, and the best is the largest."""
+    best_k, _, _ = best
+    tried = {k for k, _, _ in keys}
+    if len(tried) > 1 and best_k == max(tried):
+        return ["That is the most groups that were tried. Try more."]
+    return []
+
+
+def _notes_on_warnings(best: Key, fits: dict[Key, MixtureResult]) -> list[str]:
+    """Quote the warnings of the best fit, and count the other fits that have any."""
+    notes = [f"{best}: {text}" for text in fits[best].fitted.warnings]
+    others = [key for key, each in fits.items() if key != best and each.fitted.warnings]
+    if others:
+        notes.append(f"Fits with a warning in their own summary, besides the best: {len(others)}.")
+    return notes
 
 
 def compare_mixtures(

@@ -1,7 +1,9 @@
 """P-values from data sets that are drawn under the null."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
+
+from torch import Tensor
 
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference import draws
@@ -20,9 +22,17 @@ from torch_plr._stats.tolerances import SAME_LOSS
 # Between those of samples from a t(6), where simulated levels hold, and a t(3), where they do not.
 _MOST_KURTOSIS_ALLOWED_FOR = 1.5
 
+# What a way of drawing data sets takes for granted: that rows may change groups, that each group
+# is elliptical, or that it follows the null's family.
+_Assumption = Literal["exchangeability", "ellipses", "family"]
+
 
 class Resampling(NamedTuple):
-    """If it `chooses`, partial models take their best components anew in each resample."""
+    """The options of a resampled test. With `resamples=None`, nothing is drawn.
+
+    If it `chooses`, partial models take their best components anew in each resample.
+    `on_resamples` is told the size of each batch that has been fitted.
+    """
 
     resamples: int | None = None
     seed: int | None = 0
@@ -45,65 +55,47 @@ class Resampled(NamedTuple):
 def resampled(
     null: CPCResult, alternatives: Sequence[CPCResult], resampling: Resampling
 ) -> list[Resampled]:
-    """For alternatives of one family, which share their data sets."""
-    count, small, larger = (
-        resampling.resamples or 0,
-        null.fitted,
-        [each.fitted for each in alternatives],
-    )
-    sample = draws.unweighted(null.rows) if null.rows and null.rows.processes.is_alone else None
+    """Test `null` against alternatives of one family, on the same data sets drawn under it.
 
-    def batches() -> Iterator[draws.Draws]:
-        for batch in scheme.batches(count):
-            yield batch
-            resampling.on_resamples(len(batch.means))
+    With m of n resampled statistics as large as the observed one, the p-value is (1 + m) / (1 + n).
+    A resample whose fit failed counts among the m.
+    """
+    count, small = resampling.resamples or 0, null.fitted
+    larger = [each.fitted for each in alternatives]
+    sample = None
+    if null.rows and null.rows.processes.is_alone:
+        sample = draws.unweighted(null.rows)
 
     with seeded(resampling.seed):
-        scheme, basis = _scheme(small, larger[0], sample)
-        found = null_statistics(small, larger, batches(), resampling.chooses)
-    seems_skewed = basis == "ellipses" and sample is not None and is_skewed(sample, small.estimate)
+        scheme, assumption = _choose_scheme(small, larger[0], sample)
+        batches = _with_progress(scheme.batches(count), resampling.on_resamples)
+        statistics = null_statistics(small, larger, batches, resampling.chooses)
+
+    on_ellipses = []
+    if assumption == "ellipses" and sample is not None:
+        on_ellipses = _caveats_on_ellipses(small, sample)
     results = []
-    for alternative, values in zip(alternatives, found, strict=True):
-        observed = 2 * (alternative.log_likelihood - null.log_likelihood)
+    for large, values in zip(larger, statistics, strict=True):
+        observed = 2 * (large.log_likelihood - small.log_likelihood)
         n_as_large = count - int((values < observed - SAME_LOSS).sum())
-        caveats = []
-        if (n_failed := int(values.isnan().sum())) > 0.01 * count:
-            caveats.append(
-                f"{failed_resamples(n_failed, count)}. They count in favour of the null, so the "
-                "resampled p-value is too large."
-            )
-        verdict = reliability(null.fitted, alternative.fitted)
-        if basis == "family" and not verdict.is_sound and verdict.has_heavy_tails:
-            caveats.append(
-                "The data have heavy tails, which a parametric bootstrap does not allow for, so "
-                "the resampled p-value is too small. Fit again from the rows on one process, or "
-                'use family="student-t".'
-            )
-        if seems_skewed:
-            caveats.append(
-                "The data are skewed, but the resampling assumes elliptical groups, so it can "
-                "reject a true null 10 to 15% of the time at the 5% level. Transform the columns "
-                "towards symmetry, for example by taking logarithms."
-            )
-        if basis == "ellipses" and unexplained_kurtosis(small) > _MOST_KURTOSIS_ALLOWED_FOR:
-            caveats.append(
-                "The tails are so heavy that even the resampled test can reject a true null more "
-                'than 10% of the time at the 5% level. Use family="student-t".'
-            )
+        caveats = _caveat_on_failures(values, count) + on_ellipses
+        if assumption == "family":
+            caveats += _caveat_on_family(small, large)
         results.append(Resampled((1 + n_as_large) / (1 + count), scheme.method, tuple(caveats)))
     return results
 
 
-def _scheme(
+def _choose_scheme(
     small: Fitted, large: Fitted, sample: Sample | None
-) -> tuple[draws.Scheme, Literal["exchangeability", "ellipses", "family"]]:
-    """The way to draw, and what it assumes."""
+) -> tuple[draws.Scheme, _Assumption]:
+    """Choose the way to draw data sets that assumes least, and say what it does assume."""
     is_normal, structure = isinstance(small.family, Normal), small.structure
-    # If the families differ, the null says what the tails are.
+    # If the families differ, the null says what the tails are, and they cannot be the rows' own.
     if sample is not None and is_same_family(small.family, large.family):
+        has_equal_matrices = structure.code in ("EII", "EEI", "EEE")
         if (
             is_normal
-            and structure.code in ("EII", "EEI", "EEE")
+            and has_equal_matrices
             and sample.is_complete
             and _only_frees_groups(structure, large.structure)
         ):
@@ -112,13 +104,56 @@ def _scheme(
             # Fixed distances would hold each group's volume still, which the null does not.
             replaces = structure.volume == "E"
             return draws.redirected(sample, small.family, small.estimate, replaces), "ellipses"
-    moments, needs_rows = (
-        (small if sample is None else sample).moments,
-        not isinstance(large.family, Normal),
-    )
+    moments = small.moments if sample is None else sample.moments
+    needs_rows = not isinstance(large.family, Normal)
     return draws.parametric(moments, small.family, small.estimate, needs_rows, sample), "family"
 
 
 def _only_frees_groups(small: Structure, large: Structure) -> bool:
     """Whether the alternative keeps each Identity of the null, which permuting cannot impose."""
     return all(b == "I" for a, b in zip(small.code, large.code, strict=True) if a == "I")
+
+
+def _with_progress(
+    batches: Iterable[draws.Draws], on_resamples: Callable[[int], object]
+) -> Iterator[draws.Draws]:
+    for batch in batches:
+        yield batch
+        on_resamples(len(batch.means))
+
+
+def _caveat_on_failures(statistics: Tensor, count: int) -> list[str]:
+    n_failed = int(statistics.isnan().sum())
+    if n_failed <= 0.01 * count:
+        return []
+    return [
+        f"{failed_resamples(n_failed, count)}. They count in favour of the null, so the "
+        "resampled p-value is too large."
+    ]
+
+
+def _caveat_on_family(small: Fitted, large: Fitted) -> list[str]:
+    verdict = reliability(small, large)
+    if verdict.is_sound or not verdict.has_heavy_tails:
+        return []
+    return [
+        "The data have heavy tails, which a parametric bootstrap does not allow for, so "
+        "the resampled p-value is too small. Fit again from the rows on one process, or "
+        'use family="student-t".'
+    ]
+
+
+def _caveats_on_ellipses(small: Fitted, sample: Sample) -> list[str]:
+    caveats = []
+    if is_skewed(sample, small.estimate):
+        caveats.append(
+            "The data are skewed, but the resampling assumes elliptical groups, so it can "
+            "reject a true null 10 to 15% of the time at the 5% level. Transform the columns "
+            "towards symmetry, for example by taking logarithms."
+        )
+    if unexplained_kurtosis(small) > _MOST_KURTOSIS_ALLOWED_FOR:
+        caveats.append(
+            "The tails are so heavy that even the resampled test can reject a true null more "
+            'than 10% of the time at the 5% level. Use family="student-t".'
+        )
+    return caveats

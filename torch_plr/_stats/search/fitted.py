@@ -32,11 +32,18 @@ class Model(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """`trouble` says why the estimate is no maximum, if it is none.
+    """The outcome of a search for one model.
 
-    `n_distinct_starts` counts the starts that began at different points. `excess_kurtosis` is
-    Mardia's for each group, where the rows were seen. `notes` are for the summary, and `warnings`
-    are also raised.
+    Attributes:
+        moments: those of the data, without shrinkage.
+        estimate: in the coordinates of `moments`, which may be those of a subspace.
+        log_likelihood: without the penalty of any shrinkage.
+        trouble: why the estimate is no maximum, or None if the search converged.
+        start_log_likelihoods: where each start ended.
+        n_distinct_starts: how many of those began at different points.
+        excess_kurtosis: (k,), Mardia's for each group, if the rows were seen.
+        notes: sentences for the summary.
+        warnings: sentences for the summary that are also raised.
     """
 
     moments: Moments
@@ -60,18 +67,23 @@ class Fitted(NamedTuple):
 
     @property
     def shown(self) -> Estimate:
-        """`placed`, with even the components of a diagonal structure as a matrix."""
+        """The estimate as users see it: `placed`, with even diagonal components as a matrix."""
         return self.placed.dense()
 
     @property
     def needs_only_moments(self) -> bool:
         """Whether the means and covariances hold all that the likelihood needs of the rows."""
-        is_whole = not (self.moments.gaps.n_marginalised or self.estimate.is_mixture)
-        return is_whole and isinstance(self.family, Normal)
+        if self.moments.gaps.n_marginalised or self.estimate.is_mixture:
+            return False
+        return isinstance(self.family, Normal)
 
     @property
     def n_parameters(self) -> int:
-        k, d, estimate = self.moments.k, self.moments.d, self.estimate
-        n_means = 0 if self.moments.means is None else k * d
-        n_others = estimate.shape_parameters.numel() + (k - 1) * estimate.is_mixture
-        return n_means + self.structure.n_parameters(k, d) + n_others
+        """The free parameters: scale matrices, shape parameters, and any means and proportions."""
+        k, d = self.moments.k, self.moments.d
+        count = self.structure.n_parameters(k, d) + self.estimate.shape_parameters.numel()
+        if self.moments.means is not None:
+            count += k * d
+        if self.estimate.is_mixture:
+            count += k - 1
+        return count
