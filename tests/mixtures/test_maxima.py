@@ -1,6 +1,6 @@
 """Outside values: mclust 6.0.0, teigen 2.2.2, scikit-learn, and the best that EM has found."""
 
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 import pytest
@@ -127,10 +127,12 @@ def test_no_model_ends_below_one_nested_in_it(seed):
     assert np.isfinite(values).sum() > 28
     for axis in range(3):
         assert not (np.diff(values, axis=axis) < -1e-3).any()
-    alone = [
-        fit_mixture(x, 2, structure=s, n_starts=4, seed=seed).log_likelihood for s in STRUCTURES
-    ]
-    assert all(small <= large + 1e-3 for small, large in pairwise(alone))
+    for structure in STRUCTURES:
+        normal, leptokurtic = (
+            fit_mixture(x, 2, family=family, structure=structure, n_starts=4, seed=seed)
+            for family in FAMILIES[:2]
+        )
+        assert normal.log_likelihood <= leptokurtic.log_likelihood + 1e-3
 
 
 def test_many_rows_are_searched_in_part_and_fitted_whole():

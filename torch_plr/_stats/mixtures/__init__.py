@@ -1,1 +1,10 @@
-"""The same models with unknown labels."""
+"""Fit the models when the groups are unknown.
+
+A mixture's likelihood has many maxima, and is unbounded where a group closes in on a few rows. So
+batched EM runs from many starts, those that collapse are discarded, and L-BFGS finishes the best.
+
+Begin with `search.py`, which does that for one model, and `exploring.py`, which is its EM stage.
+That draws on `initialisation.py` for partitions, on `em.py` with its `e_step.py` and `m_step.py`,
+and on `degeneracy.py` for what counts as a collapse. `nesting.py` relates the models of a table,
+and `diagnosis.py` words the warnings. docs/mathematics.md says what each step is for.
+"""

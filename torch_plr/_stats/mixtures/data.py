@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from itertools import count, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,51 +15,58 @@ from torch_plr._stats.data.rows import Rows
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.warning import warn
 
-_FEWEST_SAMPLED, _SAMPLED_A_PARAMETER = 2000, 20
+# A subsample has this many rows for each mean and proportion of the mixture, within a lower limit.
+_ROWS_A_PARAMETER, _FEWEST_SAMPLED = 20, 2000
+# It always holds this many rows with each label.
 _LABELLED_SAMPLED = 50
 
 
-class MixtureData:
-    """Gives the rows of a pooled `sample` their labels. Building one is a collective call.
+class _LabelReport(NamedTuple):
+    """What one process tells the others of its rows' labels."""
 
-    `labels` are those that some row has.
+    used: list[Hashable]
+    levels: list[Hashable]
+    n_rows: int
+    n_unlabelled: int
+
+
+class MixtureData:
+    """A pooled `sample` whose rows are given any labels. Every process must build it together.
+
+    Attributes:
+        labels: those that some row has, in order. They name the first groups.
+        is_labelled: whether every row has one.
     """
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, own, (rows,) = sample, sample.labels, sample.blocks
-        codes = own.codes if rows.positions is None else own.codes[rows.positions.cpu().numpy()]
-        codes = codes[: rows.size]
-        used = [own.distinct[code] for code in sorted(set(codes[codes >= 0].tolist()))]
-        reports = sample.processes.gather(
-            lambda: (used, own.levels, rows.size, int((codes < 0).sum()))
-        )
-        distinct, levels, self._counts, unlabelled = zip(*reports, strict=True)
-        found: tuple[Any, ...] = in_order(
-            (label for held in distinct for label in held), max(levels, key=len)
-        )
+        self.sample = sample
+        reports = sample.processes.gather(self._report_labels)
+        self._n_rows_by_process = [report.n_rows for report in reports]
+        self.is_labelled = not any(report.n_unlabelled for report in reports)
+
+        levels = max((report.levels for report in reports), key=len)
+        found: tuple[Any, ...] = in_order((x for report in reports for x in report.used), levels)
         # Missing values have turned whole numbers into floats.
         are_whole = all(isinstance(label, float) and label.is_integer() for label in found)
         self.labels = tuple(map(int, found)) if are_whole else found
-        self.is_labelled = not any(unlabelled)
         warn_of_twin_labels(self.labels)
         if -1 in self.labels and self.is_labelled and len(self.labels) > 1:
             warn("The label -1 is being fitted as a group. If it means unknown, use NaN or None.")
         if found:
-            table = [found.index(label) if label in found else -1 for label in own.distinct]
-            known = torch.tensor([*table, -1])[own.codes].to(rows.values.device)
-            sample.blocks = [_with_labels(rows, known)]
-            sample.idle = None if sample.idle is None else _with_labels(sample.idle, known)
+            self._give_rows_their_groups(found)
 
     def groups(self, k: int) -> tuple[Hashable, ...]:
-        """The labels, and then names for the groups that no labelled row is in."""
+        """Return the labels, and then names for the groups that no labelled row is in."""
         are_numbers = all(type(label) is int for label in self.labels)
         names = count() if are_numbers else (f"new {number}" for number in count(1))
         unused = (name for name in names if name not in self.labels)
         return (*self.labels, *islice(unused, k - len(self.labels)))
 
     def moments_for(self, k: int) -> Moments:
-        """Those of all the rows, for each of k groups."""
+        """Return the moments of k groups, each of which has those of all the rows."""
         overall, subspace = self.sample.moments, self.sample.moments.subspace
+        if subspace is not None:
+            subspace = subspace._replace(offsets=subspace.offsets.repeat(k, 1))
         return replace(
             overall,
             groups=self.groups(k),
@@ -67,37 +74,59 @@ class MixtureData:
             weights=overall.weights.expand(k),
             means=overall.centres().expand(k, -1),
             covariances=overall.covariances.expand(k, -1, -1),
-            subspace=subspace and subspace._replace(offsets=subspace.offsets.repeat(k, 1)),
+            subspace=subspace,
         )
 
     def subsample(self, k: int, seed: int) -> Rows:
-        """Weighted rows that stand for those of all processes, or all if they are few. Collective.
+        """Return weighted rows that stand for all the rows, or all of them if they are few.
+
+        Every process must call this, and all get the same rows.
+        """
+        sample, (rows,) = self.sample, self.sample.blocks
+        size = max(_FEWEST_SAMPLED, _ROWS_A_PARAMETER * k * (sample.moments.d + 1))
+        if sum(self._n_rows_by_process) > 1.5 * size:
+            rows = self._draw(rows, size, seed)
+        rows = rows._replace(values=rows.values.double(), positions=None)
+        return rows if sample.processes.is_alone else self._of_all_processes(rows)
+
+    def _report_labels(self) -> _LabelReport:
+        labels, (rows,) = self.sample.labels, self.sample.blocks
+        codes = labels.codes  # Of all the rows that were given, with -1 for no label.
+        if rows.positions is not None:
+            codes = codes[rows.positions.cpu().numpy()]
+        codes = codes[: rows.size]
+        used = [labels.distinct[code] for code in sorted(set(codes[codes >= 0].tolist()))]
+        return _LabelReport(used, labels.levels, rows.size, int((codes < 0).sum()))
+
+    def _give_rows_their_groups(self, found: tuple[Any, ...]) -> None:
+        sample, (rows,) = self.sample, self.sample.blocks
+        groups = [found.index(label) if label in found else -1 for label in sample.labels.distinct]
+        # The code -1, for no label, reads the last entry.
+        known = torch.tensor([*groups, -1])[sample.labels.codes].to(rows.values.device)
+        sample.blocks = [_with_labels(rows, known)]
+        if sample.idle is not None:
+            sample.idle = _with_labels(sample.idle, known)
+
+    def _draw(self, rows: Rows, size: int, seed: int) -> Rows:
+        """Draw this process's part of about `size` rows, each weighted by its inverse chance.
 
         Half of a row's chance follows its squared distance from the mean, so that a small, far
         group is well represented (the lightweight coreset of Bachem, Lucic and Krause, 2018).
         """
-        sample, (rows,), n_rows = self.sample, self.sample.blocks, sum(self._counts)
-        size = max(_FEWEST_SAMPLED, _SAMPLED_A_PARAMETER * k * (sample.moments.d + 1))
-        if n_rows > 1.5 * size:
-            weights = 1.0 if rows.weights is None else rows.weights
-            chances = (size * weights * self._importance()).clamp_max(1)
-            for group in range(len(self.labels) if rows.known is not None else 0):
-                chances[torch.as_tensor(rows.known == group).nonzero()[:_LABELLED_SAMPLED, 0]] = 1
-            draws = torch.rand(n_rows, generator=torch.Generator().manual_seed(seed), device="cpu")
-            own = draws.split(list(self._counts))[sample.processes.index].to(chances.device)
-            rows = rows._replace(weights=weights / chances).take((own < chances).nonzero()[:, 0])
-        rows = rows._replace(values=rows.values.double(), positions=None)
-        if sample.processes.is_alone:
-            return rows
-        if rows.weights is None:
-            rows = rows._replace(weights=rows.values.new_ones(rows.size))
-        parts = zip(*sample.processes.gather(lambda: rows[:3]), strict=True)
-        whole: Any = [None if each[0] is None else torch.cat(each, -1) for each in parts]
-        return Rows(*whole).with_gaps_found()._replace(positions=None)
+        weights = 1.0 if rows.weights is None else rows.weights
+        chances = (size * weights * self._importance(rows)).clamp_max(1)
+        if rows.known is not None:
+            for group in range(len(self.labels)):
+                chances[(rows.known == group).nonzero()[:_LABELLED_SAMPLED, 0]] = 1
+        # Drawn for all processes' rows, so that the result does not depend on how they are spread.
+        generator = torch.Generator().manual_seed(seed)
+        draws = torch.rand(sum(self._n_rows_by_process), generator=generator, device="cpu")
+        own = draws.split(self._n_rows_by_process)[self.sample.processes.index].to(chances.device)
+        return rows._replace(weights=weights / chances).take((own < chances).nonzero()[:, 0])
 
-    def _importance(self) -> Tensor:
-        """For this process's rows. Over all rows, with their weights, it adds up to about 1."""
-        moments, (rows,) = self.sample.moments, self.sample.blocks
+    def _importance(self, rows: Rows) -> Tensor:
+        """Return (1 + mean squared standard score) / 2N for each row. Weighted, all add up to 1."""
+        moments = self.sample.moments
         centre, variances = moments.centres().mT, moments.variances().mT.clamp_min(1e-300)
         distances = [
             ((piece.values - centre).square_() / variances).nanmean(0)
@@ -105,8 +134,16 @@ class MixtureData:
         ]
         return (1 + torch.cat([centre.new_empty(0), *distances])) / (2 * moments.weights)
 
+    def _of_all_processes(self, rows: Rows) -> Rows:
+        weights = rows.values.new_ones(rows.size) if rows.weights is None else rows.weights
+        parts = self.sample.processes.gather(lambda: (rows.values, weights, rows.known))
+        all_values, all_weights, all_known = zip(*parts, strict=True)
+        known = None if rows.known is None else torch.cat(all_known)
+        whole = Rows(torch.cat(all_values, -1), torch.cat(all_weights), known)
+        return whole.with_gaps_found()._replace(positions=None)
+
 
 def _with_labels(rows: Rows, known: Tensor) -> Rows:
-    return rows._replace(
-        known=known[: rows.size] if rows.positions is None else known[rows.positions]
-    )
+    """Give `rows` their part of `known`, which has an entry for each row that was given."""
+    own = known[: rows.size] if rows.positions is None else known[rows.positions]
+    return rows._replace(known=own)

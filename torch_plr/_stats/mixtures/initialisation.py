@@ -1,71 +1,62 @@
-"""Partitions of the rows, from which EM starts. Each is a tensor of labels, one for each row."""
+"""Partitions of the rows, from which EM starts.
+
+A partition is a label for each of the n rows, so several are a tensor (runs, n). A row whose label
+the user gave keeps it in every partition.
+"""
 
 import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import normalize, one_hot
 
 from torch_plr._stats.data.rows import Rows
 
-# Finished k-means runs are too much alike, so some are cut short.
+VARIANCE_OF_A_CONSTANT = 1e-200  # So that one may divide by any column's variance.
+# Runs take these numbers of steps in turn. Finished runs of k-means are too much alike.
 _LLOYD_STEPS = (10, 10, 1)
 _POWER_STEPS = 12
+_TINY = 1e-300
 
 
 class Partitioner:
-    """`x` (d, n) holds the rows less their medians, `centre`, with zero in any gaps.
+    """Makes partitions of some rows.
 
-    `variances` are those of the columns with their extremes pulled in.
+    Attributes:
+        centre: (d,), the columns' medians.
+        x: (d, n), the rows less the `centre`, with zero in any gaps.
+        variances: (d,), those of the columns once their extreme 1% on each side is pulled in.
+        weights: (n,).
+        n_labels: how many of the groups have a labelled row. Those come first.
     """
 
-    def __init__(self, rows: Rows, spheres: bool) -> None:
-        self._known, self._spheres, values = rows.known, spheres, rows.values
-        self.weights = values.new_ones(rows.size) if rows.weights is None else rows.weights
+    def __init__(self, rows: Rows, may_sphere: bool) -> None:
+        self._known, self._may_sphere = rows.known, may_sphere
+        self.weights = rows.values.new_ones(rows.size) if rows.weights is None else rows.weights
         self.n_labels = 0 if rows.known is None else int(rows.known.max()) + 1
-        ordered, order = values.sort(-1)
-        sums = (self.weights[order] * ~ordered.isnan()).cumsum(-1)
-        total = sums[:, -1:]
-        cut = (total / 100).ceil().minimum(total / 4)
-        ranks = torch.cat([cut + 1e-6, total / 2, total - cut - 1e-6], 1)
-        low, centre, high = (
-            ordered.gather(1, torch.searchsorted(sums, ranks)).nan_to_num(0).split(1, 1)
-        )
-        self.centre, self.x = centre.squeeze(1), (values - centre).nan_to_num(0)
-        self._tamed = self._centred(self.x.clamp(low - centre, high - centre))
-        tamed, whole = (self._mean(each.square()) for each in (self._tamed, self._centred(self.x)))
-        self.variances = torch.where(
-            tamed > 1e-24 * whole, tamed, torch.where(whole > 0, whole, 1e-200)
-        )
+        low, median, high = _low_median_and_high(rows.values, self.weights)
+        self.centre, self.x = median.squeeze(1), (rows.values - median).nan_to_num(0)
+        self._winsorised = self._centred(self.x.clamp(low - median, high - median))
+        winsorised = self._mean(self._winsorised.square())
+        whole = self._mean(self._centred(self.x).square())
+        # A column may vary only in its extremes, or not at all.
+        whole_or_tiny = torch.where(whole > 0, whole, VARIANCE_OF_A_CONSTANT)
+        self.variances = torch.where(winsorised > 1e-24 * whole, winsorised, whole_or_tiny)
 
     def k_means(self, k: int, count: int, generator: torch.Generator) -> Tensor:
-        """(count, n), in turn on the raw, standardised and sphered rows."""
-        runs, found = -(-count // len(self._views)), []
-        limits = self.x.new_tensor([_LLOYD_STEPS[run % len(_LLOYD_STEPS)] for run in range(runs)])
-        for view in self._views:
-            centres = self._seeds(view, k, runs, generator)
-            labels = self._nearest(centres, view)
-            for step in range(max(_LLOYD_STEPS)):
-                members = self._members(labels, k)
-                sizes = members.sum(-1, keepdim=True)
-                moves = (sizes > 0) & (step < limits)[:, None, None]
-                centres = torch.where(moves, members @ view.mT / sizes, centres)
-                previous, labels = labels, self._nearest(centres, view)
-                if torch.equal(labels, previous):
-                    break
-            found.append(labels)
+        """Return `count` partitions, made in turn on the raw, standardised and sphered rows."""
+        n_runs = math.ceil(count / len(self._views))
+        found = [self._lloyd(view, self._seeds(view, k, n_runs, generator)) for view in self._views]
         return torch.stack(found, 1).flatten(0, 1)[:count]
 
     def within_variances(self, labels: Tensor, k: int) -> Tensor:
-        """(count, d): each column's variance about the groups' means, for each partition."""
-        members = self._members(labels, k)
-        means = members @ self.x.mT / members.sum(-1, keepdim=True).clamp_min(1e-300)
-        pairs = zip(means, labels, strict=True)
-        return torch.stack([self._mean((self.x - mean[each].mT).square_()) for mean, each in pairs])
+        """Return each column's variance about the groups' means, as (runs, d)."""
+        pairs = zip(self._group_means(self._members(labels, k)), labels, strict=True)
+        return torch.stack([self._mean((self.x - means[own].mT).square_()) for means, own in pairs])
 
     def splits(self, log_joint: Tensor) -> Tensor:
-        """k + 1 partitions with one more group, which is last.
+        """From a fit's `log_joint`, (k, n), return k + 1 partitions with one more group, the last.
 
         The first gives it the rows around the one that is furthest from its centre, which finds a
         small, far group that k-means would not spend a centre on. Each other cuts one group in two
@@ -73,43 +64,55 @@ class Partitioner:
         """
         k, labels = len(log_joint), log_joint.argmax(0)
         members = self._members(labels, k)
-        means = members @ self.x.mT / members.sum(-1, keepdim=True).clamp_min(1e-300)
-        centred = self.x - means[labels].mT
-        scales = self._mean(centred.square()).clamp_min(1e-300).rsqrt().unsqueeze(-1)
-        centred = centred * scales
-        distances = centred.square().sum(0)
-        is_near = ((self.x - self.x[:, distances.argmax(), None]) * scales).square().sum(
-            0
-        ) < distances
-        axes = centred.mT[((members > 0) * distances).argmax(-1)]
+        residuals = self.x - self._group_means(members)[labels].mT
+        scales = self._mean(residuals.square()).clamp_min(_TINY).rsqrt().unsqueeze(-1)
+        residuals = residuals * scales
+        distances = residuals.square().sum(0)
+
+        furthest = self.x[:, distances.argmax(), None]
+        is_nearer_to_furthest = ((self.x - furthest) * scales).square().sum(0) < distances
+
+        # Power iteration, from each group's furthest row.
+        axes = residuals.mT[((members > 0) * distances).argmax(-1)]
         for _ in range(_POWER_STEPS):
-            axes = torch.nn.functional.normalize((members * (axes @ centred)) @ centred.mT, dim=-1)
-        is_new = torch.cat([is_near.unsqueeze(0), (members > 0) & (axes @ centred > 0)])
-        return self._keeping_labels(labels.where(~is_new, k))
+            axes = normalize((members * (axes @ residuals)) @ residuals.mT, dim=-1)
+        is_in_upper_half = (members > 0) & (axes @ residuals > 0)
+
+        is_in_new_group = torch.cat([is_nearer_to_furthest.unsqueeze(0), is_in_upper_half])
+        return self._keeping_labels(labels.where(~is_in_new_group, k))
 
     def split_and_merge(self, log_joint: Tensor, most: int) -> Tensor:
-        """Dissolve one unlabelled group and split another. Those that rows miss least go first."""
-        k, found = len(log_joint), list[Tensor]()
+        """Return up to `most` partitions that dissolve one unlabelled group and split another.
+
+        The groups that the rows would miss least are dissolved first.
+        """
+        k, found = len(log_joint), [log_joint.new_empty(0, log_joint.shape[1], dtype=torch.long)]
+        if k <= max(1, self.n_labels):
+            return found[0]
         rests = [torch.cat([log_joint[:j], log_joint[j + 1 :]]) for j in range(self.n_labels, k)]
         fits = torch.stack([self._mean(rest.logsumexp(0).clamp_min(-1e100)) for rest in rests])
-        for index in fits.argsort(descending=True, stable=True).tolist():
-            if len(found) * k < most:
-                found.append(self.splits(rests[index]))
+        order = fits.argsort(descending=True, stable=True).tolist()
+        found += [self.splits(rests[index]) for index in order[: math.ceil(most / k)]]
         return torch.cat(found)[:most]
 
     def redrawn(self, log_joint: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """A step of stochastic EM at raised temperatures, so that rows on the borders move."""
+        """Draw `count` partitions from a fit's responsibilities, flattened by temperatures 2 to 8.
+
+        That is a step of stochastic EM, in which rows on the borders change sides.
+        """
         temperatures = torch.linspace(2, 8, count, device=log_joint.device)[:, None, None]
-        uniform = torch.rand(count, *log_joint.shape, generator=generator, device="cpu").to(
-            log_joint
-        )
-        return self._keeping_labels((log_joint / temperatures - (-uniform.log()).log()).argmax(1))
+        uniform = torch.rand(count, *log_joint.shape, generator=generator, device="cpu")
+        gumbel = -(-uniform.to(log_joint).log()).log()
+        return self._keeping_labels((log_joint / temperatures + gumbel).argmax(1))
 
     @cached_property
     def _views(self) -> list[Tensor]:
-        """All but the first have their extremes pulled in, or each outlier would seed a group."""
-        standardised = self._tamed * self.variances.rsqrt().unsqueeze(-1)
-        if not self._spheres:
+        """The rows as k-means sees them, each (d, n): raw, standardised and perhaps sphered.
+
+        All but the first have their extremes pulled in, or each outlier would seed a group.
+        """
+        standardised = self._winsorised * self.variances.rsqrt().unsqueeze(-1)
+        if not self._may_sphere:
             return [self.x, standardised]
         values, vectors = torch.linalg.eigh((standardised * self.weights) @ standardised.mT)
         scales = values.clamp_min(1e-9 * values[-1] + 1e-99).rsqrt().unsqueeze(-1)
@@ -117,30 +120,53 @@ class Partitioner:
 
     @cached_property
     def _order(self) -> Tensor:
-        """One that depends on the values alone, so that weights draw as repeated rows would."""
+        """An order of the rows by their values alone, so that weights draw as repeated rows do."""
         direction = torch.arange(len(self.x), device=self.x.device).add(1).to(self.x).sin()
         return (direction * self.variances.rsqrt() @ self.x).argsort(stable=True)
 
-    def _seeds(self, view: Tensor, k: int, runs: int, generator: torch.Generator) -> Tensor:
-        """Greedy k-means++, after the means of the labelled groups."""
-        labelled = [self.weights * (self._known == group) for group in range(self.n_labels)]
-        centres = [(view @ each / each.sum()).expand(runs, -1) for each in labelled]
-        gaps = _distances(torch.stack(centres, 1), view).amin(1) if centres else None
-        every_run = torch.arange(runs, device=view.device)
-        for _ in range(k - self.n_labels):
-            odds = self.weights.expand(runs, -1) if gaps is None else (gaps + 1e-300) * self.weights
-            sums, trials = (
-                odds[:, self._order].cumsum(-1),
-                1 if gaps is None else 2 + int(math.log(k)),
-            )
-            draws = torch.rand(runs, trials, generator=generator, device="cpu").to(sums)
-            candidates = view.mT[self._order[torch.searchsorted(sums, draws * sums[:, -1:])]]
-            options = _distances(candidates, view)
-            options = options if gaps is None else options.minimum(gaps.unsqueeze(1))
-            best = (options @ self.weights).argmin(-1)
+    def _seeds(self, view: Tensor, k: int, n_runs: int, generator: torch.Generator) -> Tensor:
+        """Return centres, (runs, k, d): the means of the labelled groups, then greedy k-means++."""
+        centres = []
+        for group in range(self.n_labels):
+            weights = self.weights * (self._known == group)
+            centres.append((view @ weights / weights.sum()).expand(n_runs, -1))
+        if not centres:
+            odds = self.weights.expand(n_runs, -1)
+            centres.append(self._draw_rows(view, odds, 1, generator)[:, 0])
+        # (runs, n): the squared distance of each row from its nearest centre so far.
+        distances = _squared_distances(torch.stack(centres, 1), view).amin(1)
+        every_run = torch.arange(n_runs, device=view.device)
+        while len(centres) < k:
+            odds = (distances + _TINY) * self.weights
+            candidates = self._draw_rows(view, odds, 2 + int(math.log(k)), generator)
+            outcomes = _squared_distances(candidates, view).minimum(distances.unsqueeze(1))
+            best = (outcomes @ self.weights).argmin(-1)
             centres.append(candidates[every_run, best])
-            gaps = options[every_run, best]
+            distances = outcomes[every_run, best]
         return torch.stack(centres, 1)
+
+    def _draw_rows(
+        self, view: Tensor, odds: Tensor, count: int, generator: torch.Generator
+    ) -> Tensor:
+        """Draw `count` rows for each run, with chances in proportion to its `odds`, (runs, n)."""
+        sums = odds[:, self._order].cumsum(-1)
+        draws = torch.rand(len(odds), count, generator=generator, device="cpu").to(sums)
+        return view.mT[self._order[torch.searchsorted(sums, draws * sums[:, -1:])]]
+
+    def _lloyd(self, view: Tensor, centres: Tensor) -> Tensor:
+        """Run k-means from `centres`, (runs, k, d), and return its partitions."""
+        n_runs, k, _ = centres.shape
+        limits = view.new_tensor([_LLOYD_STEPS[run % len(_LLOYD_STEPS)] for run in range(n_runs)])
+        labels = self._nearest(centres, view)
+        for step in range(max(_LLOYD_STEPS)):
+            members = self._members(labels, k)
+            sizes = members.sum(-1, keepdim=True)
+            moves = (sizes > 0) & (step < limits)[:, None, None]
+            centres = torch.where(moves, members @ view.mT / sizes, centres)
+            previous, labels = labels, self._nearest(centres, view)
+            if torch.equal(labels, previous):
+                break
+        return labels
 
     def _nearest(self, centres: Tensor, view: Tensor) -> Tensor:
         closeness = view.mT @ centres.mT - centres.square().sum(-1).unsqueeze(-2) / 2
@@ -150,7 +176,11 @@ class Partitioner:
         return labels if self._known is None else torch.where(self._known >= 0, self._known, labels)
 
     def _members(self, labels: Tensor, k: int) -> Tensor:
+        """Return (..., k, n), with each row's weight in its own group and zero in the others."""
         return one_hot(labels, k).mT * self.weights
+
+    def _group_means(self, members: Tensor) -> Tensor:
+        return members @ self.x.mT / members.sum(-1, keepdim=True).clamp_min(_TINY)
 
     def _mean(self, values: Tensor) -> Tensor:
         return values @ self.weights / self.weights.sum()
@@ -159,6 +189,20 @@ class Partitioner:
         return values - self._mean(values).unsqueeze(-1)
 
 
-def _distances(centres: Tensor, view: Tensor) -> Tensor:
+def _low_median_and_high(values: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+    """Return the weighted 1%, 50% and 99% quantiles of what each column holds, each (d, 1).
+
+    At least one row lies beyond each outer one, unless that is over a quarter of them.
+    """
+    ordered, order = values.sort(-1)
+    sums = (weights[order] * ~ordered.isnan()).cumsum(-1)
+    total = sums[:, -1:]
+    tail = (total / 100).ceil().minimum(total / 4)
+    levels = torch.cat([tail + 1e-6, total / 2, total - tail - 1e-6], 1)
+    return ordered.gather(1, torch.searchsorted(sums, levels)).nan_to_num(0).split(1, 1)
+
+
+def _squared_distances(centres: Tensor, view: Tensor) -> Tensor:
+    """Return (runs, centres, n), for `centres` (runs, centres, d)."""
     lengths = centres.square().sum(-1, keepdim=True) + view.square().sum(0)
     return lengths.sub_(centres @ view, alpha=2).clamp_min_(0)
