@@ -62,7 +62,7 @@ def fit_mixture(
         shrinkage: the share, below 1, by which each group is pulled towards one sphere, of the
             mean variance within k-means clusters. That is capped for a column whose own variance
             is far smaller. It prevents a collapse.
-        n_starts: how many k-means partitions to start from; by default 36, or 9 if those show
+        n_starts: how many k-means partitions to start from; by default 36, or 9 if large data show
             plainly separate clusters. Unless it is 1, groups of the best fit are also split and
             merged, and nested models are fitted.
         seed: for the starts. None takes one from torch's global generator.
