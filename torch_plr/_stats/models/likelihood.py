@@ -1,8 +1,20 @@
 """The one likelihood: any family, known or unknown groups, weights, gaps and shrinkage.
 
-Everything may have a leading batch dimension. With z = W'(x - mean), y = z'z and the radial density
-g, a row has the weight u = -2 (log g)'(y) in each group. That is multiplied by the row's own weight
-and, in a mixture, by the group's responsibility for it.
+A group has a mean, a scale matrix S and a whitener W, with W W' = S^-1. For a row x,
+
+    z = W'(x - mean),    y = z'z,    log-density = log g(y) - log det(S) / 2,
+
+where g is the family's radial density. The row counts for w in the group: its own weight times, in
+a mixture, the group's responsibility for it. Gradients and EM both need only the few sums over rows
+that `Terms` lists, in which the row has the weight
+
+    u = -2 w (log g)'(y),    which is w itself for the normal family.
+
+`row_sums` takes those sums over rows, `moment_sums` gets them from means and covariances, and
+`Likelihood` turns either into `Terms`. The functions after those give one value for each row.
+
+There are k groups, d variables, m rows and s shape parameters. Dots stand for an optional batch
+dimension. A (d, d) matrix that is diagonal may be held as (1, d).
 """
 
 import math
@@ -22,12 +34,11 @@ from torch_plr._stats.data.diagonal import (
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.rows import Piece, Rows, weighted_sum
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import Derivatives, Family, normal_log_density
-from torch_plr._stats.models.whitening import AffineMaps, whiten
+from torch_plr._stats.models.family import Family, normal_log_density
+from torch_plr._stats.models.whitening import AffineMaps, Completed, whiten
 
-# From means, whiteners, shapes, what to add to each group's log-density, and the shrinkage. For
-# each group it gives one line, which adds up over rows: the log-likelihood, the rows' weight, and
-# the sums of u, u z, u z z' and the derivatives in the shape parameters.
+# Called as sums(means, whiteners, shape_parameters, offsets, shrinkage), like the end of a call of
+# `row_sums`. The result is the one tensor of `_flatten_sums`, which adds up over sets of rows.
 Sums = Callable[[Tensor, Tensor, Tensor, Tensor, float], Tensor]
 
 # Smaller probabilities count for nothing, and would become slow, denormal numbers.
@@ -35,23 +46,60 @@ _LEAST_LOG_PROBABILITY = -200.0
 
 
 class Terms(NamedTuple):
-    """A negative log-likelihood, and for each group what its gradient and EM are made of.
+    """A negative log-likelihood, with the sums over rows that its gradient and EM are made of."""
 
-    `totals`, `pull` and `scatter` are the sums of u, u z and u z z'. `scatter` includes the spread
-    of the gaps and the shrinkage, and is diagonal if the whiteners are.
-    """
-
-    loss: Tensor
-    counts: Tensor
-    totals: Tensor
-    pull: Tensor
+    loss: Tensor  # (...,)
+    counts: Tensor  # (..., k): the sum of w.
+    totals: Tensor  # (..., k): the sum of u.
+    pull: Tensor  # (..., k, d): the sum of u z.
+    # (..., k, d, d), or diagonal if the whiteners are: the sum of u z z', plus the spread of the
+    # gaps and of the pseudo-data.
     scatter: Tensor
-    by_shape: Tensor
+    by_shape: Tensor  # (..., k, s): the derivatives of the loss in the shape parameters.
+
+
+def _flatten_sums(
+    *,
+    log_likelihoods: Tensor,
+    counts: Tensor,
+    totals: Tensor,
+    pull: Tensor,
+    scatter: Tensor,
+    shape_scores: Sequence[Tensor],
+) -> Tensor:
+    """Lay the sums side by side as (..., k, width), so that one addition adds up all of them.
+
+    `log_likelihoods` (..., k) is each group's part of the log-likelihood, and `shape_scores` holds
+    its derivative (..., k) in each shape parameter. The others are as in `Terms`. Only this
+    function and the next two know the layout.
+    """
+    scalars = torch.stack([log_likelihoods, counts, totals], -1)
+    scores = [score.unsqueeze(-1) for score in shape_scores]
+    return torch.cat([scalars, pull, scatter.flatten(-2), *scores], -1)
+
+
+def _block_widths(whiteners: Tensor, shape_parameters: Tensor) -> list[int]:
+    height, d = whiteners.shape[-2:]
+    return [3, d, height * d, shape_parameters.shape[-1]]
+
+
+def _unflatten_sums(flat: Tensor, whiteners: Tensor, shape_parameters: Tensor) -> Terms:
+    scalars, pull, scatter, scores = flat.split(_block_widths(whiteners, shape_parameters), -1)
+    log_likelihoods, counts, totals = scalars.unbind(-1)
+    return Terms(
+        loss=-log_likelihoods.sum(-1),
+        counts=counts,
+        totals=totals,
+        pull=pull,
+        scatter=scatter.unflatten(-1, whiteners.shape[-2:]),
+        by_shape=-scores,
+    )
 
 
 class Likelihood(NamedTuple):
-    """`shrinkage` hands that share of each row's weight to normal pseudo-data.
+    """The likelihood of the data behind `sums`, as a function from parameters to `Terms`.
 
+    `shrinkage` hands that share of each row's weight to normal pseudo-data around the group's mean.
     Those have the variances `targets`, which broadcast to (k, d). For normal groups this is the
     same as shrinking their matrices.
     """
@@ -68,29 +116,52 @@ class Likelihood(NamedTuple):
         shape_parameters: Tensor,
         log_proportions: Tensor,
     ) -> Terms:
-        d, share, offsets = means.shape[-1], self.shrinkage, log_dets * -0.5
-        if log_proportions.shape[-1]:
+        """Evaluate at `whiteners` (..., k, d, d), whose scale matrices have `log_dets` (..., k).
+
+        The other arguments are as in a batch of `Estimate`.
+        """
+        offsets = log_dets * -0.5
+        is_mixture = log_proportions.shape[-1] > 0
+        if is_mixture:
             offsets = offsets + log_proportions.squeeze(-1)
-        if share and self.targets is not None:
-            pseudo = congruence(whiteners, self.targets.expand_as(means).unsqueeze(-2))
-            offsets = offsets + share * normal_log_density(diagonal_of(pseudo).sum(-1), d)
-        sums = self.sums(means, whiteners, shape_parameters, offsets, share)
-        counts, rest = sums[..., 1], (1 - share) * sums[..., 2:] if share else sums[..., 2:]
-        totals, pull, scatter, by_shape = rest.split(
-            [1, d, whiteners.shape[-2] * d, shape_parameters.shape[-1]], -1
-        )
-        scatter = scatter.unflatten(-1, (-1, d))
-        if share:
-            scatter = scatter + share * counts[..., None, None] * pseudo
-        return Terms(-sums[..., 0].sum(-1), counts, totals.squeeze(-1), pull, scatter, -by_shape)
+        if self.shrinkage:
+            return self._shrunken_terms(means, whiteners, shape_parameters, offsets)
+        flat = self.sums(means, whiteners, shape_parameters, offsets, 0.0)
+        return _unflatten_sums(flat, whiteners, shape_parameters)
 
     def at(self, estimate: Estimate) -> Terms:
-        log_dets = estimate.log_eigenvalues.sum(-1)
-        return self(estimate.means, estimate.whiteners(), log_dets, *estimate[3:])
+        return self(
+            estimate.means,
+            estimate.whiteners(),
+            estimate.log_eigenvalues.sum(-1),
+            estimate.shape_parameters,
+            estimate.log_proportions,
+        )
+
+    def _shrunken_terms(
+        self, means: Tensor, whiteners: Tensor, shape_parameters: Tensor, offsets: Tensor
+    ) -> Terms:
+        """Evaluate with the share a of each row given to the pseudo-data.
+
+        Their whitened scatter is T = W' diag(targets) W, so a row's log g(y) becomes
+        (1 - a) log g(y) + a log g_normal(trace T).
+        """
+        assert self.targets is not None, "Shrinkage needs its targets."
+        share, kept, d = self.shrinkage, 1 - self.shrinkage, means.shape[-1]
+        pseudo_scatter = congruence(whiteners, self.targets.expand_as(means).unsqueeze(-2))
+        offsets = offsets + share * normal_log_density(diagonal_of(pseudo_scatter).sum(-1), d)
+        flat = self.sums(means, whiteners, shape_parameters, offsets, share)
+        terms = _unflatten_sums(flat, whiteners, shape_parameters)
+        return terms._replace(
+            totals=kept * terms.totals,
+            pull=kept * terms.pull,
+            scatter=kept * terms.scatter + share * terms.counts[..., None, None] * pseudo_scatter,
+            by_shape=kept * terms.by_shape,
+        )
 
 
 def congruence(whiteners: Tensor, matrices: Tensor) -> Tensor:
-    """W' M W. It is diagonal if W is."""
+    """Return W'MW for either kind of matrix. If W is diagonal, return only its diagonal."""
     if is_diagonal(whiteners):
         return whiteners.square() * diagonal_of(matrices).unsqueeze(-2)
     if is_diagonal(matrices):
@@ -99,13 +170,40 @@ def congruence(whiteners: Tensor, matrices: Tensor) -> Tensor:
 
 
 def weighted_moments(terms: Terms, means: Tensor, roots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The E-step's counts, means and covariances. `roots` are the inverses of W'."""
+    """Return the E-step's counts (..., k), means (..., k, d) and covariances (..., k, d, d).
+
+    `terms` were taken at `means` and at whiteners W, and `roots` are R = W'^-1. Then
+
+        new mean   = mean + R pull / total
+        covariance = R (scatter - pull pull' / total) R' / count.
+    """
     counts, totals = terms.counts.clamp_min(1e-9), terms.totals.clamp_min(1e-300)
     pull = terms.pull.unsqueeze(-1)
     shift = pull / totals[..., None, None]
     whitened = (terms.scatter - products(shift, pull, is_diagonal(roots))) / counts[..., None, None]
-    covariances = whitened * roots.square() if is_diagonal(roots) else roots @ whitened @ roots.mT
+    if is_diagonal(roots):
+        covariances = whitened * roots.square()
+    else:
+        covariances = roots @ whitened @ roots.mT
     return counts, means + times(roots, shift).squeeze(-1), covariances
+
+
+class _Groups(NamedTuple):
+    """The parameters of the groups that a block's rows may belong to: one, or all of a mixture."""
+
+    means: Tensor
+    whiteners: Tensor
+    shape_parameters: Tensor
+    offsets: Tensor
+
+
+class _WeighedRows(NamedTuple):
+    """What the rows of a piece count for in each group, and their log-likelihood."""
+
+    log_likelihoods: Tensor  # (..., k), which add up to that of the piece.
+    w: Tensor | None  # Broadcasts to (..., k, m). None if all are 1.
+    u: Tensor  # (..., k, m)
+    shape_scores: list[Tensor]  # (..., k) for each shape parameter.
 
 
 def row_sums(
@@ -115,83 +213,112 @@ def row_sums(
     whiteners: Tensor,
     shape_parameters: Tensor,
     offsets: Tensor,
-    share: float,
+    shrinkage: float,
 ) -> Tensor:
-    """The `Sums` of one block for each group or, in a mixture, of one block for all."""
-    width = 3 + (1 + whiteners.shape[-2]) * means.shape[-1] + shape_parameters.shape[-1]
-    lines = means.new_zeros(*means.shape[:-1], width)
-    size = means.shape[-2] // len(blocks)
+    """Take the `Sums` over one block of rows for each group or, in a mixture, one block for all.
+
+    A row's joint log-density with a group is (1 - shrinkage) log g(y) plus the group's entry of
+    `offsets` (..., k), which holds all that does not depend on the row.
+    """
+    flat = means.new_zeros(*means.shape[:-1], sum(_block_widths(whiteners, shape_parameters)))
+    groups_per_block = means.shape[-2] // len(blocks)
     for index, rows in enumerate(blocks):
-        part = slice(index * size, (index + 1) * size)
-        own = (
-            means[..., part, :],
-            whiteners[..., part, :, :],
-            shape_parameters[..., part, :],
-            offsets[..., part],
+        own = slice(index * groups_per_block, (index + 1) * groups_per_block)
+        groups = _Groups(
+            means[..., own, :],
+            whiteners[..., own, :, :],
+            shape_parameters[..., own, :],
+            offsets[..., own],
         )
-        maps = AffineMaps.of(rows.values, *own[:2])
-        for piece in rows.pieces(own[0].numel()):
-            lines[..., part, :].add_(_piece_sums(piece, family, maps, *own, share))
-    return lines
+        maps = AffineMaps.of(rows.values, groups.means, groups.whiteners)
+        for piece in rows.pieces(groups.means.numel()):
+            flat[..., own, :].add_(_piece_sums(piece, family, groups, maps, shrinkage))
+    return flat
 
 
 def _piece_sums(
+    piece: Piece, family: Family, groups: _Groups, maps: AffineMaps | None, shrinkage: float
+) -> Tensor:
+    """Whiten the rows of one piece, weigh them, and add them up."""
+    if maps is None or piece.gaps is not None:
+        z, completed = whiten(piece.values, piece.gaps, groups.means, groups.whiteners)
+        rows = _weigh_rows(piece, family, groups, z, completed, shrinkage)
+        uz = z * rows.u.unsqueeze(-2)
+        pull, scatter = uz.sum(-1), products(uz, z, is_diagonal(groups.whiteners))
+        if completed is not None:
+            scatter += _spread_of_gaps(completed, rows.w, groups.whiteners, like=scatter)
+    else:  # The same, by one large product for all the groups of a mixture.
+        homogeneous = maps.homogeneous(piece.values)
+        z = maps.whiten(homogeneous)
+        rows = _weigh_rows(piece, family, groups, z, None, shrinkage)
+        pull, scatter = maps.sums(z.mul_(rows.u.unsqueeze(-2)), homogeneous)
+
+    if rows.w is None:
+        counts = torch.full_like(rows.log_likelihoods, z.shape[-1])
+    else:
+        counts = rows.w.sum(-1).expand_as(rows.log_likelihoods)
+    return _flatten_sums(
+        log_likelihoods=rows.log_likelihoods,
+        counts=counts,
+        totals=rows.u.sum(-1),
+        pull=pull,
+        scatter=scatter,
+        shape_scores=rows.shape_scores,
+    )
+
+
+def _weigh_rows(
     piece: Piece,
     family: Family,
-    maps: AffineMaps | None,
-    means: Tensor,
-    whiteners: Tensor,
-    shape_parameters: Tensor,
-    offsets: Tensor,
-    share: float,
-) -> Tensor:
-    (k, d), diagonal = means.shape[-2:], is_diagonal(whiteners)
-    if maps is None or piece.gaps is not None:
-        maps, (z, completed) = None, whiten(piece.values, piece.gaps, means, whiteners)
+    groups: _Groups,
+    z: Tensor,
+    completed: Completed | None,
+    shrinkage: float,
+) -> _WeighedRows:
+    """Do the E-step for the whitened rows `z` (..., k, d, m)."""
+    k, d = groups.means.shape[-2:]
+    y, shape_parameters = (z * z).sum(-2), groups.shape_parameters.unsqueeze(-2)
+    if completed is None:
+        radial = family.log_density_slopes(y, d, shape_parameters)
+        log_g = radial.value
     else:
-        z, completed = maps.whiten(homogeneous := maps.homogeneous(piece.values)), None
-    value, slope, by_shape = _radial(
-        family, (z * z).sum(-2), d, piece.gaps, shape_parameters.unsqueeze(-2)
-    )
-    if completed is not None:
-        value = torch.sub(value, completed.log_dets, alpha=0.5)
-    joint = torch.add(offsets.unsqueeze(-1), value, alpha=1 - share)
-    weights = None if piece.weights is None else piece.weights.unsqueeze(-2)
+        radial = family.marginal_slopes(y, _n_observed(piece, d), d, shape_parameters)
+        log_g = torch.sub(radial.value, completed.log_dets, alpha=0.5)
+    joint = torch.add(groups.offsets.unsqueeze(-1), log_g, alpha=1 - shrinkage)
+
+    w = None if piece.weights is None else piece.weights.unsqueeze(-2)
     if k == 1:
-        total = weighted_sum(joint, weights)
+        log_likelihoods = weighted_sum(joint, w)
     else:
-        log_densities, responsibilities = posterior(joint, piece.known)
-        total = (weighted_sum(log_densities, piece.weights) / k).unsqueeze(-1).expand_as(offsets)
-        weights = responsibilities if weights is None else responsibilities.mul_(weights)
-    u = -2 * slope if weights is None else (weights * slope).mul_(-2)
-    if maps is None:
-        pulled = z * u.unsqueeze(-2)
-        pull, scatter = pulled.sum(-1), products(pulled, z, diagonal)
-    else:
-        pull, scatter = maps.sums(z.mul_(u.unsqueeze(-2)), homogeneous)
-    if completed is not None:
-        spread = completed.spread if weights is None else completed.spread * weights.unsqueeze(-2)
-        cells = completed.cells.reshape(-1).expand(*spread.shape[:-2], -1)
-        spreads = torch.zeros_like(scatter.flatten(-2)).scatter_add_(-1, cells, spread.flatten(-2))
-        scatter += congruence(whiteners, spreads.view(scatter.shape))
-    counts = (
-        torch.full_like(total, z.shape[-1]) if weights is None else weights.sum(-1).expand_as(total)
-    )
-    firsts = torch.stack([total, counts, u.sum(-1)], -1)
-    lasts = [weighted_sum(each, weights).unsqueeze(-1) for each in by_shape]
-    return torch.cat([firsts, pull, scatter.flatten(-2), *lasts], -1)
+        row_log_densities, responsibilities = posterior(joint, piece.known)
+        # A mixture's log-likelihood belongs to no one group, so each carries an equal part.
+        part = weighted_sum(row_log_densities, piece.weights) / k
+        log_likelihoods = part.unsqueeze(-1).expand_as(groups.offsets)
+        w = responsibilities if w is None else responsibilities.mul_(w)
+
+    u = -2 * radial.by_distance if w is None else (w * radial.by_distance).mul_(-2)
+    shape_scores = [weighted_sum(score, w) for score in radial.by_shape]
+    return _WeighedRows(log_likelihoods, w, u, shape_scores)
 
 
-def _radial(
-    family: Family, y: Tensor, d: int, gaps: Tensor | None, shape_parameters: Tensor
-) -> Derivatives:
-    if gaps is None:
-        return family.log_density_slopes(y, d, shape_parameters)
-    return family.marginal_slopes(y, d - len(gaps), d, shape_parameters)
+def _spread_of_gaps(
+    completed: Completed, w: Tensor | None, whiteners: Tensor, like: Tensor
+) -> Tensor:
+    """Return the scatter that filling in the gaps leaves out: the sum of w W'VW over the rows.
+
+    V holds the conditional scale matrix of a row's gaps in their places, and zeros elsewhere.
+    """
+    spread = completed.spread if w is None else completed.spread * w.unsqueeze(-2)
+    cells = completed.cells.reshape(-1).expand(*spread.shape[:-2], -1)
+    summed = torch.zeros_like(like.flatten(-2)).scatter_add_(-1, cells, spread.flatten(-2))
+    return congruence(whiteners, summed.view(like.shape))
 
 
 def moment_sums(moments: Moments, axes: Tensor) -> Sums:
-    """The `Sums` of complete normal groups, from their moments. Shrink those beforehand.
+    """Return the `Sums` of complete normal groups, from moments that are already shrunken.
+
+    For n rows with covariance V whose mean whitens to z, the pull is n z and the scatter is
+    n (W'VW + z z').
 
     Full matrices are held in the basis `axes`. If that nearly diagonalises them, a small variance
     is no longer a difference of large numbers.
@@ -205,39 +332,55 @@ def moment_sums(moments: Moments, axes: Tensor) -> Sums:
         z = transposed_times(whiteners, (moments.centres() - means).unsqueeze(-1))
         turned = whiteners if is_diagonal(axes) else axes.mT @ whiteners
         scatter = congruence(turned, matrices) + products(z, z, is_diagonal(whiteners))
-        value = offsets + normal_log_density(diagonal_of(scatter).sum(-1), d)
-        ones = torch.ones_like(value)
-        firsts = torch.stack([value, ones, ones], -1)
-        return weights * torch.cat([firsts, z.squeeze(-1), scatter.flatten(-2)], -1)
+        mean_log_density = offsets + normal_log_density(diagonal_of(scatter).sum(-1), d)
+        ones = torch.ones_like(mean_log_density)
+        return weights * _flatten_sums(
+            log_likelihoods=mean_log_density,
+            counts=ones,
+            totals=ones,
+            pull=z.squeeze(-1),
+            scatter=scatter,
+            shape_scores=[],
+        )
 
     return sums
 
 
 def log_densities(piece: Piece, family: Family, estimate: Estimate) -> Tensor:
-    """(k, rows): that of each row's observed values in each group. It is differentiable."""
+    """Return the log-density (k, m) of each row's observed values in each group, with gradients."""
     y, log_dets = squared_distances(piece, estimate)
-    d, shape_parameters = (
-        estimate.log_eigenvalues.shape[-1],
-        estimate.shape_parameters.unsqueeze(-2),
-    )
-    p = d if piece.gaps is None else d - len(piece.gaps)
-    if p == 0:
-        return torch.zeros_like(y)
+    shape_parameters = estimate.shape_parameters.unsqueeze(-2)
+    d = estimate.log_eigenvalues.shape[-1]
+    p = _n_observed(piece, d)
     if p == d:
         return family.stacked_log_density(y, d, shape_parameters) - log_dets / 2
-    each = (shape.expand_as(y) for shape in shape_parameters.unbind(-1))
-    return family.marginal_log_density(y, p, d, *each) - log_dets / 2
+    if p == 0:
+        return torch.zeros_like(y)
+    unstacked = (parameter.expand_as(y) for parameter in shape_parameters.unbind(-1))
+    return family.marginal_log_density(y, p, d, *unstacked) - log_dets / 2
 
 
 def squared_distances(piece: Piece, estimate: Estimate) -> tuple[Tensor, Tensor]:
-    """Those of each row's observed values in each group, and the log-determinants behind them."""
+    """Return y (k, m) for each row's observed values in each group, and log-determinants.
+
+    Those are of the observed variables' scale matrices: (k, m), or (k, 1) if there are no gaps.
+    """
     z, completed = whiten(piece.values, piece.gaps, estimate.means, estimate.whiteners())
     log_dets = estimate.log_eigenvalues.sum(-1, keepdim=True)
-    return (z * z).sum(-2), log_dets if completed is None else log_dets + completed.log_dets
+    if completed is not None:
+        log_dets = log_dets + completed.log_dets
+    return (z * z).sum(-2), log_dets
+
+
+def _n_observed(piece: Piece, d: int) -> int:
+    return d if piece.gaps is None else d - len(piece.gaps)
 
 
 def with_labels(joint: Tensor, known: Tensor | None) -> Tensor:
-    """`joint` (..., k, rows), with minus infinity for a labelled row in every other group."""
+    """Rule out every other group for a labelled row, by minus infinity in `joint` (..., k, m).
+
+    `known` (..., m) holds each row's group, or -1.
+    """
     if known is None:
         return joint
     groups, known = torch.arange(joint.shape[-2], device=known.device), known.unsqueeze(-2)
@@ -245,7 +388,10 @@ def with_labels(joint: Tensor, known: Tensor | None) -> Tensor:
 
 
 def posterior(joint: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each row's log-density and responsibilities. It overwrites the (..., k, rows) logarithms."""
+    """Return each row's log-density (..., m) and responsibilities (..., k, m), by Bayes' rule.
+
+    `joint` (..., k, m) holds log(proportion x density), and may be overwritten.
+    """
     joint = with_labels(joint, known)
     top = joint.amax(-2, keepdim=True)
     total = joint.sub_(top).clamp_min_(_LEAST_LOG_PROBABILITY).exp_().sum(-2, keepdim=True)
@@ -253,13 +399,14 @@ def posterior(joint: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 def excess_kurtosis(rows: Rows, estimate: Estimate) -> Tensor:
-    """For one group, the sum over its rows of y^2 - d(d + 2), whose mean is Mardia's measure.
+    """Sum y^2 - d(d + 2) over the rows of one group. Its mean is Mardia's excess kurtosis.
 
     With p values observed, y^2 is scaled up from its normal mean, p(p + 2).
     """
     d, total = estimate.means.shape[-1], estimate.means.new_zeros(1)
     for piece in rows.pieces(d):
-        p = d if piece.gaps is None else d - len(piece.gaps)
-        ratios = squared_distances(piece, estimate)[0].square() / (p * (p + 2))
+        p = _n_observed(piece, d)
+        y, _ = squared_distances(piece, estimate)
+        ratios = y.square() / (p * (p + 2))
         total += d * (d + 2) * weighted_sum(ratios - 1, piece.weights)
     return total
