@@ -1,22 +1,31 @@
 """The likelihood of any family and structure, as a `Problem`.
 
-A group's whitener is C F D: shared orthogonal axes C, a frame F of determinant 1 that mixes the
-components which are not shared, and D = diag(exp(-logs / 2)). The logs take the structure's ties of
-volume and shape, and C or F its orientation.
+`Coordinates` says what the parameters are, and how each block of a step moves them. Here each block
+gets the gradient of the loss, and its Fisher information. For one group, in the words of `Terms`
+and `Information`, with n its count and M its scatter:
 
-Where shape and orientation are tied alike, F may move by triangular factors. Unlike rotations,
-those have no trouble with close eigenvalues, but the logs are then no longer eigenvalues.
+    block              gradient                  information
+    means              -pull                     n mean
+    shape parameters   by_shape                  n shape
+    logits             N proportion - n          n, where N is the sum of the counts
+    log-volume         sum of (n - M_ii) / 2     n (d (d + 2) rotation - d^2) / 4
+    log-shape          (n - M_ii) / 2, centred   n rotation / 2
+    angle of i and j   T_ij - T_ji               n rotation (a_i - a_j)^2 / (a_i a_j)
+    entry of L         -M_ij                     n rotation
+
+The a are the eigenvalues, and T = D^-1 M D. For a coordinate that the groups share, both columns
+are added up over the groups.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_plr._stats.data.diagonal import diagonal_of
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import Family, Information
+from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.likelihood import Likelihood
 from torch_plr._stats.models.radial import information
 from torch_plr._stats.models.structures import Structure
@@ -28,27 +37,222 @@ from torch_plr._stats.optimize.rotations import rotation_preconditioner
 # The information changes slowly with the shape parameters, and costs as much as a small sample.
 _EVALUATIONS_AN_INFORMATION = 6
 
+T = TypeVar("T")
+
 
 class Parameters(NamedTuple):
-    """`axes` is (batch, d, d) and `frames` (batch, k or 1, d, d); either is empty if it is fixed.
+    """The state of an `EllipticalProblem`. Each group's whitener is W = C F D.
 
-    `limits` are the upper bounds of the `shape_parameters`.
+    A state holds only tensors, so a C or F that is always the identity is held as (batch, 0).
     """
 
-    means: Tensor
-    axes: Tensor
-    frames: Tensor
-    logs: Tensor
-    shape_parameters: Tensor
-    limits: Tensor
-    log_proportions: Tensor
+    means: Tensor  # (batch, k, d)
+    axes: Tensor  # C, (batch, d, d)
+    mixing: Tensor  # F, (batch, k, d, d), or (batch, 1, d, d) if the groups share it.
+    log_variances: Tensor  # (batch, k, d), with D = diag(exp(-log_variances / 2)).
+    shape_parameters: Tensor  # (batch, k, s)
+    limits: Tensor  # (batch, k, s): the upper bounds of the shape parameters.
+    log_proportions: Tensor  # (batch, k, 1) in a mixture, and otherwise (batch, k, 0).
 
 
-class EllipticalProblem:
-    """`likelihood_of` gives the likelihood for some members, who may each have their own rows.
+class Blocks(NamedTuple, Generic[T]):
+    """One thing for each block of coordinates, in their order in a flat step or gradient."""
 
-    If it `rotates`, F stays orthogonal. The coordinates are, in turn: whitened means, shape
-    parameters, logits of the proportions, log-volumes, log-shapes, angles of C, and entries of F.
+    means: T  # Whitened: a step v moves a mean by W'^-1 v.
+    shape_parameters: T
+    logits: T  # Of a mixture's proportions.
+    log_volumes: T  # Each is added to all of a group's log-variances.
+    log_shapes: T  # These are centred, and then added to a group's log-variances.
+    angles: T  # One for each pair of columns of C.
+    mixing: T  # One for each pair of own columns of F: an angle, or an entry of L.
+
+
+class Coordinates:
+    """Converts between `Estimate` and `Parameters`, and moves those by steps.
+
+    Unless it `rotates`, F moves by triangular factors wherever the structure allows that.
+    """
+
+    def __init__(self, family: Family, structure: Structure, means: Tensor, rotates: bool) -> None:
+        self.family, self._structure = family, structure
+        self._d = d = means.shape[-1]
+        self._lower, _, self._upper = family.shape_bounds(d, means)
+
+        is_tied_alike = structure.shape == structure.orientation and not structure.is_diagonal
+        self._is_triangular = is_tied_alike and not rotates
+        self._shares_mixing = self._is_triangular and structure.is_proportional
+        # C holds this many leading components. F mixes the others, which are called its own.
+        self._n_axes = 0 if self._shares_mixing else structure.n_common(d)
+        self._has_axes = self._n_axes > 0 and not structure.is_diagonal
+        self._has_mixing = self._n_axes < d
+        if self._has_axes and self._has_mixing:
+            is_own = torch.arange(d, device=means.device) >= self._n_axes
+            self._is_own_pair = is_own.unsqueeze(-1) & is_own
+
+    def parameters(self, batch: Estimate) -> Parameters:
+        """Factor each group's components as C F, with the first group's as C."""
+        components = batch.components
+        axes = mixing = batch.means[:, :0, 0]
+        if self._has_axes:
+            axes = components[:, 0]
+        if self._has_axes and self._has_mixing:
+            identity = torch.eye(self._d, dtype=axes.dtype, device=axes.device)
+            mixing = torch.where(self._is_own_pair, axes.mT.unsqueeze(1) @ components, identity)
+        elif self._shares_mixing:
+            mixing = components[:, :1]
+        elif self._has_mixing:
+            mixing = components
+        return Parameters(
+            means=batch.means,
+            axes=axes,
+            mixing=mixing,
+            log_variances=batch.log_eigenvalues,
+            shape_parameters=batch.shape_parameters,
+            limits=self._upper.expand_as(batch.shape_parameters),
+            log_proportions=batch.log_proportions,
+        )
+
+    def estimates(self, state: Parameters) -> Estimate:
+        """Turn a state back into a batch of estimates, with orthogonal components."""
+        if self._has_mixing and self._is_triangular:
+            state = self._with_orthogonal_mixing(state)
+        components = self._directions(state).expand(*state.means.shape[:2], -1, -1)
+        return Estimate(
+            state.means,
+            components,
+            state.log_variances,
+            state.shape_parameters,
+            state.log_proportions,
+        )
+
+    def split(self, flat: Tensor, state: Parameters) -> Blocks[Tensor]:
+        """Cut a step, gradient or preconditioner (batch, n) into views (batch, size of block).
+
+        A block that the model lacks has size 0.
+        """
+        _, k, d = state.means.shape
+        copies, n_own = {"I": 0, "E": 1, "V": k}, d - self._n_axes
+        sizes = Blocks(
+            means=k * d,
+            shape_parameters=k * state.shape_parameters.shape[-1],
+            logits=k * state.log_proportions.shape[-1],
+            log_volumes=copies[self._structure.volume],
+            log_shapes=copies[self._structure.shape] * d,
+            angles=d * (d - 1) // 2 if self._has_axes else 0,
+            mixing=state.mixing.shape[1] * n_own * (n_own - 1) // 2,
+        )
+        return Blocks(*flat.split(list(sizes), 1))
+
+    def retract(self, state: Parameters, step: Tensor, rotate: Rotate) -> tuple[Parameters, Tensor]:
+        """Return the state after `step` (batch, n), and that step as far as bounds allowed it."""
+        blocks = self.split(step, state)
+        deviations = (0.5 * state.log_variances).exp()  # The diagonal of D^-1.
+        means = self._moved_means(state, blocks.means, deviations)
+        log_variances = self._moved_log_variances(state, blocks.log_volumes, blocks.log_shapes)
+
+        axes, mixing = state.axes, state.mixing
+        if blocks.angles.numel():
+            axes = rotate(axes, blocks.angles)
+        if blocks.mixing.numel():
+            mixing = self._moved_mixing(mixing, blocks.mixing, deviations, rotate)
+
+        log_proportions = state.log_proportions
+        if blocks.logits.numel():
+            log_proportions = (log_proportions + blocks.logits.unsqueeze(-1)).log_softmax(1)
+
+        shape_parameters = state.shape_parameters
+        if blocks.shape_parameters.numel():
+            wanted = shape_parameters + blocks.shape_parameters.view(shape_parameters.shape)
+            shape_parameters = wanted.clamp(self._lower, state.limits)
+            step = step.clone()
+            self.split(step, state).shape_parameters.add_((shape_parameters - wanted).flatten(1))
+
+        moved = Parameters(
+            means, axes, mixing, log_variances, shape_parameters, state.limits, log_proportions
+        )
+        return moved, step
+
+    def _moved_means(self, state: Parameters, step: Tensor, deviations: Tensor) -> Tensor:
+        """Add W'^-1 v = C F'^-1 D^-1 v to each mean, for its whitened step v."""
+        shifts = step.view(state.means.shape) * deviations
+        if self._has_mixing and self._is_triangular:
+            shifts = torch.linalg.solve_ex(state.mixing.mT, shifts.unsqueeze(-1)).result.squeeze(-1)
+        elif self._has_mixing:
+            shifts = (shifts.unsqueeze(-2) @ state.mixing.mT).squeeze(-2)
+        if self._has_axes:
+            shifts = shifts @ state.axes.mT
+        return state.means + shifts
+
+    def _moved_log_variances(
+        self, state: Parameters, log_volumes: Tensor, log_shapes: Tensor
+    ) -> Tensor:
+        """Add the steps in volume and shape. One that is tied broadcasts over the groups."""
+        moved = state.log_variances + log_volumes.unsqueeze(-1)
+        if log_shapes.numel():
+            log_shapes = log_shapes.view(moved.shape[0], -1, self._d)
+            moved = moved + (log_shapes - log_shapes.mean(-1, keepdim=True))
+        return moved
+
+    def _moved_mixing(
+        self, mixing: Tensor, step: Tensor, deviations: Tensor, rotate: Rotate
+    ) -> Tensor:
+        """Rotate the own block of F, or multiply it by I - D L D^-1, which takes W to W (I - L).
+
+        The step holds the angles, or the entries of the strictly lower triangular L.
+        """
+        n, (batch, copies) = self._n_axes, mixing.shape[:2]
+        step, own = step.view(batch, copies, -1), mixing[..., n:, n:]
+        if self._is_triangular:
+            deviations = deviations[:, :copies, n:]
+            lower = from_pairs(step, self._d - n)
+            own = own - own @ (lower * deviations.unsqueeze(-2) / deviations.unsqueeze(-1))
+        else:
+            own = rotate(own, step)
+        moved = mixing.clone()
+        moved[..., n:, n:] = own
+        return moved
+
+    def _with_orthogonal_mixing(self, state: Parameters) -> Parameters:
+        """Rewrite the same scale matrices with an orthogonal F, and so with true eigenvalues.
+
+        If the own block of F D has the SVD U diag(s) V', the components are U and the eigenvalues
+        1 / s^2. Groups that share F differ from the first only in volume, so one SVD serves all.
+        """
+        n, copies, log_variances = self._n_axes, state.mixing.shape[1], state.log_variances
+        decomposed = log_variances[:, :copies, n:]
+        whiteners = state.mixing[..., n:, n:] * (-0.5 * decomposed).exp().unsqueeze(-2)
+        components, singular_values, _ = torch.linalg.svd(whiteners.nan_to_num(1, 1, 1))
+        mixing = state.mixing.clone()
+        mixing[..., n:, n:] = components.flip(-1)
+        log_volume_ratios = (log_variances[..., n:] - decomposed).mean(-1, keepdim=True)
+        own = log_volume_ratios - 2 * singular_values.flip(-1).log()
+        log_eigenvalues = torch.cat([log_variances[..., :n], own], -1)
+        return state._replace(mixing=mixing, log_variances=log_eigenvalues)
+
+    def _directions(self, state: Parameters) -> Tensor:
+        """Return C F, which broadcasts to (batch, k, d, d). The identity comes as a diagonal."""
+        if self._has_axes and self._has_mixing:
+            return state.axes.unsqueeze(1) @ state.mixing
+        if self._has_axes:
+            return state.axes.unsqueeze(1)
+        if self._has_mixing:
+            return state.mixing
+        return torch.ones_like(state.log_variances[:, :1, None])
+
+
+class _Slope(NamedTuple):
+    """One block's gradient, and the inverse of its information. Both are (batch, ...)."""
+
+    gradient: Tensor
+    preconditioner: Tensor
+
+
+class EllipticalProblem(Coordinates):
+    """Minimises the negative log-likelihood, for a batch of starts or of data sets.
+
+    `likelihood_of(members)` gives the likelihood for those members, who may each have their own
+    rows. `means` (..., d) only tells d, the dtype and the device. If it `rotates`, F stays
+    orthogonal.
     """
 
     def __init__(
@@ -59,206 +263,192 @@ class EllipticalProblem:
         means: Tensor,
         rotates: bool = False,
     ) -> None:
-        self.family, self._structure, self._likelihood_of = family, structure, likelihood_of
-        self._d = d = means.shape[-1]
-        self._is_factored = not rotates and structure.shape == structure.orientation != "I"
-        self._shares_frame = self._is_factored and structure.is_proportional
-        self._n_axes = 0 if self._shares_frame else structure.n_common(d)
-        self._has_axes = self._n_axes > 0 and not structure.is_diagonal
-        self._has_frames = self._n_axes < d
-        self._lower, _, self._upper = family.shape_bounds(d, means)
-        if self._has_axes and self._has_frames:
-            is_own = torch.arange(d, device=means.device) >= self._n_axes
-            self._is_own_pair = is_own.unsqueeze(-1) & is_own
-        self._units: list[Tensor] = []
-        self._age = 0
+        super().__init__(family, structure, means, rotates)
+        self._likelihood_of = likelihood_of
+        self._information = _InformationCache(family, self._d)
 
     def solve(self, start: Parameters, budget: Budget) -> Solution:
-        self._age = 0
+        self._information.expire()
         solution = minimise(self, start, budget)
-        self._age = 0
+        self._information.expire()
         return solution
 
     def solve_from(self, starts: Estimate, budget: Budget) -> Solution:
-        """With a batch of estimates as its state."""
+        """Do as `solve`, with a batch of estimates as the start and as the solution's state."""
         solution = self.solve(self.parameters(starts), budget)
         return solution._replace(state=self.estimates(solution.state))
 
-    def parameters(self, batch: Estimate) -> Parameters:
-        nothing, components = batch.means[:, :0, 0], batch.components
-        axes = components[:, 0] if self._has_axes else nothing
-        frames = components[:, :1] if self._shares_frame else components
-        if self._has_axes and self._has_frames:
-            identity = torch.eye(self._d, dtype=axes.dtype, device=axes.device)
-            frames = torch.where(self._is_own_pair, axes.mT.unsqueeze(1) @ components, identity)
-        frames = frames if self._has_frames else nothing
-        limits = self._upper.expand_as(batch.shape_parameters)
-        return Parameters(
-            batch.means,
-            axes,
-            frames,
-            batch.log_eigenvalues,
-            batch.shape_parameters,
-            limits,
-            batch.log_proportions,
-        )
-
-    def estimates(self, state: Parameters) -> Estimate:
-        n, frames, logs = self._n_axes, state.frames, state.logs
-        if self._is_factored and self._has_frames:
-            first = logs[:, : frames.shape[1], n:]
-            blocks = frames[..., n:, n:] * (-0.5 * first).exp().unsqueeze(-2)
-            turns, values, _ = torch.linalg.svd(blocks.nan_to_num(1, 1, 1))
-            frames = frames.clone()
-            frames[..., n:, n:] = turns.flip(-1)
-            own = (logs[..., n:] - first).mean(-1, keepdim=True) - 2 * values.flip(-1).log()
-            logs = torch.cat([logs[..., :n], own], -1)
-        components = self._directions(state._replace(frames=frames))
-        components = components.expand(*logs.shape[:2], -1, -1)
-        return Estimate(
-            state.means, components, logs, state.shape_parameters, state.log_proportions
-        )
-
     def evaluate(self, state: Parameters, members: Tensor) -> Point:
-        d, logs, shape_parameters, structure = (
-            self._d,
-            state.logs,
-            state.shape_parameters,
-            self._structure,
-        )
-        scales = (-0.5 * logs).exp().unsqueeze(-2)
+        """Compute the loss, and each block's gradient and information as in the table above."""
+        scales = (-0.5 * state.log_variances).exp().unsqueeze(-2)  # D, as (batch, k, 1, d).
         terms = self._likelihood_of(members)(
             state.means,
             self._directions(state) * scales,
-            logs.sum(-1),
-            shape_parameters,
+            state.log_variances.sum(-1),
+            state.shape_parameters,
             state.log_proportions,
         )
-        counts, unit = terms.counts.unsqueeze(-1), self._information(shape_parameters, members)
-        for_matrix = counts * unit.rotation
-        # Pairs of gradients and preconditioners.
-        parts = [(-terms.pull, (counts * unit.mean).reciprocal().expand_as(logs))]
-        if shape_parameters.shape[-1]:
-            is_pressed = torch.where(
-                terms.by_shape > 0,
-                shape_parameters <= self._lower,
-                shape_parameters >= state.limits,
-            )
-            for_shape = (counts * unit.shape).reciprocal().minimum((self._upper - self._lower) ** 2)
-            parts.append((terms.by_shape, for_shape.masked_fill_(is_pressed, 0)))
-        if state.log_proportions.shape[-1]:
-            expected = counts.sum(1, keepdim=True) * state.log_proportions.exp()
-            parts.append((expected - counts, counts.reciprocal()))
-        by_log = (counts - diagonal_of(terms.scatter)) / 2
-        by_volume = by_log.sum(-1, keepdim=True)
-        for_volume = counts * unit.log_eigenvalue
-        parts.append((_tied(by_volume, structure.volume), 1 / _tied(for_volume, structure.volume)))
-        if structure.shape != "I":
-            by_shape = _tied(by_log - by_volume / d, structure.shape)
-            parts.append((by_shape, (2 / _tied(for_matrix, structure.shape)).expand_as(by_shape)))
-        if self._has_axes or self._has_frames:
-            parts += self._orientation_parts(state, terms.scatter, scales, for_matrix)
-        gradient, preconditioner = (
-            torch.cat([part.flatten(1) for part in side], 1) for side in zip(*parts, strict=True)
+        counts = terms.counts.unsqueeze(-1)
+        per_row = self._information.at(state.shape_parameters, members)
+        # As far as shape and orientation go, a group is worth this many normal rows.
+        normal_counts = counts * per_row.rotation
+
+        log_volumes, log_shapes = self._variance_slopes(
+            terms.scatter, counts, counts * per_row.log_volume, normal_counts
         )
+        angles, mixing = self._orientation_slopes(state, terms.scatter, scales, normal_counts)
+        slopes = Blocks(
+            means=_Slope(-terms.pull, (counts * per_row.mean).reciprocal().expand_as(terms.pull)),
+            shape_parameters=self._shape_parameter_slope(
+                state, terms.by_shape, counts, per_row.shape_parameters
+            ),
+            logits=_logit_slope(state.log_proportions, counts),
+            log_volumes=log_volumes,
+            log_shapes=log_shapes,
+            angles=angles,
+            mixing=mixing,
+        )
+        present = [slope for slope in slopes if slope is not None]
+        gradient = torch.cat([slope.gradient.flatten(1) for slope in present], 1)
+        preconditioner = torch.cat([slope.preconditioner.flatten(1) for slope in present], 1)
         return Point(terms.loss, gradient, preconditioner)
 
-    def retract(self, state: Parameters, step: Tensor, rotate: Rotate) -> tuple[Parameters, Tensor]:
-        means, axes, frames, logs, shape_parameters, limits, log_proportions = state
-        (size, k, d), n, copies = means.shape, self._n_axes, {"I": 0, "E": 1, "V": means.shape[1]}
-        sizes = [k * d, shape_parameters[0].numel(), log_proportions[0].numel()]
-        sizes += [copies[self._structure.volume], copies[self._structure.shape] * d]
-        sizes += [d * (d - 1) // 2 * self._has_axes]
-        shifts, for_shapes, logits, volumes, log_shapes, angles, entries = step.split(
-            [*sizes, step.shape[1] - sum(sizes)], 1
-        )
-        spreads = (0.5 * logs).exp()
-        shifts = (shifts.view(size, k, d) * spreads).unsqueeze(-2)
-        if self._has_frames and self._is_factored:
-            shifts = torch.linalg.solve_ex(frames.mT, shifts.mT).result.mT
-        elif self._has_frames:
-            shifts = shifts @ frames.mT
-        means = means + (shifts.squeeze(-2) @ axes.mT if self._has_axes else shifts.squeeze(-2))
-        if angles.numel():
-            axes = rotate(axes, angles)
-        if entries.numel():
-            entries, own = entries.view(size, frames.shape[1], -1), frames[..., n:, n:]
-            if self._is_factored:
-                spreads = spreads[:, : frames.shape[1], n:]
-                own = own - own @ (
-                    from_pairs(entries, d - n) * spreads.unsqueeze(-2) / spreads.unsqueeze(-1)
-                )
-            else:
-                own = rotate(own, entries)
-            frames = frames.clone()
-            frames[..., n:, n:] = own
-        logs = logs + volumes.unsqueeze(-1)
-        if log_shapes.numel():
-            log_shapes = log_shapes.view(size, -1, d)
-            logs = logs + (log_shapes - log_shapes.mean(-1, keepdim=True))
-        if logits.numel():
-            log_proportions = (log_proportions + logits.unsqueeze(-1)).log_softmax(1)
-        if for_shapes.numel():
-            wanted = shape_parameters + for_shapes.view(shape_parameters.shape)
-            moved, step = wanted.clamp(self._lower, limits), step.clone()
-            step[:, k * d : k * d + sizes[1]] += (moved - wanted).flatten(1)
-            shape_parameters = moved
-        return Parameters(
-            means, axes, frames, logs, shape_parameters, limits, log_proportions
-        ), step
+    def _shape_parameter_slope(
+        self, state: Parameters, gradient: Tensor, counts: Tensor, row_information: Tensor
+    ) -> _Slope | None:
+        """Invert n shape, up to the square of a parameter's range.
 
-    def _directions(self, state: Parameters) -> Tensor:
-        """C F, which broadcasts to (batch, k, d, d). The identity comes as a diagonal."""
+        A parameter is frozen while descent presses it against a bound.
+        """
+        values = state.shape_parameters
+        if values.shape[-1] == 0:
+            return None
+        is_pressed = torch.where(gradient > 0, values <= self._lower, values >= state.limits)
+        inverse = (counts * row_information).reciprocal().minimum((self._upper - self._lower) ** 2)
+        return _Slope(gradient, inverse.masked_fill_(is_pressed, 0))
+
+    def _variance_slopes(
+        self, scatter: Tensor, counts: Tensor, volume_information: Tensor, normal_counts: Tensor
+    ) -> tuple[_Slope, _Slope | None]:
+        """Return the slopes of the log-volumes and of the log-shapes.
+
+        The gradient in a log-variance is (n - M_ii) / 2. The volume takes the sum of those, and the
+        shape what is left when they are centred, with the information n rotation / 2.
+        """
+        volume, shape = self._structure.volume, self._structure.shape
+        by_log_variance = (counts - diagonal_of(scatter)) / 2
+        by_volume = by_log_variance.sum(-1, keepdim=True)
+        log_volumes = _Slope(_tied(by_volume, volume), 1 / _tied(volume_information, volume))
+        if shape == "I":
+            return log_volumes, None
+        by_shape = _tied(by_log_variance - by_volume / self._d, shape)
+        return log_volumes, _Slope(by_shape, (2 / _tied(normal_counts, shape)).expand_as(by_shape))
+
+    def _orientation_slopes(
+        self, state: Parameters, scatter: Tensor, scales: Tensor, normal_counts: Tensor
+    ) -> tuple[_Slope | None, _Slope | None]:
+        """Return the slopes of C and of F."""
+        if self._structure.is_diagonal:
+            return None, None
+        if self._is_triangular and not self._has_axes:
+            return None, self._triangular_slope(scatter, normal_counts)
+
+        turns = scatter * (scales / scales.mT)  # T = D^-1 M D
+        if not self._has_mixing:
+            return _common_axes_slope(turns, scales, normal_counts), None
+        if self._is_triangular:
+            mixing = self._triangular_slope(scatter, normal_counts)
+        else:
+            mixing = self._own_angles_slope(turns, scales, normal_counts)
         if not self._has_axes:
-            return state.frames if self._has_frames else torch.ones_like(state.logs[:, :1, None])
-        axes = state.axes.unsqueeze(1)
-        return axes @ state.frames if self._has_frames else axes
+            return None, mixing
+        return self._partly_common_axes_slope(state.mixing, turns, scales, normal_counts), mixing
 
-    def _orientation_parts(
-        self, state: Parameters, scatter: Tensor, scales: Tensor, weights: Tensor
-    ) -> list[tuple[Tensor, Tensor]]:
-        """Gradients and preconditioners for C and for F."""
-        n, frames, parts = self._n_axes, state.frames, []
-        precisions = scales.squeeze(-2).square()
-        if self._has_axes or not self._is_factored:
-            turns = scatter * (scales / scales.mT)
-        if self._has_axes and not self._has_frames:
-            shared = turns.sum(1)
-            spread = rotation_preconditioner(1 / precisions, precisions, weights.squeeze(-1))
-            parts.append((of_pairs(shared - shared.mT), spread))
-        elif self._has_axes:
-            inverses = torch.linalg.inv_ex(frames).inverse if self._is_factored else frames.mT
-            shared = (inverses.mT @ turns @ frames.mT).sum(1)
-            along = (inverses / scales.mT).square().sum(-2), (frames * scales).square().sum(-1)
-            spread = rotation_preconditioner(*along, weights.squeeze(-1))
-            parts.append((of_pairs(shared - shared.mT), spread * of_pairs(~self._is_own_pair)))
-        if self._has_frames and self._is_factored:
-            tie = self._structure.shape
-            by_entry = _tied(-of_pairs(scatter[..., n:, n:]), tie)
-            parts.append((by_entry, (1 / _tied(weights, tie)).expand_as(by_entry)))
-        elif self._has_frames:
-            own, precisions = turns[..., n:, n:], precisions[..., None, n:]
-            spread = rotation_preconditioner(1 / precisions, precisions, weights)
-            parts.append((of_pairs(own - own.mT), spread))
-        return parts
+    def _partly_common_axes_slope(
+        self, mixing: Tensor, turns: Tensor, scales: Tensor, normal_counts: Tensor
+    ) -> _Slope:
+        """Do as `_common_axes_slope` when F stands between C and D.
 
-    def _information(self, shape_parameters: Tensor, members: Tensor) -> Information:
-        """Each field is (batch, k, 1 or more). `log_eigenvalue` is for all of them together."""
-        if self._age % _EVALUATIONS_AN_INFORMATION == 0 or len(members) > len(self._units[0]):
-            d, unit = self._d, information(self.family, shape_parameters.flatten(0, 1), self._d)
-            apart = d * unit.rotation / 2
-            together = (apart + d * d * (unit.log_eigenvalue - unit.rotation / 2)).maximum(
-                apart / 100
-            )
-            table = torch.cat([torch.stack([unit.mean, unit.rotation, together], 1), unit.shape], 1)
-            self._units = [members, table.unflatten(0, shape_parameters.shape[:2])]
-        self._age += 1
-        known, table = self._units
-        if len(known) != len(members):
-            table = table[torch.searchsorted(known, members)]
-        return Information(*table.split([1, 1, 1, shape_parameters.shape[-1]], -1))
+        Along C, T becomes F'^-1 T F', the scale matrix is (F D)'^-1 (F D)^-1, and its inverse is
+        (F D) (F D)'. An angle between two own columns is frozen, since F makes that move.
+        """
+        inverse = torch.linalg.inv_ex(mixing).inverse if self._is_triangular else mixing.mT
+        total = (inverse.mT @ turns @ mixing.mT).sum(1)
+        variances = (inverse / scales.mT).square().sum(-2)
+        precisions = (mixing * scales).square().sum(-1)
+        preconditioner = rotation_preconditioner(variances, precisions, normal_counts.squeeze(-1))
+        return _Slope(of_pairs(total - total.mT), preconditioner * of_pairs(~self._is_own_pair))
+
+    def _own_angles_slope(self, turns: Tensor, scales: Tensor, normal_counts: Tensor) -> _Slope:
+        """Do as `_common_axes_slope` for each group alone, on its own components."""
+        n = self._n_axes
+        own, precisions = turns[..., n:, n:], scales[..., n:].square()
+        preconditioner = rotation_preconditioner(1 / precisions, precisions, normal_counts)
+        return _Slope(of_pairs(own - own.mT), preconditioner)
+
+    def _triangular_slope(self, scatter: Tensor, normal_counts: Tensor) -> _Slope:
+        """Give each entry of L the gradient -M_ij and the information n rotation."""
+        n, tie = self._n_axes, self._structure.shape
+        gradient = _tied(-of_pairs(scatter[..., n:, n:]), tie)
+        return _Slope(gradient, (1 / _tied(normal_counts, tie)).expand_as(gradient))
+
+
+def _common_axes_slope(turns: Tensor, scales: Tensor, normal_counts: Tensor) -> _Slope:
+    """Sum T_ij - T_ji and n rotation (a_i - a_j)^2 / (a_i a_j) over the groups, for each angle."""
+    total, precisions = turns.sum(1), scales.squeeze(-2).square()
+    preconditioner = rotation_preconditioner(1 / precisions, precisions, normal_counts.squeeze(-1))
+    return _Slope(of_pairs(total - total.mT), preconditioner)
+
+
+def _logit_slope(log_proportions: Tensor, counts: Tensor) -> _Slope | None:
+    """Give each logit of a mixture the gradient N proportion - n and the information n."""
+    if log_proportions.shape[-1] == 0:
+        return None
+    expected = counts.sum(1, keepdim=True) * log_proportions.exp()
+    return _Slope(expected - counts, counts.reciprocal())
 
 
 def _tied(values: Tensor, tie: str) -> Tensor:
-    """Add up `values` (batch, k, m) over the groups, if they are tied to be Equal."""
+    """Add up `values` (batch, k, ...) over the groups, if they are tied to be Equal."""
     return values.sum(1, keepdim=True) if tie == "E" else values
+
+
+class _RowInformation(NamedTuple):
+    """The information in one row of each group: (batch, k, 1), and (batch, k, s) for the last."""
+
+    mean: Tensor
+    rotation: Tensor
+    log_volume: Tensor
+    shape_parameters: Tensor
+
+
+class _InformationCache:
+    """Keeps a batch's information for a few evaluations, while members leave the batch."""
+
+    _members: Tensor
+    _table: Tensor  # The fields of `_RowInformation` side by side, so that one index selects all.
+
+    def __init__(self, family: Family, d: int) -> None:
+        self._family, self._d, self._age = family, d, 0
+
+    def expire(self) -> None:
+        self._age = 0
+
+    def at(self, shape_parameters: Tensor, members: Tensor) -> _RowInformation:
+        if self._age % _EVALUATIONS_AN_INFORMATION == 0 or len(members) > len(self._members):
+            self._members, self._table = members, self._tabulate(shape_parameters)
+        self._age += 1
+        table = self._table
+        if len(members) < len(self._members):
+            table = table[torch.searchsorted(self._members, members)]
+        return _RowInformation(*table.split([1, 1, 1, shape_parameters.shape[-1]], -1))
+
+    def _tabulate(self, shape_parameters: Tensor) -> Tensor:
+        d = self._d
+        row = information(self._family, shape_parameters.flatten(0, 1), d)
+        # The d log-eigenvalues have the information (rotation / 2) I + coupling 1 1'. A log-volume
+        # moves them all, and so has the sum of its entries. The floor keeps that positive.
+        uncoupled, coupling = d * row.rotation / 2, row.log_eigenvalue - row.rotation / 2
+        log_volume = (uncoupled + d * d * coupling).maximum(uncoupled / 100)
+        table = torch.cat([torch.stack([row.mean, row.rotation, log_volume], 1), row.shape], 1)
+        return table.unflatten(0, shape_parameters.shape[:2])
