@@ -30,6 +30,11 @@ _BACKTRACK, _SHORTEST_RATE = 0.3, 1e-7
 
 @torch.no_grad()
 def minimise(problem: Problem, state: State, budget: Budget) -> Solution:
+    """Run L-BFGS on every member of `state`, until each converges, stalls or spends the budget.
+
+    A pass makes one evaluation. A member whose loss would rise stays where it is, and tries a
+    shorter step in the next pass. A member that has ended leaves the batch.
+    """
     members = torch.arange(len(state[0]), device=state[0].device)
     point = problem.evaluate(state, members)
     budget.on_evaluations(len(members))
@@ -47,7 +52,8 @@ def minimise(problem: Problem, state: State, budget: Budget) -> Solution:
         goes_on = is_open & is_finite & (rate > _SHORTEST_RATE)
         if count == budget.most or not goes_on.all():
             status = torch.where(goes_on, int(Status.OUT_OF_EVALUATIONS), int(Status.STALLED))
-            status = torch.where(is_finite, status * is_open, int(Status.NOT_FINITE))
+            status = torch.where(is_open, status, int(Status.CONVERGED))
+            status = torch.where(is_finite, status, int(Status.NOT_FINITE))
             for ended, part in zip(ends.state, state, strict=True):
                 ended[members] = part
             ends.loss[members] = point.loss.nan_to_num(torch.inf, torch.inf, torch.inf)
@@ -80,7 +86,11 @@ def minimise(problem: Problem, state: State, budget: Budget) -> Solution:
 
 
 def _direction(point: Point, steps: Tensor, changes: Tensor) -> Tensor:
-    """The two loops of L-BFGS, as two triangular solves. Pairs of zeros have no effect."""
+    """Multiply the gradient by L-BFGS's inverse Hessian, giving (batch, n).
+
+    `steps` and the gradient's `changes` are (batch, history, n), and pairs of zeros have no effect.
+    The usual two loops are done as two triangular solves.
+    """
     if not steps.shape[1]:
         return point.gradient * point.preconditioner
     is_free = point.preconditioner > 0

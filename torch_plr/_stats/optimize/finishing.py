@@ -36,7 +36,7 @@ _STALL_ALLOWANCE = 100
 def finish(
     problem: Problem, state: State, budget: Budget, n_values: float
 ) -> tuple[Solution, float]:
-    """For a batch of one. Also returns the largest gradient at the end, in standard errors.
+    """Take a batch of one to the tolerance. Also return its largest gradient, in standard errors.
 
     The loss is a sum over `n_values` numbers, which tells how large its rounding is.
     """
@@ -66,7 +66,7 @@ def finish(
 
 
 class _Run:
-    """The best state so far, and the count of evaluations."""
+    """Keeps the best state so far, and counts the evaluations."""
 
     def __init__(self, problem: Problem, state: State, budget: Budget) -> None:
         self.problem, self.budget, self.count = problem, budget, 0
@@ -88,7 +88,7 @@ class _EndRoundError(Exception):
 
 
 class _Trial(NamedTuple):
-    """`change` is the loss less that at the round's origin."""
+    """A point that a round has tried. `change` is its loss less that at the round's origin."""
 
     coordinates: Tensor
     change: float
@@ -96,7 +96,7 @@ class _Trial(NamedTuple):
 
 
 class _Round:
-    """L-BFGS around one origin.
+    """One run of L-BFGS, in coordinates around the best state so far.
 
     A trial's gradient is in its own local coordinates. Those agree with the origin's to first
     order, and the two gradients vanish together.
@@ -110,6 +110,7 @@ class _Round:
         self._best = self._latest = _Trial(torch.zeros_like(gradient), 0.0, gradient)
 
     def iterate(self, length: int, caution: float) -> None:
+        """Take up to `length` iterations. The first is Fisher scoring's step, times `caution`."""
         gradient = self._best.gradient
         # torch shortens its first step to 1 / |gradient|_1, where ours should be Fisher scoring's.
         longest = float(largest(gradient * self._scales))
@@ -129,12 +130,14 @@ class _Round:
 
     @torch.no_grad()
     def _closure(self) -> float:
+        """Give torch the loss and gradient at its coordinates, reusing a trial if one is there."""
         known = (t for t in (self._latest, self._best) if t.coordinates.equal(self._coordinates))
         self._latest = next(known, None) or self._try(self._coordinates.clone())
         self._coordinates.grad = self._latest.gradient
         return self._latest.change
 
     def _try(self, coordinates: Tensor) -> _Trial:
+        """Evaluate at `coordinates`, keep the state if it is the best, and end the round if due."""
         run, wanted = self._run, coordinates * self._scales
         if run.is_spent:
             raise _EndRoundError
