@@ -98,7 +98,9 @@ def test_student_t_against_scipy(df, d):
     x = np.zeros((5, d))
     x[:, 0] = y.sqrt()
     expected = stats.multivariate_t(np.zeros(d), df=df).logpdf(x)
-    assert StudentT()._log_density(y, d, shape).numpy() == approx(expected, rel=1e-11, abs=1e-9)
+    assert StudentT().stacked_log_density(y, d, shape).numpy() == approx(
+        expected, rel=1e-11, abs=1e-9
+    )
     levels = [0.01, 0.5, 0.999]
     found = radial.quantiles(StudentT(), shape, d, double(levels))
     assert found.numpy() == approx(d * stats.f(d, df).ppf(levels), rel=1e-4)
@@ -108,7 +110,8 @@ def test_student_t_against_scipy(df, d):
 @pytest.mark.parametrize("shape", [0.0, 1e-5, 0.02, 0.9])
 def test_closed_form_derivatives_against_autograd(family, shape):
     arguments = double([1e-4, 0.5, 5.0, 99.0, 1e4]), 3, double([shape])
-    assert_close(family._derivatives(*arguments), Family._derivatives(family, *arguments))
+    by_autograd = Family.log_density_slopes(family, *arguments)
+    assert_close(family.log_density_slopes(*arguments), by_autograd)
 
 
 def test_what_is_derived_for_a_users_family():

@@ -7,15 +7,17 @@ from torch import Tensor
 
 
 def upper_tail(statistic: Tensor | float, df: Tensor | int) -> Tensor:
+    """Return P(chi-square(df) >= statistic), entry by entry, in float64."""
     x = torch.as_tensor(statistic, dtype=torch.float64).clamp_min(0)
     half_df = torch.as_tensor(df, dtype=torch.float64, device=x.device) / 2
     return torch.where(x > 0, torch.special.gammaincc(half_df, x / 2), 1)
 
 
 def chi_bar_upper_tail(statistic: float, df: int, n_on_boundary: int) -> float:
-    """For `df` restrictions, of which `n_on_boundary` are independent and one-sided.
+    """Return the p-value for `df` restrictions, `n_on_boundary` of them independent and one-sided.
 
-    Each of those is active half of the time (Self and Liang, 1987).
+    Each of those is active half of the time, so the statistic is a binomial mixture of chi-squares
+    (Self and Liang, 1987).
     """
     n = n_on_boundary
     return sum(

@@ -29,6 +29,7 @@ def is_built_in(family: Family) -> bool:
 
 
 def is_same_family(first: Family, second: Family) -> bool:
+    """Tell whether two families are of one class and have the same attributes."""
     return type(first) is type(second) and repr(vars(first)) == repr(vars(second))
 
 
@@ -42,7 +43,7 @@ def check_shape_parameters(family: Family, d: int) -> None:
 
 
 def check_structure_name(name: Any, takes_partial: bool) -> None:
-    words = [*NAMES, *["partial"] * takes_partial]
+    words = [*NAMES, "partial"] if takes_partial else [*NAMES]
     if not isinstance(name, str) or name not in (*words, *CODES):
         raise ValueError(
             f"Expected structure to be one of {words}, or one of mclust's codes {list(CODES)}. Got "
@@ -51,6 +52,7 @@ def check_structure_name(name: Any, takes_partial: bool) -> None:
 
 
 def names_diagonal(name: Any) -> bool:
+    """Tell whether `name`, which need not have been checked yet, names a diagonal structure."""
     return isinstance(name, str) and NAMES.get(name, name) in CODES and named(name).is_diagonal
 
 
@@ -63,6 +65,11 @@ def choose_structure(structure: str, common: Any, d: int) -> Structure:
         )
     if common is None:
         return named(structure)
+    return partial_cpc(_common_indices(common, d))
+
+
+def _common_indices(common: Any, d: int) -> tuple[int, ...]:
+    """Read `common`, a count or a list of indices, as sorted and distinct indices below d."""
     try:
         is_list = hasattr(common, "__len__") and getattr(common, "ndim", 1) > 0
         indices = sorted(map(operator.index, common) if is_list else range(common))
@@ -73,4 +80,4 @@ def choose_structure(structure: str, common: Any, d: int) -> Structure:
             f"Expected common to be a count from 1 to {d}, or distinct indices from 0 to {d - 1}. "
             f'Got {common!r}. To share nothing, use structure="unrelated".'
         )
-    return partial_cpc(tuple(indices))
+    return tuple(indices)

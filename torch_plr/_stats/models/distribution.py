@@ -104,6 +104,7 @@ class LeptokurticNormal(Distribution):
         return self.beta
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return log g(y) - log det L, where y = |L^-1 (value - loc)|^2 and L is `scale_tril`."""
         if self._validate_args:
             self._validate_sample(value)
         factor = self._factor
@@ -115,6 +116,7 @@ class LeptokurticNormal(Distribution):
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draw exactly: a squared distance y, then a uniform direction, mapped by `scale_tril`."""
         d = self.event_shape[0]
         y = draw_distances(self.beta.expand((*sample_shape, *self.batch_shape)), d)
         return self.loc + torch.einsum("...ij,...j->...i", self._factor, draw_directions(y, d))

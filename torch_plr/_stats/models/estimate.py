@@ -12,20 +12,20 @@ from torch_plr._stats.models.structures import Structure, pooled
 
 
 class Estimate(NamedTuple):
-    """`means` and `log_eigenvalues` are (k, d), and `shape_parameters` has one row a group.
+    """Values for all the parameters of a model with k groups and d variables.
 
-    `components` is (d, d) if all are shared, and otherwise (k, d, d) with the shared ones first.
-    Under a diagonal structure it is the identity as a diagonal, (1, d), and so are the whiteners
-    and roots. `log_proportions` is (k, 1) in a mixture, and otherwise (k, 0).
+    `components` has eigenvectors as its columns. It is (d, d) if all are shared, and otherwise (k,
+    d, d) with the shared ones first. Under a diagonal structure it is the identity as a diagonal,
+    (1, d), and so are the whiteners and roots.
 
     A batch of estimates has one more leading dimension, and always holds each group's components.
     """
 
-    means: Tensor
+    means: Tensor  # (k, d)
     components: Tensor
-    log_eigenvalues: Tensor
-    shape_parameters: Tensor
-    log_proportions: Tensor
+    log_eigenvalues: Tensor  # (k, d)
+    shape_parameters: Tensor  # (k, s)
+    log_proportions: Tensor  # (k, 1) in a mixture, and otherwise (k, 0).
 
     @property
     def is_mixture(self) -> bool:
@@ -35,12 +35,15 @@ class Estimate(NamedTuple):
         return self.log_proportions.squeeze(-1).softmax(-1)
 
     def group_components(self) -> Tensor:
+        """Return the components as (..., k, d, d), even if the groups share them."""
         return self.components.expand(*self.means.shape[:-1], -1, -1)
 
     def whiteners(self) -> Tensor:
+        """Return W = Q diag(eigenvalues)^(-1/2), so that W W' is the inverse scale matrix."""
         return self.components * (-0.5 * self.log_eigenvalues).exp().unsqueeze(-2)
 
     def roots(self) -> Tensor:
+        """Return R = Q diag(eigenvalues)^(1/2), so that R R' is the scale matrix."""
         return self.components * (0.5 * self.log_eigenvalues).exp().unsqueeze(-2)
 
     def scale_matrices(self) -> Tensor:
@@ -48,62 +51,69 @@ class Estimate(NamedTuple):
         return roots.square() if is_diagonal(roots) else roots @ roots.mT
 
     def dense(self) -> "Estimate":
+        """Write out components that are held as a diagonal."""
         return self._replace(components=as_dense(self.components))
 
     def member(self, index: int, structure: Structure) -> "Estimate":
-        """One of a batch."""
-        one, d = Estimate(*(part[index] for part in self)), self.log_eigenvalues.shape[-1]
-        return one._replace(components=one.components[0]) if structure.n_common(d) == d else one
+        """Take one estimate out of a batch, with its components once if all are shared."""
+        one = Estimate(*(part[index] for part in self))
+        d = self.log_eigenvalues.shape[-1]
+        if structure.n_common(d) == d:
+            return one._replace(components=one.components[0])
+        return one
 
     def of_groups(self, groups: Sequence[int] | slice) -> "Estimate":
-        """Some of the groups of one estimate, or all in another order."""
+        """Keep some of the groups of one estimate, or put all in another order."""
         which = groups if isinstance(groups, slice) else list(groups)
-        means, logs, shape_parameters, proportions = (
-            part[which] for part in (self.means, *self[2:])
+        are_shared = self.components.ndim == 2
+        return Estimate(
+            self.means[which],
+            self.components if are_shared else self.components[which],
+            self.log_eigenvalues[which],
+            self.shape_parameters[which],
+            self.log_proportions[which],
         )
-        components = self.components if self.components.ndim == 2 else self.components[which]
-        return Estimate(means, components, logs, shape_parameters, proportions)
 
     def on_columns(self, moments: Moments) -> "Estimate":
-        """In the original variables, where `components` may be tall."""
+        """Map the estimate from its subspace to the original variables, where Q may be tall."""
         if moments.subspace is None:
             return self
         components = moments.on_columns(as_dense(self.components))
         return self._replace(means=moments.placed(self.means), components=components)
 
     def reordered(self, order: Tensor | list[int]) -> "Estimate":
-        """With one order of the components for all groups."""
+        """Put the components of all groups in this one order."""
         return self._replace(
             components=self.components[..., order], log_eigenvalues=self.log_eigenvalues[:, order]
         )
 
 
 def as_batch(estimates: Sequence[Estimate]) -> Estimate:
+    """Stack estimates into a batch."""
     whole = (each._replace(components=each.group_components()) for each in estimates)
     return Estimate(*map(torch.stack, zip(*whole, strict=True)))
 
 
 def normal_estimate(means: Tensor, components: Tensor, log_eigenvalues: Tensor) -> Estimate:
-    """Without shape parameters or proportions."""
+    """Build an estimate without shape parameters or proportions."""
     return Estimate(means, components, log_eigenvalues, means[..., :0], means[..., :0])
 
 
 def eigenvectors(matrices: Tensor) -> Tensor:
-    """By decreasing eigenvalue. A matrix that is not finite gets arbitrary ones."""
+    """Return eigenvectors by decreasing eigenvalue, or arbitrary ones if a matrix is not finite."""
     return torch.linalg.eigh(matrices.nan_to_num(0, 0, 0)).eigenvectors.flip(-1)
 
 
 def pooled_axes(structure: Structure, covariances: Tensor, weights: Tensor) -> Tensor:
-    """The eigenvectors of the pooled matrix or, for a diagonal structure, the identity."""
+    """Return the pooled matrix's eigenvectors or, for a diagonal structure, the identity (1, d)."""
     if structure.is_diagonal:
         return torch.ones_like(covariances[..., 0, :1, :])
-    return eigenvectors(
-        pooled(covariances.flatten(-2), weights).unflatten(-1, covariances.shape[-2:]).squeeze(-3)
-    )
+    entries = pooled(covariances.flatten(-2), weights).squeeze(-2)
+    return eigenvectors(entries.unflatten(-1, covariances.shape[-2:]))
 
 
 def estimate_along(axes: Tensor, structure: Structure, moments: Moments) -> Estimate:
-    """The normal maximum among estimates whose shared components are the leading `axes`."""
+    """Return the normal maximum among estimates whose shared components are the leading `axes`."""
     components, logs = spectra_along(axes, structure, moments.covariances, moments.weights)
     is_shared = structure.n_common(moments.d) == moments.d
     return normal_estimate(moments.centres(), components[0] if is_shared else components, logs)
@@ -112,7 +122,11 @@ def estimate_along(axes: Tensor, structure: Structure, moments: Moments) -> Esti
 def spectra_along(
     axes: Tensor, structure: Structure, covariances: Tensor, weights: Tensor, most: int = 2000
 ) -> tuple[Tensor, Tensor]:
-    """Each group's components and log-eigenvalues for `estimate_along`, also in a batch."""
+    """Fit components (..., k, d, d) and log-eigenvalues (..., k, d) to `covariances`.
+
+    The shared components are the leading `axes` (..., d, d). A group's own are the eigenvectors of
+    its matrix within the span of the other axes. `most` is as for `Structure.best_eigenvalues`.
+    """
     k, d = covariances.shape[-3], covariances.shape[-1]
     if structure.is_diagonal:
         variances = diagonal_of(covariances)
@@ -129,21 +143,25 @@ def spectra_along(
 
 
 def converted(estimate: Estimate, structure: Structure, weights: Tensor) -> Estimate:
-    """The same model if `structure` holds it, and otherwise one close to it."""
-    estimate = estimate if structure.is_diagonal else estimate.dense()
+    """Express `estimate` in `structure`: exactly if that can hold it, and otherwise closely."""
+    if not structure.is_diagonal:
+        estimate = estimate.dense()
     matrices, d = estimate.scale_matrices(), estimate.means.shape[-1]
     axes, n_common = estimate.group_components()[0], structure.n_common(d)
-    if not (estimate.components[..., :n_common] == axes[:, :n_common]).all():
+    already_shares = (estimate.components[..., :n_common] == axes[:, :n_common]).all()
+    if not already_shares:
         axes = pooled_axes(structure, matrices, weights)
     components, logs = spectra_along(axes, structure, matrices, weights)
-    components = components[0] if n_common == d else components
+    if n_common == d:
+        components = components[0]
     return estimate._replace(components=components, log_eigenvalues=logs)
 
 
 def split_components(estimate: Estimate, n_common: int, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """An orthogonal C and each group's rotation T of its last columns, so that Q = C diag(I, T).
+    """Factor each group's components as Q = C diag(I, T), and return C (d, d) and the T.
 
-    Those columns of C are the pooled eigenvectors of the groups' own parts.
+    T is a group's rotation of the last d - `n_common` columns of the orthogonal C. Those columns
+    are the pooled eigenvectors of the groups' own parts.
     """
     own = estimate.components[..., n_common:]
     roots = own[0].mT @ own * (0.5 * estimate.log_eigenvalues[:, None, n_common:]).exp()
@@ -152,16 +170,17 @@ def split_components(estimate: Estimate, n_common: int, weights: Tensor) -> tupl
 
 
 def join_components(axes: Tensor, rotations: Tensor) -> Tensor:
-    """The inverse of `split_components`."""
+    """Return each group's Q = C diag(I, T), undoing `split_components`."""
     n_common = axes.shape[-1] - rotations.shape[-1]
     shared = axes[:, :n_common].expand(len(rotations), -1, -1)
     return torch.cat([shared, axes[:, n_common:] @ rotations], -1)
 
 
 def in_standard_form(estimate: Estimate, structure: Structure, moments: Moments) -> Estimate:
-    """Shared components by pooled eigenvalue, then each group's own by its eigenvalue, decreasing.
+    """Give the components the order and the signs in which results show them.
 
-    The loading of largest magnitude in each component is positive. The components of a diagonal
+    Shared components come first, by decreasing pooled eigenvalue, and then each group's own by its
+    eigenvalue. The loading of largest magnitude in each is positive. The components of a diagonal
     structure are the columns, and keep their order.
     """
     if structure.is_diagonal:

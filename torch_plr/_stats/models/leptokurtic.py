@@ -17,10 +17,15 @@ from torch_plr._stats.models.family import (
 
 
 def largest_beta(d: int, bound: str) -> float:
-    return min(4 * d, 4 * d * (d + 2) / 5) if bound == "paper" else 4 * d * (d + 2) / (d + 4)
+    """Return the paper's upper bound on beta, or the one up to which g falls all the way."""
+    if bound == "paper":
+        return min(4 * d, 4 * d * (d + 2) / 5)
+    return 4 * d * (d + 2) / (d + 4)
 
 
 class Leptokurtic(Family):
+    """The paper's family, whose one shape parameter beta is its excess kurtosis."""
+
     contains_normal = True
 
     def __init__(self, bound: str = "paper") -> None:
@@ -41,6 +46,10 @@ class Leptokurtic(Family):
         return normal_log_density(y, d) + (beta * _polynomial(offset, d)).clamp_min(-1).log1p()
 
     def log_density_slopes(self, y: Tensor, d: int, shape_parameters: Tensor) -> Derivatives:
+        """Return log g with its derivatives, in place where that saves memory.
+
+        In y that is beta (y - m) / (4 d m q) - 1 / 2, and in beta it is p(y) / q.
+        """
         beta, offset = shape_parameters[..., 0], y - (d + 2)
         polynomial = _polynomial(offset, d)
         q = (beta * polynomial).add_(1)
@@ -49,7 +58,8 @@ class Leptokurtic(Family):
         return Derivatives(q.log_().add_(normal_log_density(y, d)), by_distance, [by_beta])
 
     def marginal_log_density(self, y: Tensor, p: int, d: int, *shape: Tensor) -> Tensor:
-        return self.log_density(y, p, shape[0] * _marginal_share(p, d))
+        (beta,) = shape
+        return self.log_density(y, p, beta * _marginal_share(p, d))
 
     def marginal_slopes(self, y: Tensor, p: int, d: int, shape_parameters: Tensor) -> Derivatives:
         share = _marginal_share(p, d)
@@ -71,22 +81,24 @@ class Leptokurtic(Family):
 
 
 def _marginal_share(p: int, d: int) -> float:
-    """Any p of the d variables are leptokurtic-normal, with this share of beta."""
+    """Return the share of beta with which any p of the d variables are leptokurtic-normal."""
     return p * (p + 2) / (d * (d + 2))
 
 
 def _polynomial(offset: Tensor, d: int) -> Tensor:
+    """Return p(y), from the `offset` y - m."""
     return offset * offset / (8 * d * (d + 2)) - 1 / (4 * d)
 
 
 def draw_distances(beta: Tensor, d: int) -> Tensor:
-    """One exact draw of y for each beta, by rejection from twice a chi-square(d / 2).
+    """Draw y exactly, once for each beta, by rejection from twice a chi-square(d / 2).
 
-    Target over proposal is proportional to q(y) h(y), with h(y) = (y / d)^(d/4) exp((d - y) / 4)
-    at most 1, and q(y) = 1 - s + s (y - m)^2 / (2m) for s = beta / 4d. Each term of q is bounded
-    at its own peak.
+    Target over proposal is proportional to q(y) h(y), with h(y) = (y / d)^(d/4) exp((d - y) / 4) at
+    most 1, and q(y) = 1 - s + s (y - m)^2 / (2m) for s = beta / 4d. Each term of q is bounded at
+    its own peak.
     """
     m = d + 2
+    # (y - m)^2 h(y) peaks at a root of y^2 - (m + d + 8) y + d m.
     middle = m + d + 8
     roots = [(middle + sign * math.sqrt(middle**2 - 4 * d * m)) / 2 for sign in (-1, 1)]
     peak = max(

@@ -118,9 +118,18 @@ class CPCModel(nn.Module):
         zeros = torch.zeros(k, d, device=device, dtype=dtype)
         self.means = nn.Parameter(zeros.new_zeros(k, n_features))
         self.log_eigenvalues = nn.Parameter(untie(self._structure, zeros).clone())
-        starts = self._family.shape_bounds(d, zeros)[1].repeat(k, 1)
-        self.shape_logits = nn.Parameter(self._logits(starts, _START_MARGIN))
-        blocks = {}
+        _, start, _ = self._family.shape_bounds(d, zeros)
+        self.shape_logits = nn.Parameter(self._logits(start.repeat(k, 1), _START_MARGIN))
+        self._register_components(k, base, device, dtype)
+
+    def _register_components(
+        self, k: int, base: BaseName, device: torch.device | str | None, dtype: torch.dtype | None
+    ) -> None:
+        """Add the orthogonal parameters that the structure needs, at the identity.
+
+        They are the shared `axes` and each group's `rotations`: C and T of `split_components`.
+        """
+        d, blocks = self.rank, {}
         if self._n_common > 0 and not self._structure.is_diagonal:
             blocks["axes"] = torch.eye(d, device=device, dtype=dtype)
         if self._n_common < d:
@@ -134,7 +143,7 @@ class CPCModel(nn.Module):
 
     @classmethod
     def from_data(cls, x: Any, groups: Any, *, weights: Any = None, **options: Any) -> Self:
-        """A model at the paper's starting values, which remembers the labels and column names.
+        """Build a model at the paper's starting values, which remembers labels and column names.
 
         The starts are the sample means, the pooled eigenvectors, the variances along them, and the
         sample excess kurtosis moved just inside its bounds. `options` go to the constructor; the
@@ -156,16 +165,15 @@ class CPCModel(nn.Module):
         structure = model._structure
         check_sample(structure, sample, 0.0)
         guide = guiding_moments(sample, 0.0, is_diagonal)
-        axes = pooled_axes(structure, guide.covariances, guide.weights)[
-            :, structure.order(moments.d)
-        ]
+        axes = pooled_axes(structure, guide.covariances, guide.weights)
+        axes = axes[:, structure.order(moments.d)]
         shape_parameters = model._family.starting_shapes(sample_kurtosis(sample, guide), moments.d)
         start = estimate_along(axes, structure, guide)._replace(shape_parameters=shape_parameters)
-        model.adopt(in_standard_form(start, structure, moments), moments, _START_MARGIN)
+        model._adopt(in_standard_form(start, structure, moments), moments, _START_MARGIN)
         return model
 
     def forward(self, x: Any, groups: Any, *, weights: Any = None) -> Tensor:
-        """The negative log-likelihood of the rows: summed, with all constants.
+        """Return the negative log-likelihood of the rows: summed, with all constants.
 
         `weights` are frequencies, as for `fit`.
         """
@@ -174,7 +182,7 @@ class CPCModel(nn.Module):
         )
         rows, index = rows.to(self.means), index.to(self.means.device)
         if self.missing != "raise" and rows.isnan().any():
-            return -self.total(
+            return -self._total(
                 self.log_densities(rows).gather(1, index.unsqueeze(1))[:, 0], rows, frequencies
             )
         with full_precision(rows.device):
@@ -183,51 +191,62 @@ class CPCModel(nn.Module):
                 scores = transposed_times(components, scores.mT).mT
             else:
                 scores = products_by_group(scores, components, index, counts)
-        logs = self._logs()[index]
+        logs = self._tied_log_eigenvalues()[index]
         y = (scores.square() * (-logs).exp()).sum(-1)
-        radial = self._family.stacked_log_density(y, self.rank, self._shapes()[index])
-        return -self.total(radial - logs.sum(-1) / 2, rows, frequencies)
+        radial = self._family.stacked_log_density(
+            y, self.rank, self._stacked_shape_parameters()[index]
+        )
+        return -self._total(radial - logs.sum(-1) / 2, rows, frequencies)
 
     def log_densities(self, rows: Tensor) -> Tensor:
-        """(rows, k): of each row's observed values in each group. A dropped row has zeros."""
-        values, nothing = rows.to(self.means).mT, self.means[:, :0]
-        estimate = Estimate(self.means, self._components(), self._logs(), self._shapes(), nothing)
+        """Return the log-density of each row's observed values in each group, (rows, k).
+
+        A row that is dropped for its missing values has zeros.
+        """
+        values = rows.to(self.means).mT
+        estimate = Estimate(
+            self.means,
+            self._components(),
+            self._tied_log_eigenvalues(),
+            self._stacked_shape_parameters(),
+            log_proportions=self.means[:, :0],
+        )
         with full_precision(values.device):
             if self.missing == "raise":
                 return log_densities(Piece(values), self._family, estimate).mT
-            block = Rows(values).with_gaps_found()
-            parts = [
-                values.new_zeros(len(nothing), run.values.shape[1])
-                if run.gaps is not None and self.missing == "drop"
-                else log_densities(run, self._family, estimate)
-                for run in block.runs()
-            ]
+            block, parts = Rows(values).with_gaps_found(), []
+            for run in block.runs():
+                if run.gaps is not None and self.missing == "drop":
+                    parts.append(values.new_zeros(len(self.means), run.values.shape[1]))
+                else:
+                    parts.append(log_densities(run, self._family, estimate))
         return block.unsorted(torch.cat(parts, -1).mT)
 
-    def total(self, values: Tensor, rows: Tensor, weights: Tensor | None) -> Tensor:
-        """The weighted sum of one value a row, over the rows that are not dropped."""
+    def _total(self, values: Tensor, rows: Tensor, weights: Tensor | None) -> Tensor:
+        """Take the weighted sum of `values` (rows,), over the rows that are not dropped."""
         if self.missing != "raise":
             is_gap = rows.isnan().to(values.device)
-            values = values.masked_fill(
-                is_gap.any(1) if self.missing == "drop" else is_gap.all(1), 0
-            )
+            is_dropped = is_gap.any(1) if self.missing == "drop" else is_gap.all(1)
+            values = values.masked_fill(is_dropped, 0)
         return values.sum() if weights is None else (values * weights.to(values)).sum()
 
     @property
     def components(self) -> Tensor:
+        """The eigenvectors as columns: (d, d) if all are shared, and otherwise (k, d, d)."""
         return as_dense(self._components())
 
     def _components(self) -> Tensor:
-        """The identity comes as a diagonal."""
+        """Return `components`, but with the identity as a diagonal, (1, d)."""
         if self._structure.is_diagonal:
             return torch.ones_like(self.means[:1]) if self.basis is None else self.basis
-        components = self._own_components()
+        components = self._components_in_subspace()
         return components if self.basis is None else self.basis @ components
 
-    def _logs(self) -> Tensor:
+    def _tied_log_eigenvalues(self) -> Tensor:
         return tie(self._structure, self.log_eigenvalues, len(self.means), self.rank)
 
-    def _own_components(self) -> Tensor:
+    def _components_in_subspace(self) -> Tensor:
+        """Return the components in the coordinates of the subspace, if there is one."""
         if self._n_common == self.rank:
             return self.axes
         if self._n_common == 0:
@@ -236,34 +255,41 @@ class CPCModel(nn.Module):
 
     @property
     def eigenvalues(self) -> Tensor:
-        return self._logs().exp()
+        """The eigenvalues of each group's scale matrix, (k, d)."""
+        return self._tied_log_eigenvalues().exp()
 
     @property
     def covariances(self) -> Tensor:
+        """Each group's covariance matrix, (k, d, d): its scale matrix times E[y] / d."""
         components = self.components
-        factors = covariance_factors(self._family, self._shapes(), self.rank)
+        factors = covariance_factors(self._family, self._stacked_shape_parameters(), self.rank)
         scale_matrices = components * self.eigenvalues.unsqueeze(-2) @ components.mT
         return factors[:, None, None] * scale_matrices
 
     @property
     def shape_parameters(self) -> dict[str, Tensor]:
-        return self._family.named_shapes(self._shapes(), self.rank)
+        """The family's shape parameters by name, each (k,)."""
+        return self._family.named_shapes(self._stacked_shape_parameters(), self.rank)
 
     @property
     def beta(self) -> Tensor | None:
-        return self._family.beta_of_shapes(self._shapes(), self.rank)
+        """Each group's excess kurtosis (k,), or None if the family has no `beta`."""
+        return self._family.beta_of_shapes(self._stacked_shape_parameters(), self.rank)
 
-    def _shapes(self) -> Tensor:
+    def _stacked_shape_parameters(self) -> Tensor:
+        """Map the logits to shape parameters (k, s) within their bounds."""
         lower, _, upper = self._family.shape_bounds(self.rank, self.means)
         return lower + (upper - lower) * self.shape_logits.sigmoid()
 
     def _logits(self, shape_parameters: Tensor, margin: float) -> Tensor:
+        """Map shape parameters to logits, as if at least `margin` of their range from a bound."""
         lower, _, upper = self._family.shape_bounds(self.rank, shape_parameters)
         shares = (shape_parameters - lower) / (upper - lower)
         return shares.clamp_min(margin).log() - (1 - shares).clamp_min(margin).log()
 
     @torch.no_grad()
-    def adopt(self, estimate: Estimate, moments: Moments, margin: float) -> None:
+    def _adopt(self, estimate: Estimate, moments: Moments, margin: float) -> None:
+        """Set the parameters to `estimate`, and take labels and any subspace from `moments`."""
         self.groups, self.names = moments.groups, moments.names
         self.means.copy_(moments.placed(estimate.means))
         if self.basis is not None and moments.subspace is not None:
@@ -291,10 +317,14 @@ class CPCModel(nn.Module):
         )
 
     def _identity(self) -> list[Any]:
+        """List what a saved state must share with this model. It is part of the saved format."""
         k, d = len(self.means), self.rank
         bounds = [[low, high] for low, _, high in self._family.shape_parameters(d).values()]
-        identity = [self.means.shape[1], k, self._family.name, bounds, self._structure.saved_name]
-        return [*identity, self._n_common, *([] if self.basis is None else [{"rank": d}])]
+        n_features, family, structure = self.means.shape[1], self._family, self._structure
+        identity = [n_features, k, family.name, bounds, structure.saved_name, self._n_common]
+        if self.basis is not None:
+            identity.append({"rank": d})
+        return identity
 
     def get_extra_state(self) -> Tensor:
         return Header(self._identity(), self.groups, self.names).encode()
@@ -305,6 +335,7 @@ class CPCModel(nn.Module):
         self.groups, self.names = header.groups, header.names
 
     def _before_loading(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
+        """Refuse another model's state before any parameter has been overwritten."""
         if prefix + "_extra_state" in state:
             Header.decode(state[prefix + "_extra_state"]).require_match(self._identity())
 
@@ -346,17 +377,20 @@ class LNCPCModel(CPCModel):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        options: dict[str, Any] = {
-            "base": base,
-            "rank": rank,
-            "missing": missing,
-            "device": device,
-            "dtype": dtype,
-        }
-        super().__init__(n_features, n_groups, beta_bound=beta_bound, **options)
+        super().__init__(
+            n_features,
+            n_groups,
+            beta_bound=beta_bound,
+            base=base,
+            rank=rank,
+            missing=missing,
+            device=device,
+            dtype=dtype,
+        )
 
 
 def _rank_of(moments: Moments) -> dict[str, Any]:
+    """Return the constructor's `rank` option, if the moments lie in a subspace."""
     return {} if moments.subspace is None else {"rank": moments.d}
 
 
@@ -367,6 +401,7 @@ def model_at(
     structure: Structure,
     kind: type[CPCModel] = CPCModel,
 ) -> CPCModel:
+    """Build a module of this `kind` at a fit's estimate. The paper's model is an `LNCPCModel`."""
     options: dict[str, Any] = {"device": estimate.means.device, "dtype": estimate.means.dtype}
     options |= _rank_of(moments) | {"missing": moments.gaps.missing}
     model: CPCModel
@@ -376,5 +411,5 @@ def model_at(
     else:
         options |= {"structure": structure.name, "common": structure.common}
         model = kind(moments.n_columns, moments.k, family=family, **options)
-    model.adopt(estimate, moments, _ROUNDING_MARGIN)
+    model._adopt(estimate, moments, _ROUNDING_MARGIN)
     return model

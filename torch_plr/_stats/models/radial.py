@@ -14,7 +14,12 @@ _FINE, _COARSE = 8001, 129
 
 @constant
 def _grid(d: int, size: int, device: torch.device) -> Tensor:
-    """Nodes y, dense around d, and the logarithm of the volume that each stands for."""
+    """Return (2, size): nodes y, and the log-volume of the shell that each stands for.
+
+    The nodes are log y = log d + sqrt(2 / d) sinh(t) for evenly spaced t, which is dense around d
+    and reaches far into the tails. A shell's volume is (pi y)^(d/2) / Gamma(d / 2) times its step
+    in log y.
+    """
     width = math.sqrt(2 / d)
     reach = math.asinh(_LOG_RANGE / width)
     t = torch.linspace(-reach, reach, size, dtype=torch.float64, device=device)
@@ -27,7 +32,7 @@ def _grid(d: int, size: int, device: torch.device) -> Tensor:
 def _masses(
     family: Family, shape_parameters: Tensor, d: int, p: int | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Nodes y and each group's probability at them, for all variables or for `p` of them."""
+    """Return nodes y and each group's probability (k, nodes), for all variables or `p` of them."""
     y, log_volume = _grid(p or d, _FINE, shape_parameters.device)
     nodes = y.expand(len(shape_parameters), -1)
     if p is None:
@@ -40,7 +45,9 @@ def _masses(
 def check_normalised(
     family: Family, shape_parameters: Tensor, d: int, p: int | None = None
 ) -> None:
-    for total in _masses(family, shape_parameters, d, p)[1].sum(-1).tolist():
+    """Raise unless the density, or its marginal for `p` variables, integrates to 1."""
+    _, masses = _masses(family, shape_parameters, d, p)
+    for total in masses.sum(-1).tolist():
         if not abs(total - 1) < 1e-3:
             raise ValueError(
                 f"The density of {family.name} integrates to {total:.6g} in {p or d} dimensions, "
@@ -50,7 +57,7 @@ def check_normalised(
 
 
 def covariance_factors(family: Family, shape_parameters: Tensor, d: int) -> Tensor:
-    """E[y] / d for each group: covariance over scale matrix. Infinite for very heavy tails."""
+    """Return each group's covariance over its scale matrix, E[y] / d. It may be infinite."""
     known = family.exact_covariance_factors(shape_parameters, d)
     if known is not None:
         return known
@@ -60,23 +67,26 @@ def covariance_factors(family: Family, shape_parameters: Tensor, d: int) -> Tens
     return torch.where(diverges, math.inf, terms.sum(-1) / d).to(shape_parameters.dtype)
 
 
-def quantiles(family: Family, shape: Tensor, d: int, probabilities: Tensor) -> Tensor:
-    """Quantiles of y for one group."""
-    y, (masses,) = _masses(family, shape.unsqueeze(0), d)
+def quantiles(family: Family, shape_parameters: Tensor, d: int, probabilities: Tensor) -> Tensor:
+    """Return quantiles of y for one group's `shape_parameters` (s,), by interpolating its CDF."""
+    y, (masses,) = _masses(family, shape_parameters.unsqueeze(0), d)
     cdf = (masses.cumsum(0) - masses / 2) / masses.sum()
     right = torch.searchsorted(cdf, probabilities).clamp(1, len(y) - 1)
     share = (probabilities - cdf[right - 1]) / (cdf[right] - cdf[right - 1])
     return torch.lerp(y[right - 1].log(), y[right].log(), share.nan_to_num(0).clamp(0, 1)).exp()
 
 
-def draw_distances(family: Family, shape: Tensor, d: int, n: int) -> Tensor:
-    exact = family.exact_distance_draws(n, d, shape)
+def draw_distances(family: Family, shape_parameters: Tensor, d: int, n: int) -> Tensor:
+    """Draw y `n` times for one group: exactly if the family can, and otherwise from quantiles."""
+    exact = family.exact_distance_draws(n, d, shape_parameters)
     if exact is not None:
         return exact
-    return quantiles(family, shape, d, torch.rand(n, dtype=shape.dtype, device=shape.device))
+    uniform = torch.rand(n, dtype=shape_parameters.dtype, device=shape_parameters.device)
+    return quantiles(family, shape_parameters, d, uniform)
 
 
 def information(family: Family, shape_parameters: Tensor, d: int) -> Information:
+    """Return the information for `shape_parameters` (k, s), by the formulas in `Information`."""
     if (exact := family.exact_information(shape_parameters, d)) is not None:
         return exact
     y, log_volume = _grid(d, _COARSE, shape_parameters.device)
@@ -84,6 +94,12 @@ def information(family: Family, shape_parameters: Tensor, d: int) -> Information
         y.expand(len(shape_parameters), -1), d, shape_parameters.unsqueeze(1)
     )
     integrands = torch.stack([slope * y.sqrt(), slope * y, *by_shape]).square()
-    means = (integrands * (value + log_volume).exp()).nan_to_num(0, posinf=0).sum(-1)
-    rotation = 4 * means[1] / (d * (d + 2))
-    return Information(4 * means[0] / d, rotation, (3 * rotation - 1) / 4, means[2:].mT)
+    expectations = (integrands * (value + log_volume).exp()).nan_to_num(0, posinf=0).sum(-1)
+    of_mean, of_rotation, of_shape_parameters = expectations[0], expectations[1], expectations[2:]
+    rotation = 4 * of_rotation / (d * (d + 2))  # The 4 is from u = -2 slope.
+    return Information(
+        mean=4 * of_mean / d,
+        rotation=rotation,
+        log_eigenvalue=(3 * rotation - 1) / 4,
+        shape=of_shape_parameters.mT,
+    )

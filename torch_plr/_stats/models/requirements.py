@@ -17,6 +17,11 @@ def check_moments(
     shrinkage: float,
     counts: Sequence[float] | None = None,
 ) -> None:
+    """Raise if the covariances are too singular for the structure.
+
+    `eps` is the precision of the data. `counts` are the groups' numbers of rows, where their sizes
+    are sums of weights.
+    """
     if not structure.is_diagonal:
         return check_regular(moments, eps, shrinkage, counts)
     if moments.subspace is not None and structure.shape != "I":
@@ -24,12 +29,21 @@ def check_moments(
             f"rank= cannot go with structure={structure.name!r}, whose components are the columns "
             "themselves. Leave it out: a diagonal structure takes singular data as they are."
         )
-    needs = (structure.volume == "V", structure.shape != "I", structure.shape == "V")
-    return check_variances(moments, eps, shrinkage, *needs)
+    return check_variances(
+        moments,
+        eps,
+        shrinkage,
+        by_group=structure.volume == "V",
+        by_column=structure.shape != "I",
+        by_both=structure.shape == "V",
+    )
 
 
 def check_sample(structure: Structure, sample: Sample, shrinkage: float) -> None:
-    """Collective."""
+    """Raise if a group is empty, the gaps hide something needed, or the moments are singular.
+
+    Every process must call this.
+    """
     moments = sample.moments
     for group, count in zip(moments.groups, sample.counts, strict=True):
         if not count:
@@ -50,7 +64,7 @@ def check_sample(structure: Structure, sample: Sample, shrinkage: float) -> None
 
 
 def pairs_needed(structure: Structure) -> Literal["none", "pooled", "each"]:
-    """Where each pair of columns must be seen together: nowhere, in some group, or in each."""
+    """Say where each pair of columns must be seen together: nowhere, in some group, or in each."""
     if structure.is_diagonal:
         return "none"
     return "pooled" if structure.orientation == "E" else "each"

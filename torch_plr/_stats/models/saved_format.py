@@ -18,7 +18,7 @@ VERSION = 2
 
 
 class Header(NamedTuple):
-    """`identity` is all that gives the parameters their meaning."""
+    """What a state says about its model. `identity` is all that gives the parameters meaning."""
 
     identity: list[Any]
     groups: tuple[Hashable, ...]

@@ -1,4 +1,7 @@
-"""What the starts of a fit to known groups are made from. Both functions are collective."""
+"""The moments and kurtosis from which a fit to known groups makes its starts.
+
+Where several processes hold the rows, every one must call these functions.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -23,7 +26,7 @@ _EM_STEPS = 4
 
 
 def guiding_moments(sample: Sample, shrinkage: float, only_variances: bool) -> Moments:
-    """The shrunken moments or, for rows with gaps, those after a few steps of normal EM."""
+    """Return the shrunken moments or, for rows with gaps, those after a few steps of normal EM."""
     moments = sample.moments.shrunk(shrinkage)
     if sample.is_complete or only_variances:
         return moments
@@ -33,6 +36,7 @@ def guiding_moments(sample: Sample, shrinkage: float, only_variances: bool) -> M
 
     likelihood = Likelihood(sums, shrinkage, sample.moments.shrinkage_targets().unsqueeze(-1))
     for _ in range(_EM_STEPS):
+        # All take the first process's factors, so that they whiten their rows alike.
         estimate, roots = sample.processes.gather(partial(_by_cholesky, moments))[0]
         _, means, covariances = weighted_moments(likelihood.at(estimate), estimate.means, roots)
         moments = replace(moments, means=means, covariances=(covariances + covariances.mT) / 2)
@@ -40,18 +44,21 @@ def guiding_moments(sample: Sample, shrinkage: float, only_variances: bool) -> M
 
 
 def sample_kurtosis(sample: Sample, moments: Moments) -> Tensor:
-    """Mardia's excess kurtosis in each group, about the `moments`."""
+    """Return Mardia's excess kurtosis (k,) in each group, about the `moments`."""
     estimate, _ = _by_cholesky(moments)
 
     def sums() -> Tensor:
-        own = (estimate.of_groups(slice(group, group + 1)) for group in range(moments.k))
-        return torch.cat(list(map(excess_kurtosis, sample.blocks, own)))
+        by_group = [
+            excess_kurtosis(rows, estimate.of_groups(slice(group, group + 1)))
+            for group, rows in enumerate(sample.blocks)
+        ]
+        return torch.cat(by_group)
 
     return sample.processes.sum(sums) / moments.weights
 
 
 def _by_cholesky(moments: Moments) -> tuple[Estimate, Tensor]:
-    """Normal groups whose whiteners come from Cholesky factors, and those factors.
+    """Return normal groups whose whiteners come from Cholesky factors, and those factors.
 
     The "components" are not orthogonal. Where a matrix may be singular, only its diagonal is used.
     """

@@ -29,12 +29,12 @@ _NEXT_SMALLER = {
     **{"VII": "EII", "EEI": "EII", "VEI": "EEI", "EVI": "EEI", "VVI": "VEI", "VEE": "EEE"},
     **{"EVE": "EEE", "VVE": "VEE", "EEV": "EEE", "VEV": "VEE", "EVV": "EVE", "VVV": "VVE"},
 }
-_FREEDOM = "IEV".index
+_FREEDOM = {"I": 0, "E": 1, "V": 2}  # A letter allows all that a lower one does.
 
 
 @dataclass(frozen=True)
 class Structure:
-    """`volume`, `shape` and `orientation` are each "E", "V" or "I".
+    """What the groups' matrices share: `volume`, `shape` and `orientation` are "E", "V" or "I".
 
     Partial CPC is VVV that shares the components which continue those of the CPC fit with the
     indices `common`. `name` is what the user called the structure.
@@ -52,9 +52,11 @@ class Structure:
 
     @property
     def saved_name(self) -> str:
-        """The same for all the names of a structure."""
-        words = (word for word, code in NAMES.items() if code == self.code)
-        return next(words, self.code) if self.common is None else "partial"
+        """The name in a saved state, which is the same whatever the user called the structure."""
+        if self.common is not None:
+            return "partial"
+        words = {code: word for word, code in NAMES.items()}
+        return words.get(self.code, self.code)
 
     @property
     def is_diagonal(self) -> bool:
@@ -76,26 +78,35 @@ class Structure:
         return not self.has_local_maxima and self.common is None
 
     def n_common(self, d: int) -> int:
-        """How many components, the leading ones, all groups share."""
+        """Count the components that all groups share, which are the leading ones."""
         if self.common is None:
             return 0 if self.orientation == "V" else d
         return len(self.common) if len(self.common) < d - 1 else d  # The others settle the last.
 
     def n_parameters(self, k: int, d: int) -> int:
-        own, copies = d - self.n_common(d), {"I": 0, "E": 1, "V": k}
-        rotations = 0 if self.is_diagonal else d * (d - 1) // 2 + (k - 1) * own * (own - 1) // 2
-        return copies[self.volume] + copies[self.shape] * (d - 1) + rotations
+        """Count the free parameters of the k matrices, without the means."""
+        copies = {"I": 0, "E": 1, "V": k}
+        n_eigenvalues = copies[self.volume] + copies[self.shape] * (d - 1)
+        if self.is_diagonal:
+            return n_eigenvalues
+        # The first group has every angle, and each other one those among its own components.
+        n_own = d - self.n_common(d)
+        return n_eigenvalues + d * (d - 1) // 2 + (k - 1) * n_own * (n_own - 1) // 2
 
     def contains(self, other: "Structure", d: int) -> bool:
+        """Tell whether `other` is nested in this structure, or is the same."""
         if self.common is None:
-            return all(
-                _FREEDOM(a) >= _FREEDOM(b) for a, b in zip(self.code, other.code, strict=True)
-            )
+            letters = zip(self.code, other.code, strict=True)
+            return all(_FREEDOM[ours] >= _FREEDOM[theirs] for ours, theirs in letters)
         if other.common is None:
             return other.orientation != "V"
         return other.n_common(d) == d or set(self.common) <= set(other.common)
 
     def next_smaller(self, d: int, with_partial: bool = True) -> "Structure | None":
+        """Return the nested structure that a fit is checked against, if there is one.
+
+        `with_partial` puts the partial structures between unrelated matrices and CPC.
+        """
         if self.common is not None:
             count = len(self.common) + 1
             return partial_cpc(tuple(self.order(d)[:count])) if count < d - 1 else CPC
@@ -104,33 +115,34 @@ class Structure:
         return named(_NEXT_SMALLER[self.code]) if self.code in _NEXT_SMALLER else None
 
     def order(self, d: int) -> list[int]:
-        """The CPC fit's components, the shared ones first."""
+        """List the indices of the CPC fit's components, the shared ones first."""
         common = self.common or ()
         return [*common, *(index for index in range(d) if index not in common)]
 
     def within(self, other: "Structure") -> "Structure":
-        """The same shared components, numbered among those that `other` shares."""
+        """Renumber the shared components by their places among those that `other` shares."""
         theirs = sorted(other.common or ())
         return replace(self, common=tuple(map(theirs.index, self.common or ())))
 
     def best_eigenvalues(self, variances: Tensor, weights: Tensor, most: int = 2000) -> Tensor:
-        """The normal maximum, from each group's variances (..., k, d) along its components.
+        """Return the eigenvalues (..., k, d) that maximise the normal likelihood under the ties.
 
+        `variances` (..., k, d) are each group's along its components, and `weights` are (..., k).
         One shape with variable volumes takes up to `most` rounds of an alternation, which is convex
         in the logarithms.
         """
-        if self.volume == self.shape:
-            return (
-                variances if self.shape == "V" else pooled(variances, weights).expand_as(variances)
-            )
-        if self.shape == "V":
+        if self.volume == self.shape == "V":
+            return variances
+        if self.volume == self.shape == "E":
+            return pooled(variances, weights).expand_as(variances)
+        if self.shape == "V":  # Each group's own shape, at the pooled volume.
             volumes = variances.log().mean(-1, keepdim=True).exp()
             return variances / volumes * pooled(volumes, weights)
         volumes = variances.mean(-1, keepdim=True)
         if self.shape == "I":
-            return (volumes if self.volume == "V" else pooled(volumes, weights)).expand_as(
-                variances
-            )
+            if self.volume == "E":
+                volumes = pooled(volumes, weights)
+            return volumes.expand_as(variances)
         for _ in range(most):
             shape = pooled(variances / volumes, weights)
             volumes, previous = (variances / shape).mean(-1, keepdim=True), volumes
@@ -145,6 +157,7 @@ class Structure:
 
 
 def named(name: str) -> Structure:
+    """Build a structure from one of the `NAMES` or `CODES`."""
     volume, shape, orientation = list(NAMES.get(name, name))
     return Structure(volume, shape, orientation, name=name)
 
@@ -154,7 +167,7 @@ def partial_cpc(common: tuple[int, ...]) -> Structure:
 
 
 def pooled(values: Tensor, weights: Tensor) -> Tensor:
-    """The weighted mean (..., 1, m) over the groups of `values` (..., k, m)."""
+    """Average `values` (..., k, m) over the groups with `weights` (..., k), giving (..., 1, m)."""
     return (weights / weights.sum(-1, keepdim=True)).unsqueeze(-2) @ values
 
 

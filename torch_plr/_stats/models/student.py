@@ -12,6 +12,13 @@ _FEWEST_DEGREES_OF_FREEDOM = 1.0
 
 
 class StudentT(ScaleMixture):
+    """The t family. With v = 1 / degrees of freedom and r(x) = log(1 + x) / x,
+
+        log g(y) = constant(v) - (1 + d v) / 2 * y * r(v y),
+
+    which is smooth through the normal at v = 0.
+    """
+
     contains_normal = True
 
     @property
@@ -26,6 +33,11 @@ class StudentT(ScaleMixture):
         return _log_constant(inverse, d) - (1 + d * inverse) / 2 * y * _log1p_ratio(inverse * y)
 
     def log_density_slopes(self, y: Tensor, d: int, shape_parameters: Tensor) -> Derivatives:
+        """Return log g with its derivatives. With x = v y and power = (1 + d v) / 2, they are
+
+        in y:   -power / (1 + x)
+        in v:   constant'(v) - y (d r(x) / 2 + power y r'(x)).
+        """
         inverse = shape_parameters[..., 0]
         with torch.inference_mode(False), torch.enable_grad():
             leaf = inverse.clone().requires_grad_()
@@ -62,7 +74,7 @@ class StudentT(ScaleMixture):
 
 
 def _log1p_ratio(x: Tensor) -> Tensor:
-    """log(1 + x) / x, smooth through 0."""
+    """Return log(1 + x) / x, by a series near 0 so that it and its gradient are smooth there."""
     small = x < 1e-3
     near, far = torch.where(small, x, 0), torch.where(small, 1, x)
     series = 1 + near * (-1 / 2 + near * (1 / 3 + near * (-1 / 4 + near / 5)))
@@ -70,7 +82,7 @@ def _log1p_ratio(x: Tensor) -> Tensor:
 
 
 def _log_constant(inverse: Tensor, d: int) -> Tensor:
-    """lgamma(a + h) - lgamma(a) - h log(2 pi a), for a = nu / 2 and h = d / 2.
+    """Return lgamma(a + h) - lgamma(a) - h log(2 pi a), for a = nu / 2 and h = d / 2.
 
     The terms cancel as nu grows, so Stirling's series takes over from a = 20.
     """

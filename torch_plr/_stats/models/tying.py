@@ -12,13 +12,14 @@ from torch_plr._stats.models.structures import Structure
 
 
 def tie(structure: Structure, free: Tensor, k: int, d: int) -> Tensor:
-    """Log-eigenvalues of shape (k, d)."""
+    """Expand the `free` parameters into log-eigenvalues (k, d) that obey the structure."""
     if structure.volume == structure.shape == "V":
         return free
     size = 1 if structure.shape == "I" else d
     first, rest = free[:size].expand(d), free[size:]
     if structure.shape == "V":
         others = rest.view(k - 1, d - 1)
+        # The last of each group makes its volume equal to the first group's.
         last = first.sum() - others.sum(-1, keepdim=True)
         return torch.cat([first.unsqueeze(0), torch.cat([others, last], 1)])
     if structure.volume == "V":
@@ -26,13 +27,13 @@ def tie(structure: Structure, free: Tensor, k: int, d: int) -> Tensor:
     return first.expand(k, d)
 
 
-def untie(structure: Structure, logs: Tensor) -> Tensor:
-    """The free parameters that `tie` turns into these log-eigenvalues."""
+def untie(structure: Structure, log_eigenvalues: Tensor) -> Tensor:
+    """Return the free parameters that `tie` turns into these log-eigenvalues."""
     if structure.volume == structure.shape == "V":
-        return logs
-    parts = [logs[0, :1] if structure.shape == "I" else logs[0]]
+        return log_eigenvalues
+    parts = [log_eigenvalues[0, :1] if structure.shape == "I" else log_eigenvalues[0]]
     if structure.shape == "V":
-        parts.append(logs[1:, :-1].flatten())
+        parts.append(log_eigenvalues[1:, :-1].flatten())
     elif structure.volume == "V":
-        parts.append(logs[1:, 0] - logs[0, 0])
+        parts.append(log_eigenvalues[1:, 0] - log_eigenvalues[0, 0])
     return torch.cat(parts)

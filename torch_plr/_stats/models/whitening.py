@@ -1,9 +1,9 @@
 """Whiten rows under each group's matrix, with any gaps marginalised.
 
-A whitener W has W W' = P, the inverse of the scale matrix. Set a row's gaps m to zero in
-c = x - mean, and let h = P c. Their conditional mean is -P_mm^-1 h_m, and their conditional scale
-matrix P_mm^-1. The row that is completed with that mean has the squared distance of its observed
-part, whose log-determinant is that of the whole matrix plus log det P_mm.
+A whitener W has W W' = P, the inverse of the scale matrix. Set a row's gaps g to zero in
+c = x - mean, and let h = P c. Their conditional mean is -P_gg^-1 h_g, and their conditional scale
+matrix P_gg^-1. The row that is completed with that mean has the squared distance of its observed
+part, whose log-determinant is that of the whole matrix plus log det P_gg.
 """
 
 from typing import NamedTuple
@@ -19,21 +19,22 @@ _MOST_GAPS_ELIMINATED = 8
 
 
 class Completed(NamedTuple):
-    """For k groups and m rows with q gaps each.
+    """What `complete` finds for k groups and m rows with q gaps each.
 
-    `centred` is (..., k, d, m), and `log_dets` (..., k, m) holds log det P_mm. `spread` is
-    P_mm^-1 as (..., k, q * q, m), whose entries have the flat positions `cells` (q * q, m) in a
-    matrix. Under a diagonal matrix, it holds only the q diagonal entries.
+    Under a diagonal matrix, `spread` and `cells` hold only the q diagonal entries.
     """
 
-    centred: Tensor
-    log_dets: Tensor
-    spread: Tensor
-    cells: Tensor
+    centred: Tensor  # (..., k, d, m): x - mean, with the conditional means in the gaps.
+    log_dets: Tensor  # (..., k, m): log det P_gg.
+    spread: Tensor  # (..., k, q * q, m): the entries of P_gg^-1.
+    cells: Tensor  # (q * q, m): where those lie in a flattened (d, d) matrix.
 
 
 def complete(values: Tensor, gaps: Tensor, means: Tensor, whiteners: Tensor) -> Completed:
-    """`values` is (..., d, m), `gaps` (q, m), and `means` (..., k, d)."""
+    """Centre the rows on each group's mean, and fill their gaps with conditional means.
+
+    `values` is (..., d, m) and `means` (..., k, d). `gaps` (q, m) lists each row's missing columns.
+    """
     centred = values.unsqueeze(-3) - means.unsqueeze(-1)
     (q, m), d = gaps.shape, means.shape[-1]
     places = gaps.expand(*centred.shape[:-2], q, m)
@@ -42,16 +43,17 @@ def complete(values: Tensor, gaps: Tensor, means: Tensor, whiteners: Tensor) -> 
         precisions = _entries(whiteners.square().squeeze(-2), gaps)
         return Completed(centred, precisions.log().sum(-2), precisions.reciprocal(), gaps)
     precision, cells = whiteners @ whiteners.mT, (gaps.unsqueeze(1) * d + gaps).view(q * q, m)
-    inverses, log_dets = _inverted(_entries(precision.flatten(-2), cells).unflatten(-2, (q, q)))
-    pulls = (precision @ centred).gather(-2, places)
-    fills = (inverses * pulls.unsqueeze(-3)).sum(-2).neg()
+    p_gg = _entries(precision.flatten(-2), cells).unflatten(-2, (q, q))
+    h_g = (precision @ centred).gather(-2, places)
+    inverses, log_dets = _inverted(p_gg)
+    fills = (inverses * h_g.unsqueeze(-3)).sum(-2).neg()
     return Completed(centred.scatter(-2, places, fills), log_dets, inverses.flatten(-3, -2), cells)
 
 
 def whiten(
     values: Tensor, gaps: Tensor | None, means: Tensor, whiteners: Tensor
 ) -> tuple[Tensor, Completed | None]:
-    """The whitened rows z = W'(x - mean), as (..., k, d, m), and what was done about the gaps."""
+    """Return z = W'(x - mean) as (..., k, d, m), and how any gaps were filled in."""
     if gaps is not None:
         completed = complete(values, gaps, means, whiteners)
         return transposed_times(whiteners, completed.centred), completed
@@ -72,6 +74,7 @@ class AffineMaps(NamedTuple):
 
     @classmethod
     def of(cls, values: Tensor, means: Tensor, whiteners: Tensor) -> "AffineMaps | None":
+        """Build the maps, or return None for one group, a batch of data sets or diagonal W."""
         if means.shape[-2] == 1 or values.ndim > 2 or is_diagonal(whiteners):
             return None
         # torch's nanmedian reads past the end of an expanded tensor, hence the copy.
@@ -81,27 +84,32 @@ class AffineMaps(NamedTuple):
         return cls(centre, torch.cat([whiteners.mT.expand(*shifts.shape[:-1], -1), shifts], -1))
 
     def homogeneous(self, values: Tensor) -> Tensor:
+        """Centre `values` (d, m) and put ones under them, giving (d + e, m)."""
         return pad(values - self.centre, (0, 0, 0, self.maps.shape[-1] - len(values)), value=1)
 
     def whiten(self, homogeneous: Tensor) -> Tensor:
+        """Return z, (..., k, d, m)."""
         flat, d = self.maps.flatten(0, -2), len(self.centre)
         z = torch.addmm(flat[:, d : d + 1], flat[:, :d], homogeneous[:d])
         return z.view(*self.maps.shape[:-1], -1)
 
     def sums(self, pulled: Tensor, homogeneous: Tensor) -> tuple[Tensor, Tensor]:
-        """The sums over rows of `pulled` (..., k, d, m), and of its products with z'."""
+        """Return the sums of u z (..., k, d) and u z z' (..., k, d, d), from `pulled` = u z.
+
+        Since z = maps h for a `homogeneous` row h, both follow from the one sum of u z h'.
+        """
         with_rows = (homogeneous @ pulled.flatten(0, -2).mT).mT.reshape(self.maps.shape)
         return with_rows[..., -1], with_rows @ self.maps.mT
 
 
 def _entries(flat: Tensor, cells: Tensor) -> Tensor:
-    """`flat[..., cells]`, by the quicker way."""
+    """Return `flat[..., cells]`, by a gather, which is quicker."""
     places = cells.reshape(-1).expand(*flat.shape[:-1], -1)
     return flat.gather(-1, places).unflatten(-1, cells.shape)
 
 
 def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses and log-determinants of positive definite matrices, laid out (..., q, q, m)."""
+    """Invert positive definite matrices laid out as (..., q, q, m), and give their log det too."""
     q = matrices.shape[-2]
     if q > _MOST_GAPS_ELIMINATED:
         factors = torch.linalg.cholesky_ex(matrices.movedim(-1, -3)).L
@@ -111,7 +119,8 @@ def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
     pivots = []
     for index in range(q):  # The sweep operator, which leaves minus the inverse.
         row = matrices[..., index, :, :]
-        pivots.append(pivot := row[..., index, :])
+        pivot = row[..., index, :]
+        pivots.append(pivot)
         scaled = row / pivot.unsqueeze(-2)
         matrices = torch.addcmul(matrices, row.unsqueeze(-2), scaled.unsqueeze(-3), value=-1)
         matrices[..., index, :, :] = matrices[..., :, index, :] = scaled
