@@ -5,6 +5,7 @@ from functools import partial
 
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference import uncertainty
+from torch_plr._stats.inference.observed_information import by_observed_information
 from torch_plr._stats.inference.uncertainty import StandardErrors
 from torch_plr._stats.models.estimate import pooled_axes
 from torch_plr._stats.models.likelihood import Likelihood, moment_sums, row_sums
@@ -71,11 +72,11 @@ def errors_of(fitted: Fitted, sample: Sample | None) -> LazyErrors:
 def _from_moments(fitted: Fitted) -> StandardErrors:
     moments = fitted.moments
     axes = pooled_axes(fitted.structure, moments.covariances, moments.weights)
-    return uncertainty.by_observed_information(fitted, Likelihood(moment_sums(moments, axes)))
+    return by_observed_information(fitted, Likelihood(moment_sums(moments, axes)))
 
 
 def _from_rows(fitted: Fitted, sample: Sample) -> StandardErrors:
     return sample.processes.lead(
         partial(row_sums, sample.blocks, fitted.family),
-        lambda sums: uncertainty.by_observed_information(fitted, Likelihood(sums)),
+        lambda sums: by_observed_information(fitted, Likelihood(sums)),
     )

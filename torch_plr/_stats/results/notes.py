@@ -1,7 +1,7 @@
 """What the summary of a fit says beside its estimates."""
 
 from torch_plr._stats.data.input_checks import correlation_caveat
-from torch_plr._stats.inference import uncertainty
+from torch_plr._stats.inference import identification
 from torch_plr._stats.inference.lazy_errors import LazyErrors
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.tolerances import SAME_MAXIMUM
@@ -24,7 +24,7 @@ def notes_of(fitted: Fitted, lazy_errors: LazyErrors, compares_starts: bool = Tr
         notes += [f"Standard errors, in brackets, are from {errors.method}.", *errors.notes]
     else:
         reason = lazy_errors.why_not() or "call standard_errors() to compute them"
-        notes += [f"No standard errors: {reason}.", *uncertainty.caveats(fitted)]
+        notes += [f"No standard errors: {reason}.", *identification.caveats(fitted)]
     if fitted.shrinkage:
         notes.append(
             f"Shrinkage is {fitted.shrinkage:g}. AIC and BIC count every parameter in full."

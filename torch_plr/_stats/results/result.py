@@ -13,7 +13,7 @@ from torch_plr._stats.data.diagonal import as_dense
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.singularity import is_regular
-from torch_plr._stats.inference import uncertainty
+from torch_plr._stats.inference import identification
 from torch_plr._stats.inference.bootstrap import Bootstrap, bootstrap
 from torch_plr._stats.inference.lazy_errors import errors_of
 from torch_plr._stats.inference.uncertainty import StandardErrors
@@ -125,7 +125,7 @@ class CPCResult:
     def identified(self) -> Tensor:
         """(k, d): False where a component's eigenvalues cannot be told from another's at 5%."""
         warn_if_not_counts(self.fitted.notes)
-        return uncertainty.identified(self.fitted)
+        return identification.identified(self.fitted)
 
     @property
     def starts_agree(self) -> bool | None:
