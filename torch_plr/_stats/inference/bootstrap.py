@@ -19,7 +19,7 @@ _ROWS_TO_REPLACE = 10
 
 
 class Intervals(NamedTuple):
-    """Each has the shape of its estimate, after a first dimension that holds lower and upper."""
+    """Confidence intervals. Each is (2, ...): the lower and the upper ends for its estimate."""
 
     components: Tensor
     eigenvalues: Tensor
@@ -34,44 +34,44 @@ class Intervals(NamedTuple):
 class Bootstrap:
     """Draws of `components`, `eigenvalues`, `means`, `shape_parameters` and `beta`.
 
-    Each has the shape of its estimate after a first dimension of resamples, and its components in
+    Each has the dimensions of its estimate after a first one of resamples, and its components in
     the estimate's order and sign. `method` says how the data sets were drawn.
     """
 
     def __init__(self, fitted: Fitted, batch: Estimate, method: str) -> None:
         moments, shown = fitted.moments, batch.on_columns(fitted.moments)
         if fitted.structure.is_diagonal:  # These do not vary, so one matrix serves all draws.
-            shown = shown._replace(
-                components=fitted.shown.components.expand(*shown.means.shape[:2], -1, -1)
-            )
-        self._family, self._d, self.method = fitted.family, moments.d, method
+            count, k = shown.means.shape[:2]
+            shown = shown._replace(components=fitted.shown.components.expand(count, k, -1, -1))
+        self.method = method
         self._batch, self._logs = shown, fitted.estimate.log_eigenvalues
         is_shared = fitted.estimate.components.ndim == 2
         self.components = shown.components[:, 0] if is_shared else shown.components
         self.eigenvalues = shown.log_eigenvalues.exp()
         self.means = None if moments.means is None else shown.means
-        self.shape_parameters = self._family.named_shapes(shown.shape_parameters, self._d)
+        self.shape_parameters = fitted.family.named_shapes(shown.shape_parameters, moments.d)
         self.beta = self.shape_parameters.get("beta")
 
     def interval(self, level: float = 0.95) -> Intervals:
-        """Percentile intervals, as in ``lower, upper = bootstrap.interval().eigenvalues``.
+        """Compute percentile intervals, as in ``lower, upper = bootstrap.interval().eigenvalues``.
 
-        Those of eigenvalues are reflected about the estimate on the log scale, which takes their
-        bias off where percentiles would double it.
+        Eigenvalues get the basic bootstrap interval on the log scale: for an estimate l whose draws
+        have the percentiles a and b, it runs from l^2 / b to l^2 / a. That takes their bias off,
+        where percentiles would double it.
         """
         if not 0 < level < 1:
             raise ValueError(f"Expected a level between 0 and 1. Got {level!r}.")
         count = len(self.eigenvalues)
-        rank = min(max(0, round((count + 1) * (1 - level) / 2) - 1), (count - 1) // 2)
+        n_below = min(max(0, round((count + 1) * (1 - level) / 2) - 1), (count - 1) // 2)
 
         def ends(values: Tensor) -> Tensor:
-            return values.sort(0).values[[rank, count - 1 - rank]]
+            return values.sort(0).values[[n_below, count - 1 - n_below]]
 
         return Intervals(
-            ends(self.components),
-            (2 * self._logs - ends(self._batch.log_eigenvalues)).flip(0).exp(),
-            None if self.means is None else ends(self.means),
-            {name: ends(values) for name, values in self.shape_parameters.items()},
+            components=ends(self.components),
+            eigenvalues=(2 * self._logs - ends(self._batch.log_eigenvalues)).flip(0).exp(),
+            means=None if self.means is None else ends(self.means),
+            shape_parameters={name: ends(values) for name, values in self.shape_parameters.items()},
         )
 
     def __repr__(self) -> str:
@@ -79,25 +79,19 @@ class Bootstrap:
 
 
 def bootstrap(fitted: Fitted, sample: Sample | None, resamples: int, seed: int | None) -> Bootstrap:
+    """Draw data sets, refit each from the estimate, and align the fits that converged with it."""
     draws.check_resamples(resamples)
     if fitted.shrinkage or fitted.trouble is not None:
         reason = SHRINKAGE_REASON if fitted.shrinkage else "it did not converge; use start=result"
         raise ValueError(f"Cannot bootstrap this fit: {reason}.")
-    moments, family, estimate = fitted.moments, fitted.family, fitted.estimate
     found = []
     with seeded(seed):
-        if sample is None or not sample.processes.is_alone:
-            scheme = draws.parametric(moments, family, estimate, needs_rows=False)
-        elif min(moments.sizes) >= _ROWS_TO_REPLACE * moments.d:
-            scheme = draws.with_replacement(sample)
-        else:
-            scheme = draws.redirected(draws.unweighted(sample), family, estimate, replaces=True)
+        scheme = _scheme(fitted, sample)
         for batch in scheme.batches(resamples):
-            start = copies(estimate, len(batch.means))
-            refits = refit(family, fitted.structure, batch, start)
-            found.append(
-                select(estimates_of(refits, fitted.structure, batch), refits.loss.isfinite())
-            )
+            start = copies(fitted.estimate, len(batch.means))
+            refits = refit(fitted.family, fitted.structure, batch, start)
+            estimates = estimates_of(refits, fitted.structure, batch)
+            found.append(select(estimates, refits.loss.isfinite()))
     whole = Estimate(*map(torch.cat, zip(*found, strict=True)))
     if n_failed := resamples - len(whole.means):
         cause = failed_resamples(n_failed, resamples)
@@ -107,24 +101,44 @@ def bootstrap(fitted: Fitted, sample: Sample | None, resamples: int, seed: int |
     return Bootstrap(fitted, _aligned(whole, fitted), scheme.method)
 
 
+def _scheme(fitted: Fitted, sample: Sample | None) -> draws.Scheme:
+    """Choose the way to draw that assumes the least, of those that the rows at hand allow."""
+    moments, family, estimate = fitted.moments, fitted.family, fitted.estimate
+    if sample is None or not sample.processes.is_alone:
+        return draws.parametric(moments, family, estimate, needs_rows=False)
+    if min(moments.sizes) >= _ROWS_TO_REPLACE * moments.d:
+        return draws.with_replacement(sample)
+    return draws.redirected(draws.unweighted(sample), family, estimate, replaces=True)
+
+
 def _aligned(batch: Estimate, fitted: Fitted) -> Estimate:
-    """Pair each component with one of the estimate's, the nearest pairs first."""
+    """Give the components of each refit the order and the signs of the estimate's."""
     if fitted.structure.is_diagonal:
         return batch
     d, target = fitted.moments.d, fitted.estimate.group_components()
     is_shared = torch.arange(d, device=target.device) < fitted.structure.n_common(d)
-    nearness = (target.mT @ batch.components).abs()
-    nearness.masked_fill_(is_shared.unsqueeze(-1) != is_shared, -1)
-    order = torch.zeros_like(batch.log_eigenvalues, dtype=torch.long)
-    for _ in range(d):
-        pair = nearness.flatten(-2).argmax(-1, keepdim=True)
-        row, column = pair // d, pair % d
-        order.scatter_(-1, row, column)
-        nearness.scatter_(-2, row.unsqueeze(-1).expand(-1, -1, 1, d), -2)
-        nearness.scatter_(-1, column.unsqueeze(-1).expand(-1, -1, d, 1), -2)
+    cosines = (target.mT @ batch.components).abs()
+    # A shared component is never paired with one of a group's own.
+    order = _greedy_matching(cosines.masked_fill_(is_shared.unsqueeze(-1) != is_shared, -1))
     components = batch.components.take_along_dim(order.unsqueeze(-2), -1)
     is_flipped = (components * target).sum(-2, keepdim=True) < 0
     return batch._replace(
         components=torch.where(is_flipped, -components, components),
         log_eigenvalues=batch.log_eigenvalues.take_along_dim(order, -1),
     )
+
+
+def _greedy_matching(nearness: Tensor) -> Tensor:
+    """Give each row its own column, the nearest pairs first, and return those, (count, k, d).
+
+    `nearness` is (count, k, d, d), with entries of at least -1, and is overwritten.
+    """
+    d, taken = nearness.shape[-1], -2
+    order = nearness.new_zeros(nearness.shape[:-1], dtype=torch.long)
+    for _ in range(d):
+        pair = nearness.flatten(-2).argmax(-1, keepdim=True)
+        row, column = pair // d, pair % d
+        order.scatter_(-1, row, column)
+        nearness.scatter_(-2, row.unsqueeze(-1).expand(-1, -1, 1, d), taken)
+        nearness.scatter_(-1, column.unsqueeze(-1).expand(-1, -1, d, 1), taken)
+    return order

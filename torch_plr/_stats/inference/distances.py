@@ -1,22 +1,65 @@
-"""The distances of rows from their centres."""
+"""Estimate each row's squared Mahalanobis distance from the true centre of its group.
+
+Resampling with random directions keeps these, since they are all that is known of the tails. The
+distances within a sample are too much alike, as each row stretches the matrix that measures it.
+Rows drawn at those distances would have lighter tails than the data, so they are corrected first.
+"""
 
 import torch
 from torch import Tensor
 
 from torch_plr._stats.data.sample import Sample
-from torch_plr._stats.models.family import draw_chi_square, draw_directions
+from torch_plr._stats.models.estimate import Estimate
+from torch_plr._stats.models.family import Family, Normal, draw_chi_square, draw_directions
+from torch_plr._stats.models.likelihood import squared_distances
 
-_CALIBRATIONS, _SETS_A_CALIBRATION = 8, 48
+# The rounds of the correction, and the most data sets and numbers that each round simulates.
+_CALIBRATIONS, _MOST_SETS, _MOST_ENTRIES = 8, 48, 2**18
+# With more rows than this for each variable, a sample's own distances need no correction.
+_MANY_ROWS = 2000
 
 
-def _deviations(sample: Sample) -> list[Tensor]:
-    """Each group's complete rows less their mean, as (d, rows)."""
+def distances_to_keep(sample: Sample, family: Family, estimate: Estimate) -> list[list[Tensor]]:
+    """Return the squared distances, on the CPU, for each group and each of its `Rows.runs`.
+
+    Only complete groups of over d + 1 rows can be corrected. Others keep their distances under the
+    `estimate`.
+    """
+    d = sample.moments.d
+    fitted = []
+    for group, rows in enumerate(sample.blocks):
+        own = estimate.of_groups(slice(group, group + 1))
+        fitted.append([squared_distances(run, own)[0][0].cpu() for run in rows.runs()])
+
+    if sample.is_complete and min(sample.counts) > d + 1:
+        observed = [_sample_distances(rows.cpu()) for rows in deviations(sample)]
+        belief = _belief_in_tails(observed, d)
+        for seen, runs in zip(observed, fitted, strict=True):
+            y = _true_distances(seen, d, belief)
+            # Keep the fitted scale. Only the normal family fixes it by the mean distance.
+            factor = d / y.mean() if isinstance(family, Normal) else runs[0].median() / y.median()
+            runs[0] = y * factor
+    elif isinstance(family, Normal):  # Under equal volumes, each group must have the fitted one.
+        for runs, rows in zip(fitted, sample.blocks, strict=True):
+            n_values = (~rows.values.isnan()).sum().cpu()
+            factor = n_values / sum(y.sum() for y in runs)
+            runs[:] = [factor * y for y in runs]
+    return fitted
+
+
+def deviations(sample: Sample) -> list[Tensor]:
+    """Return each group's rows less their mean, as (d, n), for a sample without gaps."""
     pairs = zip(sample.blocks, sample.moments.centres(), strict=True)
     return [rows.values - mean.unsqueeze(-1) for rows, mean in pairs]
 
 
 def _belief_in_tails(observed: list[Tensor], d: int) -> float:
-    """The share of Mardia's kurtosis that is not chance, by its exact mean and variance."""
+    """Estimate the share, from 0 to 1, of the groups' excess kurtosis that is not chance.
+
+    Mardia's kurtosis is the mean of y^2 over a group's squared distances y, and its exact mean and
+    variance in a normal sample are known. With e the excess over that mean and v the variance, both
+    pooled, the share is the positive-part shrinkage factor max(0, 1 - v / e^2).
+    """
     excess = variance = 0.0
     for y in observed:
         n, normal = len(y), d * (d + 2)
@@ -27,17 +70,22 @@ def _belief_in_tails(observed: list[Tensor], d: int) -> float:
 
 
 def _true_distances(seen: Tensor, d: int, belief: float) -> Tensor:
-    """Squared distances which, once a mean and covariance are estimated, look like the observed.
+    """Find squared distances which, once a mean and covariance are estimated, look like `seen`.
 
-    Those of a sample are too much alike, as each row stretches the matrix that measures it. They
-    depart from those of a normal sample only by the share `belief`.
+    This is an iterated bootstrap correction of bias, on the logarithms of the sorted distances,
+    (n,). It starts from a normal sample's. Each round simulates data sets at the current distances,
+    and adds what their sample distances lack of those seen. The result departs from the normal's
+    only by the share `belief`.
     """
     n, observed = len(seen), seen.clamp_min(1e-8).log()
-    if n > 2000 * d:
+    if n > _MANY_ROWS * d:
         return observed.exp()
-    count = max(4, min(_SETS_A_CALIBRATION, 2**18 // (n * d)))
-    logs = normal = draw_chi_square(seen.new_full((count, n), d)).sort().values.log().mean(0)
-    for _ in range(_CALIBRATIONS if belief else 0):
+    count = max(4, min(_MOST_SETS, _MOST_ENTRIES // (n * d)))
+    normal = draw_chi_square(seen.new_full((count, n), d)).sort().values.log().mean(0)
+    if not belief:
+        return normal.exp()
+    logs = normal
+    for _ in range(_CALIBRATIONS):
         drawn = draw_directions(logs.exp().expand(count, n), d).mT
         simulated = _sample_distances(drawn - drawn.mean(-1, keepdim=True)).log().nanmean(0)
         logs = (logs + observed - simulated).sort().values
@@ -45,6 +93,9 @@ def _true_distances(seen: Tensor, d: int, belief: float) -> Tensor:
 
 
 def _sample_distances(centred: Tensor) -> Tensor:
-    """Squared, and sorted."""
+    """Compute the sorted squared distances of rows (..., d, n) under their own covariance.
+
+    Each is n times the row's leverage, which a QR factorisation gives without an inverse.
+    """
     leverages = torch.linalg.qr(centred.mT).Q.square().sum(-1)
     return leverages.sort().values * centred.shape[-1]

@@ -1,7 +1,17 @@
-"""Ways to draw data sets under a fitted model. They use the CPU's global generator."""
+"""Ways to draw data sets like a fitted one. They use the CPU's global generator.
+
+    scheme              in the literature               it assumes
+    `with_replacement`  the nonparametric bootstrap     independent rows
+    `permuted`          a permutation test              groups that differ only in their means
+    `redirected`        a semiparametric bootstrap      elliptical groups, with any tails
+    `parametric`        the parametric bootstrap        the fitted family
+
+Each returns a `Scheme`, which draws `count` data sets at a time.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -12,17 +22,13 @@ from torch_plr._stats.data.diagonal import as_dense, is_diagonal, products, time
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.rows import Piece, Rows
 from torch_plr._stats.data.sample import Sample
-from torch_plr._stats.inference.distances import (
-    _belief_in_tails,
-    _deviations,
-    _sample_distances,
-    _true_distances,
-)
+from torch_plr._stats.inference.distances import deviations, distances_to_keep
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family, Normal, draw_chi_square, draw_directions
 from torch_plr._stats.models.likelihood import squared_distances
 from torch_plr._stats.models.radial import draw_distances
 
+# For memory, a batch of data sets holds about this many numbers at most.
 _MOST_ENTRIES = 2**22
 # The most rows that a group's weights are spelt out to: so many, or so many for each variable.
 _MOST_ROWS, _MOST_ROWS_A_VARIABLE = 10_000, 100
@@ -31,8 +37,9 @@ _MOST_ROWS, _MOST_ROWS_A_VARIABLE = 10_000, 100
 class Draws(NamedTuple):
     """A batch of data sets, whose groups have the total `weights` (k,).
 
-    Each group's rows, if there are any, have a batch of values or of weights. With gaps, the
-    `means` and `covariances` are not to be used.
+    `means` is (count, k, d), and `covariances` is (count, k, d, d) or holds only the diagonals.
+    With gaps, neither is to be used. `blocks` holds each group's rows, if rows were drawn: either
+    their values or their weights have a first dimension of `count`.
     """
 
     weights: Tensor
@@ -41,24 +48,30 @@ class Draws(NamedTuple):
     blocks: list[Rows]
 
     def blocks_of(self, members: Tensor) -> list[Rows]:
+        """Return each group's rows for only some `members` of the batch."""
         if len(members) == len(self.means):
             return self.blocks
-        return [
-            rows._replace(values=rows.values[members])
-            if rows.weights is None
-            else rows._replace(weights=rows.weights[members])
-            for rows in self.blocks
-        ]
+        blocks = []
+        for rows in self.blocks:
+            if rows.weights is None:
+                blocks.append(rows._replace(values=rows.values[members]))
+            else:
+                blocks.append(rows._replace(weights=rows.weights[members]))
+        return blocks
 
 
 class Scheme(NamedTuple):
-    """`draw` makes that many data sets, of `entries` numbers each."""
+    """A way to draw data sets, which `method` describes to the user.
+
+    ``draw(count)`` makes that many. Each takes about `entries` numbers to hold and to refit.
+    """
 
     method: str
     draw: Callable[[int], Draws]
     entries: int
 
     def batches(self, resamples: int) -> Iterator[Draws]:
+        """Draw `resamples` data sets in all, in batches that suit the memory."""
         at_once = max(1, _MOST_ENTRIES // self.entries)
         for done in range(0, resamples, at_once):
             yield self.draw(min(at_once, resamples - done))
@@ -70,7 +83,7 @@ def check_resamples(resamples: Any) -> None:
 
 
 def unweighted(sample: Sample) -> Sample:
-    """A new data set has a row of its own for each unit of weight, up to a limit."""
+    """Spell the weights out as rows, one for each unit of weight, up to a limit."""
     if not sample.is_weighted:
         return sample
     return sample.unweighted(max(_MOST_ROWS, _MOST_ROWS_A_VARIABLE * sample.moments.d))
@@ -83,7 +96,11 @@ def parametric(
     needs_rows: bool,
     sample: Sample | None = None,
 ) -> Scheme:
-    """Rows with gaps need their `sample`, whose gaps are kept."""
+    """Draw from the fitted model itself.
+
+    A normal model needs only means and covariances, which are drawn directly, unless the caller
+    `needs_rows` to fit another family to. Rows with gaps need their `sample`, whose gaps are kept.
+    """
     method, d = f"a parametric bootstrap from the fitted {family.name} model", moments.d
     if moments.gaps.n_marginalised and sample is None:
         raise ValueError(
@@ -91,36 +108,43 @@ def parametric(
             "fit does not hold. Fit again from all the rows on one process, with start=result."
         )
     is_singular = min(moments.sizes) <= d or moments.covariances.shape[-2] < d
-    if needs_rows or not isinstance(family, Normal) or moments.gaps.n_marginalised or is_singular:
-        shape_parameters = estimate.shape_parameters.cpu()
+    is_normal_and_complete = isinstance(family, Normal) and not moments.gaps.n_marginalised
+    if is_normal_and_complete and not (needs_rows or is_singular):
+        return Scheme(method, partial(_normal_moments, moments, estimate), 8 * moments.k * d * d)
 
-        def draw_rows(group: int, count: int) -> Tensor:
-            size = round(moments.sizes[group])
-            y = draw_distances(family, shape_parameters[group], d, count * size).view(count, size)
-            return _placed(draw_directions(y, d), estimate, group)
+    shape_parameters = estimate.shape_parameters.cpu()
 
-        return _of_rows(method, moments, draw_rows, sample)
+    def draw_rows(group: int, count: int) -> Tensor:
+        size = round(moments.sizes[group])
+        y = draw_distances(family, shape_parameters[group], d, count * size).view(count, size)
+        return _placed(draw_directions(y, d), estimate, group)
 
-    def draw(count: int) -> Draws:  # Bartlett's decomposition, which allows fractional sizes.
-        sizes = torch.tensor(moments.sizes, dtype=torch.float64, device="cpu").unsqueeze(-1)
-        lengths = draw_chi_square((sizes - 1 - torch.arange(d, device="cpu")).expand(count, -1, -1))
-        factors, fitted = (
-            sizes.new_empty(count, moments.k, d, d).normal_().tril_(-1),
-            as_dense(estimate.roots()),
-        )
-        roots = fitted @ (factors + lengths.sqrt().diag_embed()).to(moments.weights)
-        means = estimate.means.expand(count, -1, -1)
-        if moments.means is not None:
-            shifts = (torch.randn_like(lengths) / sizes.sqrt()).to(means)
-            means = means + (fitted @ shifts.unsqueeze(-1)).squeeze(-1)
-        return Draws(moments.weights, means, roots @ roots.mT / moments.weights[:, None, None], [])
+    return _of_rows(method, moments, draw_rows, sample)
 
-    return Scheme(method, draw, 8 * moments.k * d * d)
+
+def _normal_moments(moments: Moments, estimate: Estimate, count: int) -> Draws:
+    """Draw the means and covariances of normal samples, without their rows.
+
+    For n rows with covariance R R', the scatter matrix is Wishart: R T T' R', where T is lower
+    triangular with N(0, 1) below its diagonal and T_jj^2 ~ chi-square(n - 1 - j), for j from 0.
+    That is Bartlett's decomposition, which allows a fractional n. The mean is off by R z / sqrt(n).
+    """
+    k, d, roots = moments.k, moments.d, as_dense(estimate.roots())
+    sizes = torch.tensor(moments.sizes, dtype=torch.float64, device="cpu").unsqueeze(-1)
+    squares = draw_chi_square((sizes - 1 - torch.arange(d, device="cpu")).expand(count, -1, -1))
+    below = sizes.new_empty(count, k, d, d).normal_().tril_(-1)
+    factors = roots @ (below + squares.sqrt().diag_embed()).to(moments.weights)
+    covariances = factors @ factors.mT / moments.weights[:, None, None]
+    means = estimate.means.expand(count, -1, -1)
+    if moments.means is not None:
+        shifts = (torch.randn_like(squares) / sizes.sqrt()).to(means)
+        means = means + (roots @ shifts.unsqueeze(-1)).squeeze(-1)
+    return Draws(moments.weights, means, covariances, blocks=[])
 
 
 def permuted(sample: Sample) -> Scheme:
-    """For equal matrices. It assumes only that the groups differ in nothing but their means."""
-    pooled, sizes = torch.cat(_deviations(sample), 1), list(sample.counts)
+    """Deal the centred rows out to the groups at random, for a null of equal matrices."""
+    pooled, sizes = torch.cat(deviations(sample), 1), list(sample.counts)
 
     def draw(count: int) -> Draws:
         order = torch.rand(count, sum(sizes), dtype=torch.float64, device="cpu").argsort(1)
@@ -131,88 +155,82 @@ def permuted(sample: Sample) -> Scheme:
 
 
 def with_replacement(sample: Sample) -> Scheme:
-    """Each row, with its gaps, gets the number of times that it was drawn as its weight."""
+    """Draw each group's rows with replacement.
 
-    def frequencies(rows: Rows, size: float, count: int) -> Tensor:
-        weights = torch.ones(rows.size, dtype=torch.float64, device="cpu")
-        if rows.weights is not None:
-            weights = rows.weights.cpu()
-            if size > max(rows.size, _MOST_ROWS) or (weights % 1).any():
-                # Dirichlet weights, which have the multinomial's mean and variance.
-                gammas = draw_chi_square(2 * weights.expand(count, -1))
-                return gammas * (size / gammas.sum(-1, keepdim=True))
-        picks = torch.randint(int(size), (count, int(size)), device="cpu")
-        owners = torch.searchsorted(weights.cumsum(0), picks + 0.5)
-        return weights.new_zeros(count, rows.size).scatter_add_(
-            1, owners, weights.new_ones(owners.shape)
-        )
+    No row is copied: each, with its gaps, gets the number of times that it was drawn as its weight.
+    """
 
     def draw(count: int) -> Draws:
-        pairs = zip(sample.blocks, sample.moments.sizes, strict=True)
         blocks = [
-            rows._replace(weights=frequencies(rows, size, count).to(rows.values.device))
-            for rows, size in pairs
+            rows._replace(weights=_frequencies(rows, size, count).to(rows.values.device))
+            for rows, size in zip(sample.blocks, sample.moments.sizes, strict=True)
         ]
         return _described(sample.moments, blocks)
 
     entries = _entries(replace(sample.moments, sizes=sample.counts))
-    return Scheme(
-        "drawing each group's rows with replacement",
-        draw,
-        max(entries, _MOST_ROWS * sample.is_weighted),
-    )
+    if sample.is_weighted:
+        entries = max(entries, _MOST_ROWS)
+    return Scheme("drawing each group's rows with replacement", draw, entries)
+
+
+def _frequencies(rows: Rows, size: float, count: int) -> Tensor:
+    """Draw how often each of n rows comes up in `size` picks by weight, as (count, n).
+
+    That is multinomial. Weights that are fractional, or too large to pick one by one, get the
+    Dirichlet weights of the Bayesian bootstrap, which have the same mean and nearly its variance.
+    """
+    if rows.weights is None:
+        weights = torch.ones(rows.size, dtype=torch.float64, device="cpu")
+    else:
+        weights = rows.weights.cpu()
+        if size > max(rows.size, _MOST_ROWS) or (weights % 1).any():
+            gammas = draw_chi_square(2 * weights.expand(count, -1))
+            return gammas * (size / gammas.sum(-1, keepdim=True))
+    picks = torch.randint(int(size), (count, int(size)), device="cpu")
+    picked_rows = torch.searchsorted(weights.cumsum(0), picks + 0.5)
+    ones = weights.new_ones(picked_rows.shape)
+    return weights.new_zeros(count, rows.size).scatter_add_(1, picked_rows, ones)
 
 
 def redirected(sample: Sample, family: Family, estimate: Estimate, replaces: bool) -> Scheme:
-    """Each row keeps its distance from the centre, and takes a random direction.
+    """Let each row keep its distance from the centre, and give it a random direction.
 
     For any elliptical law, heavy-tailed or not, directions are uniform whatever the distances. If
     it `replaces`, the distances are drawn from those of the group's rows with as many gaps.
     """
-    moments, d = sample.moments, sample.moments.d
-    groups = [estimate.of_groups(slice(group, group + 1)) for group in range(moments.k)]
+    return at_distances(sample, estimate, distances_to_keep(sample, family, estimate), replaces)
+
+
+def at_distances(
+    sample: Sample, estimate: Estimate, distances: list[list[Tensor]], replaces: bool
+) -> Scheme:
+    """Draw rows as mean + sqrt(y) R u, for the fitted scale matrix R R' and uniform directions u.
+
+    `distances` holds the squared distances y, for each group and each of its `Rows.runs`.
+    """
     runs = [rows.runs() for rows in sample.blocks]
-    distances = [
-        [squared_distances(run, own)[0][0].cpu() for run in each]
-        for each, own in zip(runs, groups, strict=True)
-    ]
-    if sample.is_complete and min(sample.counts) > d + 1:
-        observed = [_sample_distances(rows.cpu()) for rows in _deviations(sample)]
-        belief = _belief_in_tails(observed, d)
-        for seen, each in zip(observed, distances, strict=True):
-            y = _true_distances(seen, d, belief)
-            each[0] = y * (
-                d / y.mean() if isinstance(family, Normal) else each[0].median() / y.median()
-            )
-    elif isinstance(family, Normal):  # Under equal volumes, each group must have the fitted one.
-        for each, rows in zip(distances, sample.blocks, strict=True):
-            factor = (~rows.values.isnan()).sum().cpu() / sum(y.sum() for y in each)
-            each[:] = [factor * y for y in each]
 
     def draw_rows(group: int, count: int) -> Tensor:
-        parts = []
+        own, parts = estimate.of_groups(slice(group, group + 1)), []
         for run, y in zip(runs[group], distances[group], strict=True):
-            y = (
-                y[torch.randint(len(y), (count, len(y)), device="cpu")]
-                if replaces
-                else y.expand(count, -1)
-            )
-            values = _placed(draw_directions(y, d), estimate, group)
+            if replaces:
+                y = y[torch.randint(len(y), (count, len(y)), device="cpu")]
+            else:
+                y = y.expand(count, -1)
+            values = _placed(draw_directions(y, sample.moments.d), estimate, group)
             if run.gaps is not None:  # It is the observed part that must be at that distance.
-                centre, seen = (
-                    groups[group].means.mT,
-                    squared_distances(Piece(values, gaps=run.gaps), groups[group])[0],
-                )
+                centre = own.means.mT
+                seen = squared_distances(Piece(values, gaps=run.gaps), own)[0]
                 values = centre + (values - centre) * (y.to(seen).unsqueeze(-2) / seen).sqrt()
             parts.append(values)
         return torch.cat(parts, -1)
 
     method = "giving the rows random directions at their own distances"
-    return _of_rows(method, moments, draw_rows, sample)
+    return _of_rows(method, sample.moments, draw_rows, sample)
 
 
 def _placed(spherical: Tensor, estimate: Estimate, group: int) -> Tensor:
-    """Whitened rows (count, n, d) as rows (count, d, n) of a group."""
+    """Turn whitened rows, (count, n, d), into rows of a group, (count, d, n)."""
     root, mean = estimate.roots()[group], estimate.means[group]
     return times(root, spherical.to(root).mT) + mean.unsqueeze(-1)
 
@@ -220,7 +238,10 @@ def _placed(spherical: Tensor, estimate: Estimate, group: int) -> Tensor:
 def _of_rows(
     method: str, moments: Moments, draw_rows: Callable[[int, int], Tensor], sample: Sample | None
 ) -> Scheme:
-    """`draw_rows` takes a group and a number of data sets. Rows get the gaps of the `sample`."""
+    """Make a scheme of ``draw_rows(group, count)``, which returns (count, d, n).
+
+    The rows get the gaps of the `sample`, if there is one.
+    """
 
     def draw(count: int) -> Draws:
         gaps = [()] * moments.k if sample is None else [rows.gaps for rows in sample.blocks]
@@ -231,17 +252,17 @@ def _of_rows(
 
 
 def _entries(moments: Moments) -> int:
+    """Estimate the numbers that one data set takes: its rows, and eight matrices a group."""
     return moments.d * (int(sum(moments.sizes)) + 8 * moments.k * moments.covariances.shape[-2])
 
 
 def _described(moments: Moments, blocks: list[Rows]) -> Draws:
+    """Add the means and covariances to a batch of each group's rows."""
     means, covariances = [], []
     for rows in blocks:
-        shares = (
-            1 / rows.size
-            if rows.weights is None
-            else (rows.weights / rows.weights.sum(-1, keepdim=True)).unsqueeze(-2)
-        )
+        shares: Tensor | float = 1 / rows.size
+        if rows.weights is not None:
+            shares = (rows.weights / rows.weights.sum(-1, keepdim=True)).unsqueeze(-2)
         values = rows.values.double()
         means.append((values * shares).sum(-1, keepdim=True))
         centred = values - means[-1]

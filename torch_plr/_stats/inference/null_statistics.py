@@ -1,4 +1,8 @@
-"""The statistics of tests against one null, on data sets that were drawn under it."""
+"""The null distribution of a likelihood ratio, from data sets that were drawn under the null.
+
+Each data set is fitted under the null and under each alternative. Its statistic is
+2 (log L of the alternative - log L of the null), as for the observed data.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
@@ -23,107 +27,148 @@ from torch_plr._stats.optimize.problem import Solution
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.search.subsets import SubsetSearch
 
+# How many resamples the second level needs, and how many it uses at most.
 _FEWEST_FOR_CORRECTION, _MOST_FOR_CORRECTION = 15, 100
 
 
 def null_statistics(
     null: Fitted, alternatives: Sequence[Fitted], batches: Iterable[Draws], chooses: bool
 ) -> Tensor:
-    """One row an alternative, with NaN where a fit failed.
+    """Compute the statistics, (alternatives, resamples), with NaN where a fit failed.
 
-    If it `chooses`, each partial model takes its best components.
+    If it `chooses`, each partial model takes its best components. Where the null has rotations to
+    fit and refits are quick, the first batch also measures a bias, which is taken off all of them.
     """
-    compute, structure = partial(_statistics, null, alternatives, chooses), null.structure
-    found, factors = list[Tensor](), None
+    test = partial(likelihood_ratios, null, alternatives, chooses)
+    has_rotations = not (null.structure.is_proportional or null.structure.is_diagonal)
+    found: list[Tensor] = []
+    factors = None
     for draws in batches:
-        values, small = compute(draws, copies(null.estimate, len(draws.means)))
-        is_rotating = not (structure.is_proportional or structure.is_diagonal)
-        if not found and is_rotating and uses_moments(alternatives[0].family, draws):
-            factors = _corrections(compute, null, draws, values, small)
-        found.append(values if factors is None else values * factors)
+        statistics, null_fits = test(draws, copies(null.estimate, len(draws.means)))
+        if not found and has_rotations and uses_moments(alternatives[0].family, draws):
+            factors = _corrections(test, null, draws, statistics, null_fits)
+        found.append(statistics if factors is None else statistics * factors)
     return torch.cat(found, 1)
 
 
+def likelihood_ratios(
+    null: Fitted, alternatives: Sequence[Fitted], chooses: bool, draws: Draws, truth: Estimate
+) -> tuple[Tensor, Solution]:
+    """Return one batch's uncorrected statistics, (alternatives, count), and its fits of the null.
+
+    `truth` is the batch of estimates that the data sets were drawn from, where the fits start.
+    """
+    d = null.moments.d
+    best_losses = _best_partial_losses([null, *alternatives], draws, truth) if chooses else {}
+    null_fits = refit(null.family, null.structure, draws, truth)
+    null_loss = null_fits.loss
+    if null.structure.n_common(d) in best_losses:
+        null_loss = null_loss.minimum(best_losses[null.structure.n_common(d)])
+    statistics = []
+    for alternative in alternatives:
+        loss = best_losses.get(alternative.structure.n_common(d))
+        if loss is None:
+            loss = _refit_alternative(null, null_fits, alternative, draws).loss
+        gain = null_loss - loss
+        statistics.append(torch.where(gain.isfinite(), 2 * gain.clamp_min(0), torch.nan))
+    return torch.stack(statistics), null_fits
+
+
 def _corrections(
-    compute: Callable[[Draws, Estimate], tuple[Tensor, Solution]],
+    test: Callable[[Draws, Estimate], tuple[Tensor, Solution]],
     null: Fitted,
     draws: Draws,
-    values: Tensor,
-    small: Solution,
+    statistics: Tensor,
+    null_fits: Solution,
 ) -> Tensor | None:
-    """Fitted eigenvalues lie further apart than the true ones, which raises the statistics.
+    """Measure the factors, (alternatives, 1), that take the bias off the resampled statistics.
 
-    The same happens again from the fit to the resamples' fits, where it can be measured: each
-    resample is given the matrices that were fitted to another, and tested once more.
+    Fitted eigenvalues lie further apart than the true ones, which raises the statistics. The same
+    happens again from the fit to the resamples' fits, where it can be measured: each resample is
+    given the matrices that were fitted to another, and tested once more. The factor is
+
+        mean of the first level's statistics / mean of the second level's.
+
+    This is a fast double bootstrap, with one second-level data set for each resample, applied to
+    the mean. The result is None if there are too few resamples.
     """
     count = min(len(draws.means), _MOST_FOR_CORRECTION)
     if count < _FEWEST_FOR_CORRECTION:
         return None
-    refitted = estimates_of(small, null.structure, draws)
+    refitted = estimates_of(null_fits, null.structure, draws)
     others = Estimate(*(part[:count].roll(1, 0) for part in refitted))
     maps = others.roots() @ null.estimate.whiteners().mT
-    second = Draws(
-        draws.weights, draws.means[:count], maps @ draws.covariances[:count] @ maps.mT, []
-    )
-    ratios = values[:, :count].nanmean(1) / compute(second, others)[0].nanmean(1)
+    covariances = maps @ draws.covariances[:count] @ maps.mT
+    second_level, _ = test(Draws(draws.weights, draws.means[:count], covariances, []), others)
+    ratios = statistics[:, :count].nanmean(1) / second_level.nanmean(1)
     return ratios.nan_to_num(1).clamp(0.5, 2).unsqueeze(-1)
 
 
-def _statistics(
-    null: Fitted, alternatives: Sequence[Fitted], chooses: bool, draws: Draws, truth: Estimate
-) -> tuple[Tensor, Solution]:
-    d = null.moments.d
-    sizes = [m.structure.n_common(d) for m in (null, *alternatives) if _is_partial(m.structure, d)]
-    chosen: dict[int, Tensor] = {}
-    if chooses and sizes:
-        (axes,) = _multistart(CPC, draws, truth.components[:, 0], 2).state
-        span = range(min(sizes), max(sizes) + 1)
-        losses = SubsetSearch(draws.covariances, draws.weights, axes, span, BUDGET).best().loss
-        chosen = dict(zip(span, losses.unbind(1), strict=True))
-    small = refit(null.family, null.structure, draws, truth)
-    null_loss = small.loss.minimum(chosen.get(null.structure.n_common(d), small.loss))
-    found = []
-    for large in alternatives:
-        loss = chosen.get(large.structure.n_common(d))
-        gain = null_loss - (_larger_fit(null, small, large, draws).loss if loss is None else loss)
-        found.append(torch.where(gain.isfinite(), 2 * gain.clamp_min(0), torch.nan))
-    return torch.stack(found), small
+def _best_partial_losses(
+    fits: Sequence[Fitted], draws: Draws, truth: Estimate
+) -> dict[int, Tensor]:
+    """Search each data set for the best components to share, for the partial models in `fits`.
+
+    The result maps a number of shared components to the losses, (count,).
+    """
+    d = draws.means.shape[-1]
+    sizes = [each.structure.n_common(d) for each in fits if _is_partial(each.structure, d)]
+    if not sizes:
+        return {}
+    axes = _multistart(CPC, draws, truth.components[:, 0], n_starts=2).state.axes
+    span = range(min(sizes), max(sizes) + 1)
+    losses = SubsetSearch(draws.covariances, draws.weights, axes, span, BUDGET).best().loss
+    return dict(zip(span, losses.unbind(1), strict=True))
 
 
 def _is_partial(structure: Structure, d: int) -> bool:
     return 0 < structure.n_common(d) < d
 
 
-def _larger_fit(null: Fitted, small: Solution, large: Fitted, draws: Draws) -> Solution:
-    """As the observed one was found, or it would seem to have gained more than the resamples."""
-    (k, d), structure = draws.means.shape[1:], large.structure
-    is_quick = uses_moments(large.family, draws)
+def _refit_alternative(
+    null: Fitted, null_fits: Solution, alternative: Fitted, draws: Draws
+) -> Solution:
+    """Fit the alternative to each data set, starting from its fit of the null.
+
+    The search must be like the one that the observed data had. After a weaker one, those would
+    seem to have gained more than the resamples.
+    """
+    k, d = draws.means.shape[1:]
+    family, structure = alternative.family, alternative.structure
+    is_quick = uses_moments(family, draws)
     if is_quick and structure.has_closed_form:
         identity = torch.eye(*draws.covariances.shape[-2:]).to(draws.means)
         return refit_normal(structure, draws, identity.expand_as(draws.covariances[:, 0]))
-    start = estimates_of(small, null.structure, draws)
-    start = start if structure.is_diagonal else start.dense()
+
+    start = estimates_of(null_fits, null.structure, draws)
+    if not structure.is_diagonal:
+        start = start.dense()
     if is_quick and null.structure.has_closed_form:
-        whole = structure if structure.common is None else CPC
-        n_starts = large.n_distinct_starts if structure.common is None else 1 + k
+        # Such a null says little of where the shared components are, so try several starts.
+        if structure.common is None:
+            whole, n_starts = structure, alternative.n_distinct_starts
+        else:
+            whole, n_starts = CPC, 1 + k
         shared = _multistart(whole, draws, start.components[:, 0], n_starts)
         if structure.n_common(d) == d:
             return shared
         start = estimates_of(shared, whole, draws)
     if _is_partial(structure, d):
         start = _shared_first(start, null.structure, structure, draws.weights)
-    if isinstance(large.family, Normal) or not isinstance(null.family, Normal):
-        return refit(large.family, structure, draws, start)
-    lower, middle, _ = large.family.shape_bounds(d, draws.weights)
+    if isinstance(family, Normal) or not isinstance(null.family, Normal):
+        return refit(family, structure, draws, start)
+
+    # A normal null has no shape parameters to start from. Try their lower bound and usual start.
+    lower, usual, _ = family.shape_bounds(d, draws.weights)
     starts = (
-        start._replace(shape_parameters=s.expand(*start.means.shape[:2], -1))
-        for s in (lower, middle)
+        start._replace(shape_parameters=values.expand(*start.means.shape[:2], -1))
+        for values in (lower, usual)
     )
-    return reduce(better, (refit(large.family, structure, draws, each) for each in starts))
+    return reduce(better, (refit(family, structure, draws, each) for each in starts))
 
 
 def _multistart(structure: Structure, draws: Draws, axes: Tensor, n_starts: int) -> Solution:
-    """Normal fits from `axes`, and from the eigenvectors of the largest groups."""
+    """Keep the best of the normal fits from `axes` and from the largest groups' eigenvectors."""
     largest = draws.weights.argsort(descending=True, stable=True)[: n_starts - 1].tolist()
     starts = [axes, *(eigenvectors(draws.covariances[:, group]) for group in largest)]
     return reduce(better, (refit_normal(structure, draws, each) for each in starts))
@@ -132,6 +177,11 @@ def _multistart(structure: Structure, draws: Draws, axes: Tensor, n_starts: int)
 def _shared_first(
     batch: Estimate, origin: Structure, wanted: Structure, weights: Tensor
 ) -> Estimate:
+    """Reorder the components of fits in `origin`, so that those which `wanted` shares come first.
+
+    `wanted` names them by their place in the order of decreasing pooled eigenvalue. In a partial
+    `origin`, they are among those that it shares already.
+    """
     logs = batch.log_eigenvalues
     d = logs.shape[-1]
     if _is_partial(origin, d):

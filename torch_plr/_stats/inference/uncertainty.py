@@ -1,4 +1,4 @@
-"""Standard errors: Flury's formulas for normal CPC, and the observed information otherwise."""
+"""The standard errors of a fit, and Flury's closed forms for those of normal CPC."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from torch_plr._stats.search.fitted import Fitted
 
 
 class _Errors(NamedTuple):
+    """What `StandardErrors` unpacks to. `proportions` stays outside, so that this has six parts."""
+
     components: Tensor
     eigenvalues: Tensor
     means: Tensor | None
@@ -20,10 +22,11 @@ class _Errors(NamedTuple):
 
 
 class StandardErrors(_Errors):
-    """Each has the shape of its estimate.
+    """Standard errors of `components`, `eigenvalues`, `means`, `shape_parameters` and `beta`.
 
-    A value is infinite where the likelihood is flat, and NaN for a parameter on its boundary.
-    `notes` names those, and the components that are not identified. A mixture has `proportions`.
+    Each has the dimensions of its estimate. A value is infinite where the likelihood is flat, and
+    NaN for a parameter on its boundary. `notes` names those, and the components that are not
+    identified. `method` says how they were computed. A mixture also has `proportions`.
     """
 
     proportions: Tensor | None = None
@@ -34,22 +37,36 @@ class StandardErrors(_Errors):
 
 
 def has_formulas(fitted: Fitted) -> bool:
+    """Whether this is normal CPC of complete rows in known groups, which `by_formulas` needs."""
     return fitted.needs_only_moments and fitted.structure == CPC
 
 
 def by_formulas(fitted: Fitted) -> StandardErrors:
-    estimate, weights = fitted.shown, fitted.moments.weights.unsqueeze(-1)
-    pairs = rotation_information(estimate.log_eigenvalues, fitted.moments.weights).sum(0)
-    is_tied = (pairs <= FLAT).fill_diagonal_(False)
+    """Compute Flury's large-sample standard errors for normal CPC.
+
+    For group g with weight n_g, covariance S_g and eigenvalues l_gj, and components q_j,
+
+        var(l_gj) = 2 l_gj^2 / n_g
+        var(q_ij) = sum over h != j of q_ih^2 / I_jh
+        var(mean_gi) = (S_g)_ii / n_g
+
+    where I_jh is the `rotation_information` of components j and h, added up over the groups.
+    """
+    estimate, weights = fitted.shown, fitted.moments.weights
+    information = rotation_information(estimate.log_eigenvalues, weights).sum(0)
+    angle_variances = torch.where(information > FLAT, 1 / information, 0).fill_diagonal_(0)
+    is_tied = (information <= FLAT).fill_diagonal_(False)
     squares = estimate.components.square()
-    variances = squares @ torch.where(pairs > FLAT, 1 / pairs, 0).fill_diagonal_(0)
-    variances[squares @ is_tied.to(squares) > 0] = torch.inf
-    means = (estimate.scale_matrices().diagonal(0, -2, -1) / weights).sqrt()
+    loading_variances = squares @ angle_variances
+    loading_variances[squares @ is_tied.to(squares) > 0] = torch.inf
+
+    n = weights.unsqueeze(-1)
+    mean_variances = estimate.scale_matrices().diagonal(0, -2, -1) / n
     return StandardErrors(
-        variances.sqrt(),
-        estimate.log_eigenvalues.exp() * (2 / weights).sqrt(),
-        None if fitted.moments.means is None else means,
-        {},
-        "Flury's formulas",
-        tuple(caveats(fitted)),
+        components=loading_variances.sqrt(),
+        eigenvalues=estimate.log_eigenvalues.exp() * (2 / n).sqrt(),
+        means=None if fitted.moments.means is None else mean_variances.sqrt(),
+        shape_parameters={},
+        method="Flury's formulas",
+        notes=tuple(caveats(fitted)),
     )
