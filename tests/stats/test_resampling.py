@@ -1,6 +1,5 @@
 import pickle
 import warnings
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,10 +10,11 @@ from torch.testing import assert_close
 
 from tests.studies import FAMILIES, Contaminated, fit_as, iris, simulate, unbiased
 from torch_plr import compare, fit, fit_covariances, flury_hierarchy, likelihood_ratio_test
-from torch_plr._stats.api import resampled
-from torch_plr._stats.inference import draws, null_statistics, refits
-from torch_plr._stats.inference.refits import copies, estimates_of, refit
+from torch_plr._stats.inference import draws
+from torch_plr._stats.inference.null_statistics import likelihood_ratios, null_statistics
+from torch_plr._stats.inference.refits import BUDGET, copies, estimates_of, refit
 from torch_plr._stats.models.family import NORMAL
+from torch_plr._stats.seeding import seeded
 
 pytestmark = pytest.mark.filterwarnings("error")
 X, GROUPS = simulate()
@@ -193,39 +193,68 @@ def test_skewed_data_name_their_cure_and_elliptical_data_are_quiet(seed):
     assert "logarithms" in str(caught[0].message) and not notes[1]
 
 
-def test_resamples_that_do_not_converge_are_not_used(monkeypatch):
-    monkeypatch.setattr(refits, "BUDGET", refits.BUDGET._replace(most=4))
-    small, large = fits(0, "cpc", 4, [30, 30])
-    with pytest.warns(UserWarning, match="did not converge.*favour of the null"):
-        likelihood_ratio_test(small, large, resamples=99)
+@pytest.mark.parametrize("family", ["normal", "student-t"])
+def test_a_refit_that_does_not_converge_has_an_infinite_loss(family):
+    result = fit(X, GROUPS, family=family, n_starts=1)
+    fitted = result.fitted
+    with seeded(0):
+        batch = draws.with_replacement(result.rows).draw(5)
+    problem = fitted.family, fitted.structure, batch, copies(fitted.estimate, 5)
+    assert refit(*problem).loss.isfinite().all()
+    assert refit(*problem, BUDGET._replace(most=2)).loss.isposinf().all()
+
+
+@pytest.mark.filterwarnings("ignore:The tails are so heavy")
+def test_resamples_whose_fit_fails_are_not_used():
+    # The last column varies in only two rows of each group, and many resamples draw neither.
+    x, groups = np.random.default_rng(0).normal(size=(80, 3)), np.repeat([0, 1], 40)
+    x[:, 2] = 0
+    x[[0, 1, 40, 41], 2] = [1, -1, 2, -2]
+    small, large = (fit(x, groups, family="normal", structure=s) for s in ("equal", "unrelated"))
+    with pytest.warns(UserWarning, match="did not converge.*favour of the null") as caught:
+        test = likelihood_ratio_test(small, large, resamples=99)
+    assert test.resampled_p_value > int(str(caught[0].message).split()[0]) / 100
     with pytest.warns(UserWarning, match="did not converge.*left out"):
-        assert 0 < len(small.bootstrap(99).means) < 99
+        assert 0 < len(large.bootstrap(99).means) < 99
 
 
-def mean_statistics(d, sizes, df, seeds):
-    """Under a true null of CPC: the mean observed statistic, and the mean resampled one."""
-    observed, drawn, compute = [], [], resampled.null_statistics
-    with mock.patch.object(
-        resampled, "null_statistics", lambda *a: drawn.append(compute(*a)) or drawn[-1]
-    ):
-        for seed in seeds:
-            observed.append(
-                likelihood_ratio_test(*fits(seed, "cpc", d, sizes, df), resamples=19).statistic
-            )
-    return np.mean(observed), torch.cat(drawn).nanmean().item()
+def corrected(small, large):
+    batch = draws.redirected(small.rows, NORMAL, small.fitted.estimate, replaces=False).draw(19)
+    return null_statistics(small.fitted, [large.fitted], [batch], chooses=False)
+
+
+def without_the_second_level(small, large):
+    estimate = small.fitted.estimate
+    batch = draws.redirected(small.rows, NORMAL, estimate, replaces=False).draw(19)
+    return likelihood_ratios(small.fitted, [large.fitted], False, batch, copies(estimate, 19))[0]
+
+
+def at_the_sample_distances(small, large):
+    centred = [rows.values - rows.values.mean(1, keepdim=True) for rows in small.rows.blocks]
+    distances = [[(z * torch.linalg.solve(z.cov(correction=0), z)).sum(0)] for z in centred]
+    batch = draws.at_distances(small.rows, small.fitted.estimate, distances, False).draw(19)
+    return null_statistics(small.fitted, [large.fitted], [batch], chooses=False)
 
 
 @pytest.mark.filterwarnings("ignore:The tails are so heavy", "ignore:The data are skewed")
 @pytest.mark.parametrize(
-    ("module", "name", "switched_off", "df"),
-    [
-        (null_statistics, "_corrections", lambda *_: None, None),
-        (draws, "_true_distances", lambda seen, *_: seen, 5),
-    ],
-    ids=["eigenvalues", "distances"],
+    ("uncorrected", "df"), [(without_the_second_level, None), (at_the_sample_distances, 5)]
 )
-def test_each_correction_brings_the_resamples_nearer_the_truth(module, name, switched_off, df):
-    observed, corrected = mean_statistics(10, [20, 20], df, range(40))
-    with mock.patch.object(module, name, switched_off):
-        _, plain = mean_statistics(10, [20, 20], df, range(40))
-    assert abs(corrected - observed) < abs(plain - observed) - 0.5
+def test_each_correction_brings_the_resamples_nearer_the_truth(uncorrected, df):
+    """Under a true null, the resampled statistics should have the mean of the observed ones."""
+    observed, with_both, without_one = [], [], []
+    for seed in range(40):
+        pair = fits(seed, "cpc", 10, [20, 20], df)
+        test = likelihood_ratio_test(*pair, resamples=19, seed=0)
+        observed.append(test.statistic)
+        with seeded(0):
+            with_both.append(corrected(*pair))
+        with seeded(0):
+            without_one.append(uncorrected(*pair))
+        # The public test must be the one with both corrections.
+        assert test.resampled_p_value == (20 - int((with_both[-1] < test.statistic).sum())) / 20
+
+    def error(statistics):
+        return abs(torch.cat(statistics).nanmean().item() - np.mean(observed))
+
+    assert error(with_both) < error(without_one) - 0.5
