@@ -63,7 +63,8 @@ def pairs(
     size = len(shown) - 1
     if figure is None:
         side = max(5.5, 2.6 * size)
-        figure = _pyplot.figure(figsize=(side + 1.5 * is_crowded, side), layout="constrained")
+        for_legend = 1.5 if is_crowded else 0
+        figure = _pyplot.figure(figsize=(side + for_legend, side), layout="constrained")
     grid = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
     estimate = result.fitted.shown
     n_axes = min(result.n_common, 1 if is_crowded else len(_AXIS_DASHES))
@@ -99,11 +100,12 @@ def pairs(
 def eigenvalues(result: CPCResult, *, ax: Any = None) -> Any:
     """Each group's eigenvalues on a log scale, with standard errors. Returns the axes."""
     k, d = result.eigenvalues.shape
-    errors, ax = _errors(result), _axes(ax, 0.3 * d + 2.5 * (k > _FEW_GROUPS))
+    for_legend = 2.5 if k > _FEW_GROUPS else 0
+    errors, ax = _errors(result), _axes(ax, 0.3 * d + for_legend)
     for group in range(k):
         spread = None if errors is None else errors.eigenvalues[group]
         _draw_estimates(ax, result.eigenvalues[group], spread, group, k)
-    ax.set_xticks(range(d), component_names(d), rotation=90 * (d > 10))
+    ax.set_xticks(range(d), component_names(d), rotation=90 if d > 10 else 0)
     ax.set(yscale="log", ylabel=_with_bars("Eigenvalue", errors))
     _legend(ax, result)
     return ax
@@ -129,7 +131,7 @@ def loadings(
             f"This fit has {result.rank} components, of which {result.n_common} are shared. "
             f"Got {chosen}. Pass indices from 0, and group= for components that are not shared."
         )
-    (which,) = [0] if group is None else _positions(result.groups, [group], "group")
+    which = 0 if group is None else _positions(result.groups, [group], "group")[0]
     errors, ax = _errors(result), _axes(ax, 0.35 * d)
     matrices = result.fitted.shown.group_components()
     for series, index in enumerate(chosen):
@@ -153,13 +155,13 @@ def qq(result: CPCResult, x: Any, groups: Any = None, *, ax: Any = None) -> Any:
     left out, as their distances have another distribution.
     """
     rows, index = _grouped(result, x, groups)
-    ax = _axes(ax, 8 * (len(result.groups) > _FEW_GROUPS))
+    ax = _axes(ax, 8 if len(result.groups) > _FEW_GROUPS else 0)
     for group, label in enumerate(result.groups):
         members = rows[(index == group) & ~rows.isnan().any(1)]
         observed = result.mahalanobis(members, [label] * len(members)).sort().values.cpu().numpy()
-        ranks = _thinned(len(observed))
-        expected = _distance_quantiles(result, group, (ranks + 0.5) / max(1, len(observed)))
-        ax.plot(expected, observed[ranks], **_style(group), markersize=4, alpha=0.7)
+        places = _thinned(len(observed))
+        expected = _distance_quantiles(result, group, (places + 0.5) / max(1, len(observed)))
+        ax.plot(expected, observed[places], **_style(group), markersize=4, alpha=0.7)
     ax.axline((result.rank**0.5,) * 2, slope=1, color="0.4", linewidth=0.8, zorder=0)
     ax.set_xlabel(f"Quantile of the fitted {result.family} family", **_LITERAL)
     ax.set_ylabel("Mahalanobis distance")
@@ -179,8 +181,10 @@ def criteria(table: MixtureComparison, *, criterion: str = "bic", ax: Any = None
         ax.plot(counts, heights, **_style(series) | {"linestyle": _AXIS_DASHES[line % 3]})
         names.append(f"{family}, {structure}" if len(families) > 1 else structure)
     keys = ax.lines[-len(names) :]
-    for best in sorted(table.fits, key=values.__getitem__)[:1]:
-        ax.plot(best[0], values[best], "o", markersize=14, fillstyle="none", color="0.15")
+    if table.fits:
+        best = min(table.fits, key=values.__getitem__)
+        n_groups, _, _ = best
+        ax.plot(n_groups, values[best], "o", markersize=14, fillstyle="none", color="0.15")
     ax.set(xticks=counts, xlabel="Groups", ylabel=f"{criterion.upper()} (smaller is better)")
     place: dict[str, Any] = {}
     if len(names) > _FEW_GROUPS:
@@ -194,8 +198,11 @@ def criteria(table: MixtureComparison, *, criterion: str = "bic", ax: Any = None
 
 
 def _grouped(result: CPCResult, x: Any, groups: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    """Read the rows and their groups' indices. A mixture supplies any that are not given."""
     is_mixture = isinstance(result, MixtureResult)
-    rows, index = read_rows(result.fitted, x, groups, not is_mixture, is_mixture)
+    rows, index = read_rows(
+        result.fitted, x, groups, needs_groups=not is_mixture, labels_may_be_missing=is_mixture
+    )
     if index is not None and not is_mixture:
         return rows, index
     likeliest = result.group_probabilities(rows).argmax(-1)
@@ -203,12 +210,14 @@ def _grouped(result: CPCResult, x: Any, groups: Any) -> tuple[torch.Tensor, torc
 
 
 def _axes(ax: Any, inches: float) -> Any:
+    """Return `ax` or, if it is None, new axes that are about `inches` wide at least."""
     width, height = _pyplot.rcParams["figure.figsize"]
     size = (min(max(width, inches), 24), height * (1.25 if inches > width else 1))
     return _pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
 def _picked(result: CPCResult) -> list[int]:
+    """Choose a pair plot's variables: all, or the one that loads most on each leading component."""
     if len(result.columns) <= _MOST_VARIABLES:
         return list(range(len(result.columns)))
     weights, picked = result.fitted.shown.group_components().abs().mean(0), list[int]()
@@ -230,6 +239,7 @@ def _style(series: int) -> dict[str, Any]:
 def _legend(
     parent: Any, result: CPCResult, more_keys: Sequence[Any] = (), more_names: Sequence[str] = ()
 ) -> None:
+    """Add a legend of the groups to an axes or figure, and beside it if they are many."""
     keys = [_pyplot.Line2D([], [], **_style(group)) for group in range(len(result.groups))]
     names = [*map(str, result.groups), *more_names]
     place: dict[str, Any] = {}
@@ -245,12 +255,13 @@ def _legend(
 
 
 def _name_keys(legend: Any, names: Sequence[str]) -> None:
-    """Afterwards, as matplotlib would hide "_a" and typeset "$a$"."""
+    """Name a legend's keys once it is made: matplotlib would hide "_a" and typeset "$a$"."""
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **_LITERAL)
 
 
 def _beside(figure: Any) -> dict[str, str]:
+    """Place a figure's legend outside the plots, which only a constrained layout allows."""
     is_laid_out = figure.figure.get_constrained_layout()
     return {"loc": "outside right upper" if is_laid_out else "upper right"}
 
@@ -263,20 +274,22 @@ def _positions(known: Sequence[Hashable], wanted: Sequence[Hashable], argument: 
 
 
 def _thinned(n: int) -> np.ndarray:
-    """Evenly spaced indices, and all of the last hundred, where a sorted tail is."""
+    """Pick evenly spaced indices below n, and all of the last hundred, where a sorted tail is."""
     if n <= _MOST_POINTS:
         return np.arange(n)
     return np.r_[np.linspace(0, n - 101, _MOST_POINTS - 100).astype(int), n - 100 : n]
 
 
 def _distance_quantiles(result: CPCResult, group: int, probabilities: Any) -> np.ndarray:
-    shape, d = result.fitted.shown.shape_parameters[group], result.rank
-    y = quantiles(result.fitted.family, shape, d, shape.new_tensor(probabilities))
+    """Compute quantiles of the Mahalanobis distance (not squared) in one fitted group."""
+    shape_parameters = result.fitted.estimate.shape_parameters[group]
+    levels = shape_parameters.new_tensor(probabilities)
+    y = quantiles(result.fitted.family, shape_parameters, result.rank, levels)
     return y.sqrt().cpu().numpy()
 
 
 def _errors(result: CPCResult) -> Any:
-    return None if result.lazy_errors.why_not() else result.standard_errors()
+    return None if result._lazy_errors.why_not() else result.standard_errors()
 
 
 def _with_bars(name: str, errors: Any) -> str:
@@ -286,6 +299,7 @@ def _with_bars(name: str, errors: Any) -> str:
 def _draw_estimates(
     ax: Any, values: torch.Tensor, errors: torch.Tensor | None, series: int, n_series: int
 ) -> None:
+    """Draw one of `n_series` sets of points side by side. An infinite error is a whole line."""
     is_crowded = n_series * len(values) > 60
     width = 0.75 if is_crowded else 0.5
     places = np.arange(len(values)) + width * ((series + 0.5) / n_series - 0.5)
@@ -303,7 +317,10 @@ def _draw_estimates(
 def _draw_ellipse(
     ax: Any, centre: np.ndarray, semiaxes: np.ndarray, group: int, n_axes: int
 ) -> None:
-    """`semiaxes` holds the shadow of one semiaxis of the ellipsoid in each column."""
+    """Draw the shadow of an ellipsoid, and those of its first `n_axes` axes.
+
+    Each column of `semiaxes`, (2, d), is the shadow of one semiaxis.
+    """
     directions, lengths, _ = np.linalg.svd(semiaxes, full_matrices=False)
     angles = np.linspace(0, 2 * np.pi, 121)
     outline = centre[:, None] + directions * lengths @ np.stack([np.cos(angles), np.sin(angles)])

@@ -40,12 +40,15 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 
 __all__ = ["CPCMixture", "CommonPrincipalComponents"]
 
+# The shrinkage that `CPCMixture` falls back on where the likelihood is unbounded.
 _LAST_RESORT = 0.01
 # Missing values are left to the fit, whose message names its options.
 _GAPS = {"ensure_all_finite": "allow-nan"}
 
 
 class _TakingGaps:
+    """Tells scikit-learn that NaN is allowed, unless ``missing="raise"``."""
+
     missing: Missing
 
     def __sklearn_tags__(self) -> Any:
@@ -106,15 +109,18 @@ class CommonPrincipalComponents(
         self.priors = priors
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit one group to each class of `y`. If that fails, the estimator is left as it was."""
         with _undone_on_error(self):
             self._fit(X, y, sample_weight)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Compute each row's posterior probability of each of `classes_`, as (rows, k)."""
         rows = _read(self, X)
         return self.result_.group_probabilities(rows, priors=self.priors).numpy()
 
     def predict(self, X: Any) -> np.ndarray:
+        """Return each row's most probable class."""
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
@@ -135,11 +141,13 @@ class CommonPrincipalComponents(
         rows, y = validate_data(self, _with_nan(X), _with_nan(y), ensure_min_samples=2, **_GAPS)
         check_classification_targets(y)
         self.result_ = fit(_named(self, X, rows), y, weights=_by_position(sample_weight), **options)
-        self.classes_ = np.unique(
-            y[np.isin(y, np.array(self.result_.groups))]
-        )  # Some may have no weight.
-        read_priors(self.result_.fitted, priors)
+        has_weight = np.isin(y, np.array(self.result_.groups))
+        self.classes_ = np.unique(y[has_weight])
+        read_priors(self.result_.fitted, priors)  # Refuses bad ones now, and not in `predict`.
+        self._keep_components(n_components)
 
+    def _keep_components(self, n_components: int | None) -> None:
+        """Choose the shared components for `transform`, by decreasing pooled eigenvalue."""
         n_common = self.result_.n_common
         if n_components is not None and n_components not in range(1, n_common + 1):
             raise ValueError(
@@ -203,6 +211,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the mixture, ignoring `y`. If that fails, the estimator is left as it was."""
         options = self.get_params(deep=False)
         n_groups, _ = options.pop("n_components"), options.pop("random_state")
         options |= {"seed": self._seed(), "weights": _by_position(sample_weight)}
@@ -210,6 +219,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
             rows = validate_data(self, _with_nan(X), ensure_min_samples=2, **_GAPS)
             rows = _named(self, X, rows)
             result = self._regularised_if_needed(partial(fit_mixture, rows, n_groups, **options))
+            # The result has no label for a row that missing="drop" left out.
             labels = result.labels if len(result.labels) == len(rows) else result.predict(rows)
         self.result_ = result
         shown = result.fitted.shown
@@ -226,6 +236,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         return self.predict_proba(X).argmax(1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Compute each row's posterior probability of each group, as (rows, k)."""
         rows = _read(self, X)
         return self.result_.group_probabilities(rows).numpy()
 
@@ -240,14 +251,18 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         return float(scores @ weights / weights.sum())
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draw rows from the mixture, and return them with their groups."""
         check_is_fitted(self)
         rows, labels = self.result_.sample(n_samples, seed=self._seed())
         return rows.numpy(), np.array(labels)
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
-        return -2 * self._log_likelihood(X, sample_weight)[0] + 2 * self.result_.n_parameters
+        """Compute Akaike's criterion on `X`, 2 p - 2 log L for p parameters."""
+        total, _ = self._log_likelihood(X, sample_weight)
+        return -2 * total + 2 * self.result_.n_parameters
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """Compute Schwarz's criterion on `X`, p log n - 2 log L for a total weight of n."""
         total, size = self._log_likelihood(X, sample_weight)
         return -2 * total + float(np.log(size)) * self.result_.n_parameters
 
@@ -281,6 +296,10 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         return self.result_.log_density(rows).numpy(), weights
 
     def _regularised_if_needed(self, attempt: Callable[..., MixtureResult]) -> MixtureResult:
+        """Call `attempt`, and again with shrinkage if it finds the likelihood unbounded.
+
+        One warning that says so then takes the place of the first attempt's warnings.
+        """
         if self.shrinkage >= _LAST_RESORT:
             return attempt()
         with held_warnings() as held:
@@ -306,7 +325,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
 
 @contextmanager
 def _undone_on_error(estimator: BaseEstimator) -> Iterator[None]:
-    """`validate_data` records the new columns before anything else can fail."""
+    """Restore the estimator on an error, as `validate_data` changes it before the fit can fail."""
     before = estimator.__dict__.copy()
     try:
         yield
@@ -316,7 +335,7 @@ def _undone_on_error(estimator: BaseEstimator) -> Iterator[None]:
 
 
 def _by_position(sample_weight: Any) -> np.ndarray | None:
-    """scikit-learn pairs by position, as it does `y`."""
+    """Drop any index from the weights: scikit-learn pairs them by position, as it does `y`."""
     return None if sample_weight is None else array_with_nan(sample_weight)
 
 
@@ -332,10 +351,11 @@ def _with_nan(values: Any) -> Any:
 
 
 def _named(estimator: BaseEstimator, X: Any, rows: np.ndarray) -> Any:
-    """A frame goes in as it is, so that errors and the result carry its column names."""
+    """Choose what to fit: a data frame itself, so that its names reach errors and the result."""
     return X if hasattr(estimator, "feature_names_in_") and is_frame(X) else rows
 
 
 def _read(estimator: BaseEstimator, X: Any) -> np.ndarray:
+    """Check new rows against the fitted columns, and return them as an array."""
     check_is_fitted(estimator)
     return validate_data(estimator, _with_nan(X), reset=False, **_GAPS)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_plr._stats.data.coverage import seen_together, unseen
 from torch_plr._stats.data.rows import Rows, weighted_sum
-from torch_plr._stats.data.sample import whole_if_possible
+from torch_plr._stats.data.sample import Sample, whole_if_possible
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.exploring import Tally
 from torch_plr._stats.models.estimate import Estimate, in_standard_form
@@ -19,7 +19,11 @@ from torch_plr._stats.search.fitted import Fitted
 
 
 def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
-    """Collective."""
+    """Order the groups, assign each row to its most probable one, and build the result.
+
+    Labelled groups come first, and the others by decreasing proportion. All processes must call
+    this together.
+    """
     sample, estimate, n_labels = data.sample, fitted.estimate, len(data.labels)
     k, (rows,) = len(estimate.means), sample.blocks
     by_size = estimate.proportions()[n_labels:].argsort(descending=True, stable=True) + n_labels
@@ -44,16 +48,9 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
         notes=(*fitted.notes, *sample.notes),
     )
     if not sample.is_complete:
-        least = 0.5 * min(1.0, sample.moments.sizes[0] / sample.counts[0])
-        counts = sample.processes.sum(lambda: together)
-        if fault := unseen(
-            counts, moments.groups, moments.columns, pairs_needed(fitted.structure), least
-        ):
-            fitted = fitted._replace(
-                warnings=(*fitted.warnings, f"{fault} That estimate is arbitrary.")
-            )
-    if sample.idle is not None and rows.positions is not None:
-        others = _assigned(sample.idle, fitted.family, estimate, False)[0]
+        fitted = _with_warning_of_unseen(fitted, sample, together)
+    if sample.idle is not None and rows.positions is not None:  # Rows of no weight get labels too.
+        others, _, _ = _assigned(sample.idle, fitted.family, estimate, counts_pairs=False)
         positions = torch.cat([rows.positions, torch.as_tensor(sample.idle.positions)])
         codes = torch.cat([codes, others])[positions.argsort()]
     else:
@@ -65,7 +62,7 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
 
 
 def with_shares(fitted: Fitted) -> Fitted:
-    """The mixture that a fit with every row labelled amounts to."""
+    """Turn a fit with every row labelled into a mixture, with the groups' shares as proportions."""
     weights = fitted.moments.weights
     logs = (weights / weights.sum()).log()
     of_labels = float(weights @ logs)
@@ -79,7 +76,11 @@ def with_shares(fitted: Fitted) -> Fitted:
 def _assigned(
     rows: Rows, family: Family, estimate: Estimate, counts_pairs: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's most probable group, the classification entropy, and what each group has seen."""
+    """Return each row's most probable group, (n,), the entropy of those labels, and `together`.
+
+    If it `counts_pairs`, `together` is each group's weight of rows in which two variables were both
+    seen: (k, d, d), or only the diagonals under a diagonal structure.
+    """
     codes, entropy = [estimate.means.new_empty(0, dtype=torch.long)], estimate.means.new_zeros(())
     together = torch.zeros_like(estimate.group_components())
     for piece in rows.pieces(estimate.means.numel()):
@@ -94,3 +95,14 @@ def _assigned(
             )
             together += seen_together(piece, weights, together.shape[-2] == 1)
     return torch.cat(codes), entropy, together
+
+
+def _with_warning_of_unseen(fitted: Fitted, sample: Sample, together: Tensor) -> Fitted:
+    """Add a warning if gaps leave a group less than half a row for a variance or covariance."""
+    moments = fitted.moments
+    half_a_row = 0.5 * min(1.0, sample.moments.sizes[0] / sample.counts[0])
+    counts, needed = sample.processes.sum(lambda: together), pairs_needed(fitted.structure)
+    fault = unseen(counts, moments.groups, moments.columns, needed, half_a_row)
+    if not fault:
+        return fitted
+    return fitted._replace(warnings=(*fitted.warnings, f"{fault} That estimate is arbitrary."))

@@ -12,6 +12,7 @@ from torch_plr._stats.search.fitted import Fitted
 
 
 def impute(fitted: Fitted, x: Any, groups: Any) -> Any:
+    """Replace each gap in `x` by its conditional mean, in a copy of the same kind as `x`."""
     rows, index = read_rows(fitted, x, groups, labels_may_be_missing=True, missing="marginalize")
     values = filled(fitted, rows, index).cpu()
     if isinstance(x, Tensor):
@@ -21,13 +22,16 @@ def impute(fitted: Fitted, x: Any, groups: Any) -> Any:
     if not is_frame(x):
         return values
     names = read_inputs(x, groups, fitted.moments.names, may_be_missing=True)[0].names or ()
-    has_gaps = rows.isnan().any(0).tolist()
-    frame = x.clone() if library_of(x) == "polars" else x.copy()
-    for name, column, is_changed in zip(
-        names, values.mT.to(rows.dtype).numpy(), has_gaps, strict=True
-    ):
-        if is_changed and library_of(x) == "polars":
-            frame = frame.with_columns(type(x[name])(name, column))
-        elif is_changed:
-            frame[name] = column
+    columns = zip(names, values.mT.to(rows.dtype).numpy(), rows.isnan().any(0), strict=True)
+    return _with_columns(x, {name: column for name, column, has_gaps in columns if has_gaps})
+
+
+def _with_columns(frame: Any, columns: dict[Any, np.ndarray]) -> Any:
+    """Copy a data frame with some columns replaced. The others keep their dtypes."""
+    if library_of(frame) == "polars":
+        series = [type(frame[name])(name, values) for name, values in columns.items()]
+        return frame.with_columns(series)
+    frame = frame.copy()
+    for name, values in columns.items():
+        frame[name] = values
     return frame

@@ -28,7 +28,11 @@ VERSION = 1
 
 
 class Clustering(NamedTuple):
-    """`codes` index the groups, for this process's rows. `entropy` is -sum log max probability."""
+    """How a mixture assigns its rows, and how many of its starts collapsed.
+
+    `codes` holds the index of the most probable group for each of this process's rows. `entropy`
+    is minus the weighted sum, over all rows, of the logarithm of that group's probability.
+    """
 
     codes: Tensor
     entropy: float
@@ -42,8 +46,8 @@ class MixtureResult(CPCResult):
     Attributes:
         proportions: (k,). Groups that no label names come by decreasing proportion.
         labels: an array with the most probable group of each row, but for those that
-            ``missing="drop"`` left out. After a
-            distributed fit, of this process's rows. `sizes` counts them.
+            ``missing="drop"`` left out. After a distributed fit, of this process's rows.
+            `sizes` counts them.
         icl: BIC, plus twice the negative log-probability of those labels. Smaller is better.
         n_collapsed: how many starts were discarded for closing in on a few rows or tied values.
         start_log_likelihoods: the distinct maxima that the most promising starts reached.
@@ -55,7 +59,7 @@ class MixtureResult(CPCResult):
         self, fitted: Fitted, clustering: Clustering, sample: Sample | None = None
     ) -> None:
         super().__init__(fitted, sample)
-        self.clustering = clustering
+        self._clustering = clustering
         self.proportions = fitted.estimate.proportions()
         self.n_collapsed = clustering.n_collapsed
         self.labels = _as_array(self.groups)[clustering.codes.cpu().numpy()]
@@ -63,7 +67,7 @@ class MixtureResult(CPCResult):
     @property
     def icl(self) -> float:
         """The integrated completed likelihood: BIC plus twice the entropy of the labels."""
-        return self.bic + 2 * self.clustering.entropy
+        return self.bic + 2 * self._clustering.entropy
 
     @cached_property
     def model(self) -> CPCMixtureModel:
@@ -78,7 +82,7 @@ class MixtureResult(CPCResult):
         return self.fitted.estimate.log_proportions.squeeze(-1)
 
     def log_density(self, x: Any, groups: Any = None) -> Tensor:
-        """For each row: under the mixture or, with `groups`, within its group."""
+        """Compute each row's log-density under the mixture or, with `groups`, in its group."""
         if groups is not None:
             return super().log_density(x, groups)
         return (super().log_density(x) + self._log_proportions()).logsumexp(-1)
@@ -88,7 +92,7 @@ class MixtureResult(CPCResult):
         return _as_array(self.groups)[self.group_probabilities(x).argmax(-1).cpu().numpy()]
 
     def sample(self, n: Any = None, *, seed: int | None = None) -> tuple[Tensor, list[Hashable]]:
-        """New rows and their groups: `n` in all, by default as many as were fitted, or by group."""
+        """Draw rows and their groups: `n` in all or by group; by default as many as were fitted."""
         if n is None:
             warn_if_not_counts(self.fitted.notes)
             n = max(1, round(sum(self.sizes)))
@@ -97,6 +101,7 @@ class MixtureResult(CPCResult):
         with seeded(seed):
             picks = torch.multinomial(self.fitted.moments.weights.cpu(), int(n), replacement=True)
             rows, _ = super().sample(picks.bincount(minlength=len(self.groups)).tolist())
+        # The rows come group by group. Put them in the order of the picks.
         places = picks.argsort(stable=True).argsort().to(rows.device)
         return rows[places], [self.groups[pick] for pick in picks.tolist()]
 
@@ -104,8 +109,8 @@ class MixtureResult(CPCResult):
         raise ValueError("A mixture has no bootstrap. Use standard_errors().")
 
     def summary(self) -> Summary:
-        _, _, n_starts, n_collapsed = self.clustering
-        notes = notes_of(self.fitted, self.lazy_errors, compares_starts=False)
+        n_starts, n_collapsed = self._clustering.n_starts, self._clustering.n_collapsed
+        notes = notes_of(self.fitted, self._lazy_errors, compares_starts=False)
         if n_collapsed:
             notes.append(
                 f"{n_collapsed} of {n_starts} starts collapsed on a few rows or on tied values, "
@@ -116,22 +121,22 @@ class MixtureResult(CPCResult):
             notes.append(f"The starts found other maxima too ({others}). The best is shown.")
         warn_if_not_counts(self.fitted.notes)
         with held_warnings():  # Each criterion would warn of the weights again.
-            facts = self.facts() | {"ICL": f"{self.icl:.3f}", "Starts": str(n_starts)}
-        return Summary(facts, self.fitted, self.lazy_errors.ready(), notes, "Mixture")
+            facts = self._facts() | {"ICL": f"{self.icl:.3f}", "Starts": str(n_starts)}
+        return Summary(facts, self.fitted, self._lazy_errors.ready(), notes, "Mixture")
 
-    def to_state(self) -> dict[str, Any]:
+    def _to_state(self) -> dict[str, Any]:
         return {
             "format": self.file_format,
             "version": VERSION,
-            "fit": storage.to_state(self.fitted, self.lazy_errors.ready()),
+            "fit": storage.to_state(self.fitted, self._lazy_errors.ready()),
             "log_proportions": self._log_proportions().clone(),
-            "codes": self.clustering.codes,
-            "doubt": self.clustering.entropy,
-            "tally": tuple(self.clustering[2:]),
+            "codes": self._clustering.codes,
+            "doubt": self._clustering.entropy,
+            "tally": (self._clustering.n_starts, self._clustering.n_collapsed),
         }
 
     @classmethod
-    def from_state(cls, state: Any, family: Family | None) -> "MixtureResult":
+    def _from_state(cls, state: Any, family: Family | None) -> "MixtureResult":
         storage.check_version(state, VERSION)
         fitted, errors = storage.from_state(state["fit"], family)
         clustering = Clustering(state["codes"], state["doubt"], *state["tally"])
@@ -141,10 +146,11 @@ class MixtureResult(CPCResult):
         return _restore(fitted._replace(estimate=estimate), clustering, errors)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.fitted, self.clustering, self.lazy_errors.ready())
+        return _restore, (self.fitted, self._clustering, self._lazy_errors.ready())
 
 
 def _as_array(groups: tuple[Hashable, ...]) -> np.ndarray:
+    """Hold labels in an array of integers or else of objects, so that none is converted."""
     if all(type(group) is int for group in groups):
         return np.array(groups)
     return np.fromiter(groups, dtype=object, count=len(groups))
@@ -154,5 +160,5 @@ def _restore(
     fitted: Fitted, clustering: Clustering, errors: StandardErrors | None
 ) -> MixtureResult:
     result = MixtureResult(fitted, clustering)
-    result.lazy_errors.known = errors
+    result._lazy_errors.known = errors
     return result

@@ -10,6 +10,7 @@ _MOST_SHOWN = 6
 
 
 def starts_agree(fitted: Fitted) -> bool | None:
+    """Whether all starts reached one maximum, or None if no two began at different points."""
     ends = fitted.start_log_likelihoods
     if max(ends) - min(ends) >= SAME_MAXIMUM:
         return False
@@ -17,6 +18,7 @@ def starts_agree(fitted: Fitted) -> bool | None:
 
 
 def notes_of(fitted: Fitted, lazy_errors: LazyErrors, compares_starts: bool = True) -> list[str]:
+    """Write the notes under a summary, with any trouble first."""
     moments, errors = fitted.moments, lazy_errors.ready()
     notes = [f"The fit did not converge: {fitted.trouble}."] if fitted.trouble else []
     notes += [*fitted.warnings, *fitted.notes]
@@ -43,16 +45,21 @@ def notes_of(fitted: Fitted, lazy_errors: LazyErrors, compares_starts: bool = Tr
             "on the original variables."
         )
     if compares_starts and starts_agree(fitted) is False:
-        ends = sorted(fitted.start_log_likelihoods, reverse=True)
-        distinct = list(dict.fromkeys(f"{end:.3f}" for end in ends))
-        shown = ", ".join(distinct[:_MOST_SHOWN] + ["..."] * (len(distinct) > _MOST_SHOWN))
-        n_best = sum(abs(end - fitted.log_likelihood) < SAME_MAXIMUM for end in ends)
-        notes.append(
-            f"The starts disagree ({shown}). The best is shown, which {n_best} of {len(ends)} "
-            "reached; try more n_starts."
-        )
+        notes.append(_on_disagreeing_starts(fitted))
     if moments.means is None:
         notes.append("Groups are weighted by N - 1, as the matrices are unbiased.")
     if caveat := correlation_caveat(moments):
         notes.append(caveat)
     return notes
+
+
+def _on_disagreeing_starts(fitted: Fitted) -> str:
+    ends = sorted(fitted.start_log_likelihoods, reverse=True)
+    shown = list(dict.fromkeys(f"{end:.3f}" for end in ends))
+    if len(shown) > _MOST_SHOWN:
+        shown = [*shown[:_MOST_SHOWN], "..."]
+    n_best = sum(abs(end - fitted.log_likelihood) < SAME_MAXIMUM for end in ends)
+    return (
+        f"The starts disagree ({', '.join(shown)}). The best is shown, which {n_best} of "
+        f"{len(ends)} reached; try more n_starts."
+    )

@@ -20,12 +20,16 @@ from torch_plr._stats.models.whitening import complete
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import seeded
 
-# From a piece of m rows and an estimate of k groups, values of shape (k, m) or (k, d, m).
+# From a piece of m rows and an estimate of k groups, values that are (k, m) or (k, d, m).
 _ByGroup = Callable[[Piece, Estimate], Tensor]
 
 
 def scores(fitted: Fitted, x: Any, groups: Any) -> Tensor:
-    """Gaps count at their conditional means."""
+    """Compute Q'(x - mean) for each row, with any gaps at their conditional means.
+
+    With `groups`, the components Q and the mean are those of the row's group. Without, they are
+    the shared components and the pooled mean.
+    """
     estimate = fitted.placed
     if groups is not None:
         return by_group(fitted, *read_rows(fitted, x, groups), _scores)
@@ -33,10 +37,8 @@ def scores(fitted: Fitted, x: Any, groups: Any) -> Tensor:
     if n_common == 0:
         raise ValueError("This fit shares no components. Pass the groups of the rows as well.")
     rows = filled(fitted, *read_rows(fitted, x, None))
-    centre, shared = (
-        fitted.moments.pool(estimate.means),
-        estimate.group_components()[0, :, :n_common],
-    )
+    centre = fitted.moments.pool(estimate.means)
+    shared = estimate.group_components()[0, :, :n_common]
     parts = [rows[chunk] for chunk in chunks(len(rows), rows.shape[1], rows.device)] or [rows]
     return torch.cat([transposed_times(shared, (part - centre).mT).mT for part in parts])
 
@@ -51,7 +53,12 @@ def log_density(fitted: Fitted, x: Any, groups: Any) -> Tensor:
 
 
 def filled(fitted: Fitted, rows: Tensor, index: Tensor | None) -> Tensor:
-    """`rows` (n, d) with conditional means in their gaps. `index` holds each row's group or -1."""
+    """Put conditional means in the gaps of `rows` (n, d), which are left as they are.
+
+    For a row with the missing part m and the observed part o, that is
+    mean_m + S_mo S_oo^-1 (x_o - mean_o) in a group with the scale matrix S. `index` holds each
+    row's group, or -1 to average over the groups by their posterior probabilities.
+    """
     incomplete = rows.isnan().any(1).nonzero()[:, 0]
     if not len(incomplete):
         return rows
@@ -76,6 +83,7 @@ def _log_densities(fitted: Fitted, rows: Tensor, index: Tensor | None) -> Tensor
 
 
 def _centred(piece: Piece, estimate: Estimate) -> Tensor:
+    """Subtract each group's mean, giving (k, d, m), with gaps at their conditional means."""
     if piece.gaps is None:
         return piece.values - estimate.means.unsqueeze(-1)
     return complete(piece.values, piece.gaps, estimate.means, estimate.whiteners()).centred
@@ -90,6 +98,7 @@ def _scores(piece: Piece, estimate: Estimate) -> Tensor:
 
 
 def read_priors(fitted: Fitted, priors: Any) -> Tensor:
+    """Return a weight for each group, (k,), in the fit's order. They need not add up to 1."""
     moments = fitted.moments
     if priors is None:
         return moments.weights
@@ -105,6 +114,10 @@ def read_priors(fitted: Fitted, priors: Any) -> Tensor:
 
 
 def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Hashable]]:
+    """Draw rows as mean + sqrt(y) R u, group by group, and return them with their labels.
+
+    R R' is the scale matrix, u a uniform direction and y a squared distance from the family.
+    """
     _require_means(fitted)
     moments, estimate = fitted.moments, fitted.placed
     if sizes is None:
@@ -116,22 +129,21 @@ def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Has
         raise ValueError(
             f"Expected a number of rows, or one for each of {list(moments.groups)}. Got {sizes!r}."
         )
-    roots = estimate.roots()
+    roots, shape_parameters, rows = estimate.roots(), estimate.shape_parameters.cpu(), []
     with seeded(seed):
-        spherical = [
-            draw_directions(draw_distances(fitted.family, shape, moments.d, int(n)), moments.d)
-            for shape, n in zip(estimate.shape_parameters.cpu(), counts, strict=True)
-        ]
-    rows = [
-        times(r, z.to(r).mT).mT + m
-        for z, r, m in zip(spherical, roots, estimate.means, strict=True)
-    ]
+        for group, n in enumerate(counts):
+            y = draw_distances(fitted.family, shape_parameters[group], moments.d, int(n))
+            whitened = draw_directions(y, moments.d).to(roots)
+            rows.append(times(roots[group], whitened.mT).mT + estimate.means[group])
     labels = [group for group, n in zip(moments.groups, counts, strict=True) for _ in range(n)]
     return torch.cat(rows), labels
 
 
 def by_group(fitted: Fitted, rows: Tensor, index: Tensor | None, function: _ByGroup) -> Tensor:
-    """For each row's own group or, without an `index`, for all groups along a second dimension."""
+    """Apply `function` to each of the `rows` (n, d) in the group that `index` gives it.
+
+    The result is (n, ...). Without an `index` it is (n, k, ...), for every group.
+    """
     estimate = fitted.placed
     if index is None:
         return _over_rows(rows, estimate, function)
@@ -145,6 +157,7 @@ def by_group(fitted: Fitted, rows: Tensor, index: Tensor | None, function: _ByGr
 
 
 def _over_rows(values: Tensor, estimate: Estimate, function: _ByGroup) -> Tensor:
+    """Apply `function` to `values` (n, d), a piece at a time, giving (n, k, ...)."""
     rows = Rows(values.mT).with_gaps_found()
     pieces = list(rows.pieces(estimate.means.numel())) or [Piece(rows.values.double())]
     return rows.unsorted(torch.cat([function(piece, estimate).movedim(-1, 0) for piece in pieces]))
@@ -158,9 +171,11 @@ def read_rows(
     labels_may_be_missing: bool = False,
     missing: str | None = None,
 ) -> tuple[Tensor, Tensor | None]:
-    """The rows, with the fit's columns, and the index of each one's group if `groups` are given.
+    """Read `x` as rows (n, d) in the fit's columns, with the index of each one's group, (n,).
 
-    By default they may have gaps unless the fit refused those.
+    The index is -1 for a missing label. It is None without `groups`, unless the caller
+    `needs_groups`, which only a fit of one group can then supply. By default the rows may have gaps
+    unless the fit refused those.
     """
     _require_means(fitted)
     moments = fitted.moments
@@ -175,11 +190,11 @@ def read_rows(
             "A fit with rank= cannot place rows with missing values. Drop those rows, or leave the "
             "redundant columns out of the fit."
         )
-    if groups is None:
-        return rows, torch.zeros(
-            len(rows), dtype=torch.long, device=device
-        ) if needs_groups else None
-    return rows, torch.from_numpy(labels.indices(moments.groups)).to(device)
+    if groups is not None:
+        return rows, torch.from_numpy(labels.indices(moments.groups)).to(device)
+    if needs_groups:
+        return rows, torch.zeros(len(rows), dtype=torch.long, device=device)
+    return rows, None
 
 
 def _require_means(fitted: Fitted) -> None:

@@ -17,6 +17,7 @@ from torch_plr._stats.inference import identification
 from torch_plr._stats.inference.bootstrap import Bootstrap, bootstrap
 from torch_plr._stats.inference.lazy_errors import errors_of
 from torch_plr._stats.inference.uncertainty import StandardErrors
+from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.module import CPCModel, model_at
 from torch_plr._stats.models.radial import covariance_factors
@@ -65,21 +66,19 @@ class CPCResult:
     def __init__(self, fitted: Fitted, sample: Sample | None = None) -> None:
         moments = fitted.moments
         self.fitted = fitted
-        self.rows, self.lazy_errors = sample, errors_of(fitted, sample)
+        self.rows, self._lazy_errors = sample, errors_of(fitted, sample)
         # Copies, so that editing an attribute in place cannot change what the methods compute.
-        means, components, log_eigenvalues, shape_parameters, _ = (
-            part.clone() for part in fitted.shown
-        )
+        shown = Estimate(*(part.clone() for part in fitted.shown))
 
         self.groups, self.columns, self.sizes = moments.groups, moments.columns, moments.sizes
         self.family, self.structure = fitted.family.name, fitted.structure.name
         self.n_common = fitted.structure.n_common(moments.d)
         self.shrinkage, self.rank = fitted.shrinkage, moments.d
-        self.means = None if moments.means is None else means
-        self.components = components
-        self.eigenvalues = log_eigenvalues.exp()
-        self.shape_parameters = fitted.family.named_shapes(shape_parameters, moments.d)
-        self.beta = fitted.family.beta_of_shapes(shape_parameters, moments.d)
+        self.means = None if moments.means is None else shown.means
+        self.components = shown.components
+        self.eigenvalues = shown.log_eigenvalues.exp()
+        self.shape_parameters = fitted.family.named_shapes(shown.shape_parameters, moments.d)
+        self.beta = fitted.family.beta_of_shapes(shown.shape_parameters, moments.d)
         self.log_likelihood = fitted.log_likelihood
         self.n_parameters = fitted.n_parameters
         self.converged = fitted.trouble is None
@@ -96,16 +95,13 @@ class CPCResult:
     def bic(self) -> float:
         """Schwarz's criterion, p log n - 2 log L, where n is the total weight of the rows."""
         warn_if_not_counts(self.fitted.notes)
-        return (
-            math.log(self.fitted.moments.weights.sum()) * self.n_parameters
-            - 2 * self.log_likelihood
-        )
+        log_n = math.log(self.fitted.moments.weights.sum())
+        return log_n * self.n_parameters - 2 * self.log_likelihood
 
     @property
     def scale_matrices(self) -> Tensor:
         """``components @ diag(eigenvalues) @ components.T`` for each group."""
-        matrices = self.fitted.placed.scale_matrices()
-        return as_dense(matrices)
+        return as_dense(self.fitted.placed.scale_matrices())
 
     @property
     def covariances(self) -> Tensor:
@@ -144,6 +140,7 @@ class CPCResult:
         if self.fitted.structure.is_diagonal and not is_regular(moments):
             return None
         warn_if_not_counts(self.fitted.notes)
+        # Unrelated matrices have -2 log L = sum of n_g (d (1 + log 2 pi) + log det S_g).
         pivots = torch.linalg.cholesky(moments.covariances).diagonal(0, -2, -1)
         unrelated = moments.d * (1 + math.log(2 * math.pi)) + 2 * pivots.log().sum(-1)
         return max(0.0, -2 * self.log_likelihood - float(moments.weights @ unrelated))
@@ -161,13 +158,13 @@ class CPCResult:
         return model_at(fitted.estimate, fitted.moments, fitted.family, fitted.structure)
 
     def standard_errors(self) -> StandardErrors:
-        """Those of `components`, `eigenvalues`, `means`, `shape_parameters` and `beta`.
+        """Return the standard errors of the components, eigenvalues, means and shape parameters.
 
         Normal CPC has Flury's formulas. Other models use the observed information, which takes two
-        evaluations a parameter. After a distributed fit, call this on every rank.
+        evaluations a parameter. After a distributed fit, call this in every process.
         """
         warn_if_not_counts(self.fitted.notes)
-        return self.lazy_errors.get()
+        return self._lazy_errors.get()
 
     def bootstrap(self, resamples: int = 999, *, seed: int | None = 0) -> Bootstrap:
         """The estimates for resampled data, aligned with these in order and sign.
@@ -186,15 +183,18 @@ class CPCResult:
         return prediction.scores(self.fitted, x, groups)
 
     def log_density(self, x: Any, groups: Any = None) -> Tensor:
-        """For each row in its group or, without `groups`, in every group: (rows, k)."""
+        """Compute each row's log-density in its group or, without `groups`, in all: (rows, k)."""
         return prediction.log_density(self.fitted, x, groups)
 
     def mahalanobis(self, x: Any, groups: Any = None) -> Tensor:
-        """Distances (not squared) under the scale matrices, shaped as for `log_density`."""
+        """Compute distances (not squared) under the scale matrices, laid out as `log_density`."""
         return prediction.squared_distances(self.fitted, x, groups).sqrt()
 
     def group_probabilities(self, x: Any, *, priors: Any = None) -> Tensor:
-        """(rows, k). `priors` is a sequence or a dict by group; by default, the groups' sizes."""
+        """Compute each row's posterior probability of each group, as (rows, k).
+
+        `priors` is a sequence or a dict by group; by default, the groups' sizes.
+        """
         log_priors = prediction.read_priors(self.fitted, priors).log()
         return (prediction.log_density(self.fitted, x, None) + log_priors).softmax(-1)
 
@@ -202,14 +202,14 @@ class CPCResult:
         """`x` with each missing value replaced by its conditional mean, given the rest of its row.
 
         Where a row's group is not given, the groups count by their probabilities for that row. A
-        frame gives a frame, an array an array, and anything else a tensor.
+        data frame gives a data frame, an array an array, and anything else a tensor.
         """
         return imputation.impute(self.fitted, x, groups)
 
     def sample(
         self, n: int | Sequence[int] | Mapping[Any, int] | None = None, *, seed: int | None = None
     ) -> tuple[Tensor, list[Hashable]]:
-        """New rows and their labels: `n` in each group or by group; by default as were fitted."""
+        """Draw rows and their labels: `n` in each group or by group; by default as were fitted."""
         if n is None:
             warn_if_not_counts(self.fitted.notes)
         return prediction.draw(self.fitted, n, seed)
@@ -217,12 +217,12 @@ class CPCResult:
     def to_pandas(self) -> Any:
         """A data frame with one row an estimate, and standard errors where the summary has them."""
         warn_if_not_counts(self.fitted.notes)
-        table = estimates_table(self.fitted, self.lazy_errors.ready())
+        table = estimates_table(self.fitted, self._lazy_errors.ready())
         return table.to_pandas().reset_index(drop=True)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write a versioned file that loads with ``weights_only=True``. It holds no rows."""
-        torch.save(self.to_state(), path)
+        torch.save(self._to_state(), path)
 
     @classmethod
     def load(
@@ -234,14 +234,15 @@ class CPCResult:
     ) -> "CPCResult":
         """Read a saved fit or mixture. One with a family of your own needs that `family` again."""
         state = torch.load(path, map_location=device, weights_only=True)
-        kinds: dict[str, Any] = {
-            kind.file_format: kind for kind in reversed(CPCResult.__subclasses__())
-        }
-        kind = kinds.get(state.get("format", "")) if isinstance(state, dict) else None
-        return (kind or CPCResult).from_state(state, family)
+        saved_format = state.get("format") if isinstance(state, dict) else None
+        for kind in CPCResult.__subclasses__():  # This file cannot import `MixtureResult`.
+            if kind.file_format == saved_format:
+                return kind._from_state(state, family)
+        return CPCResult._from_state(state, family)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.fitted, self.lazy_errors.ready())
+        """Pickle and copy as `save` does: without the rows, but with any errors at hand."""
+        return _restore, (self.fitted, self._lazy_errors.ready())
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -250,15 +251,15 @@ class CPCResult:
         return self.summary()._repr_html_()
 
     def summary(self) -> Summary:
-        """What printing shows."""
-        notes = notes_of(self.fitted, self.lazy_errors)
+        """Lay out the facts, estimates and notes that printing shows."""
+        notes = notes_of(self.fitted, self._lazy_errors)
         warn_if_not_counts(self.fitted.notes)
         with held_warnings():  # Each criterion would warn of the weights again.
-            facts = self.facts()
-        return Summary(facts, self.fitted, self.lazy_errors.ready(), notes)
+            facts = self._facts()
+        return Summary(facts, self.fitted, self._lazy_errors.ready(), notes)
 
-    def facts(self) -> dict[str, str]:
-        """The head of the summary."""
+    def _facts(self) -> dict[str, str]:
+        """Format the figures at the head of the summary, by their captions."""
         facts = {
             "Family": self.family,
             "Log-likelihood": f"{self.log_likelihood:.3f}",
@@ -275,16 +276,16 @@ class CPCResult:
             facts |= {"Chi-square against unrelated": f"{self.chi_square:.3f}", "df": str(self.df)}
         return facts
 
-    def to_state(self) -> dict[str, Any]:
-        """What `save` writes."""
-        return storage.to_state(self.fitted, self.lazy_errors.ready())
+    def _to_state(self) -> dict[str, Any]:
+        """Build the dict that `save` writes."""
+        return storage.to_state(self.fitted, self._lazy_errors.ready())
 
     @classmethod
-    def from_state(cls, state: Any, family: Family | None) -> "CPCResult":
+    def _from_state(cls, state: Any, family: Family | None) -> "CPCResult":
         return _restore(*storage.from_state(state, family))
 
 
 def _restore(fitted: Fitted, errors: StandardErrors | None) -> CPCResult:
     result = CPCResult(fitted)
-    result.lazy_errors.known = errors
+    result._lazy_errors.known = errors
     return result

@@ -20,6 +20,7 @@ _ESTIMATE = {
     "log_eigenvalues": "log_eigenvalues",
     "shape_parameters": "shapes",
 }
+# The fields of a `Fitted` that are saved under "outcome", by their own names.
 _OUTCOME = (
     "log_likelihood",
     "trouble",
@@ -30,6 +31,7 @@ _OUTCOME = (
 
 
 def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
+    """Describe a fit in the current format. Changing a key needs a new `VERSION`."""
     moments, family = fitted.moments, fitted.family
     estimate = {key: getattr(fitted.estimate, name).clone() for name, key in _ESTIMATE.items()}
     return {
@@ -67,7 +69,10 @@ def check_version(state: dict[str, Any], latest: int) -> None:
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    """It did not record whether its starts differed, so only their disagreement is believed."""
+    """Migrate a state of version 1 to version 2.
+
+    It did not record whether its starts differed, so only their disagreement is believed.
+    """
     ends = state["outcome"]["start_log_likelihoods"]
     outcome = state["outcome"] | {"n_distinct_starts": 1}
     if state["shrinkage"]:  # These held the penalty. Only that of the best start is known.
@@ -77,6 +82,7 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_state(state: Any, family: Family | None) -> tuple[Fitted, StandardErrors | None]:
+    """Rebuild a fit from a state of any version. `family` is used only if it was a user's own."""
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise ValueError("This is not a saved fit. Load a file that CPCResult.save wrote.")
     check_version(state, VERSION)

@@ -15,14 +15,18 @@ _WIDTH = 88
 
 
 class _Block(NamedTuple):
-    """A matrix of estimates. `group` is given when its rows are variables."""
+    """A labelled matrix of estimates of one `parameter`, with any standard errors.
+
+    Its rows are groups, except that those of loadings are variables. Loadings belong to a `group`,
+    which is None for the shared components.
+    """
 
     parameter: str
     rows: Sequence[Hashable]
     columns: Sequence[Hashable]
     values: Tensor
     errors: Tensor | None
-    group: tuple[Hashable] | None = None
+    group: Hashable = None
 
 
 def component_names(d: int) -> list[str]:
@@ -30,46 +34,66 @@ def component_names(d: int) -> list[str]:
 
 
 def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
+    """Yield all the estimates, in the order in which they print."""
     moments, estimate = fitted.moments, fitted.shown
-    names, n_common = component_names(moments.d), fitted.structure.n_common(moments.d)
-    eigenvalues = estimate.log_eigenvalues.exp()
-    yield _Block("eigenvalue", moments.groups, names, eigenvalues, errors and errors.eigenvalues)
-
-    components = estimate.group_components()
-    parts: list[tuple[Hashable, int, slice]] = [(None, 0, slice(n_common))]
-    parts += [(group, index, slice(n_common, None)) for index, group in enumerate(moments.groups)]
-    for group, index, part in [] if fitted.structure.is_diagonal else parts:
-        if names[part]:
-            spread = errors and errors.components.expand_as(components)[index, :, part]
-            values = components[index, :, part]
-            yield _Block("loading", moments.columns, names[part], values, spread, (group,))
-
+    names, eigenvalues = component_names(moments.d), estimate.log_eigenvalues.exp()
+    spread = None if errors is None else errors.eigenvalues
+    yield _Block("eigenvalue", moments.groups, names, eigenvalues, spread)
+    if not fitted.structure.is_diagonal:
+        yield from _loadings(fitted, errors)
     if moments.means is not None:
-        yield _Block(
-            "mean", moments.groups, moments.columns, estimate.means, errors and errors.means
-        )
-    shape_parameters = fitted.family.named_shapes(estimate.shape_parameters, moments.d)
-    spreads: list[Any] = [errors and errors.shape_parameters[name] for name in shape_parameters]
+        spread = None if errors is None else errors.means
+        yield _Block("mean", moments.groups, moments.columns, estimate.means, spread)
+    yield from _shape_parameters_and_proportions(fitted, errors)
+
+
+def _loadings(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
+    """Yield the shared components, and then each group's own."""
+    moments, components = fitted.moments, fitted.shown.group_components()
+    names, n_common = component_names(moments.d), fitted.structure.n_common(moments.d)
+
+    def block(group: Hashable, index: int, part: slice) -> _Block:
+        spread = None if errors is None else errors.components.expand_as(components)[index, :, part]
+        values = components[index, :, part]
+        return _Block("loading", moments.columns, names[part], values, spread, group)
+
+    if n_common > 0:
+        yield block(None, 0, slice(n_common))
+    if n_common < moments.d:
+        for index, group in enumerate(moments.groups):
+            yield block(group, index, slice(n_common, None))
+
+
+def _shape_parameters_and_proportions(
+    fitted: Fitted, errors: StandardErrors | None
+) -> Iterator[_Block]:
+    """Yield these as one block with a column for each, if there are any."""
+    moments, estimate = fitted.moments, fitted.estimate
+    columns = fitted.family.named_shapes(estimate.shape_parameters, moments.d)
+    spread = None
+    if errors is not None:
+        spreads = [errors.shape_parameters[name] for name in columns]
+        if errors.proportions is not None:
+            spreads.append(errors.proportions)
+        spread = torch.stack(spreads, 1) if spreads else None
     if estimate.is_mixture:
-        shape_parameters[
-            "mixing proportion" if "proportion" in shape_parameters else "proportion"
-        ] = estimate.proportions()
-        spreads.append(errors and errors.proportions)
-    if shape_parameters:
-        spread = errors and torch.stack(spreads, 1)
-        values = torch.stack(list(shape_parameters.values()), 1)
-        yield _Block("shape parameter", moments.groups, list(shape_parameters), values, spread)
+        # A user's family may have a shape parameter that is called "proportion".
+        name = "mixing proportion" if "proportion" in columns else "proportion"
+        columns[name] = estimate.proportions()
+    if columns:
+        values = torch.stack(list(columns.values()), 1)
+        yield _Block("shape parameter", moments.groups, list(columns), values, spread)
 
 
 def estimates_table(fitted: Fitted, errors: StandardErrors | None) -> Table:
-    """One row an estimate."""
+    """List the estimates in long form, with one row for each number."""
     records: list[tuple[Any, ...]] = []
     for block in _blocks(fitted, errors):
         spread = torch.full_like(block.values, torch.nan) if block.errors is None else block.errors
         for row, *numbers in zip(block.rows, block.values.tolist(), spread.tolist(), strict=True):
             for column, value, error in zip(block.columns, *numbers, strict=True):
-                if block.group is not None:
-                    key = (block.parameter, block.group[0], row, column)
+                if block.parameter == "loading":
+                    key = (block.parameter, block.group, row, column)
                 elif block.parameter == "shape parameter":
                     key = (str(column), row, None, None)
                 elif block.parameter == "mean":
@@ -120,6 +144,8 @@ class Summary:
 
 
 def _block_table(block: _Block, is_mixture: bool) -> Table:
+    """Format a block as a table whose cells read "estimate (standard error)"."""
+
     def cell(value: float, error: float | None) -> str:
         text = f"{value:.4f}" if block.parameter == "loading" else f"{value:.5g}"
         return text if error is None else f"{text} ({error:.2g})".replace("(nan)", "(-)")
@@ -130,9 +156,13 @@ def _block_table(block: _Block, is_mixture: bool) -> Table:
         name: [cell(value, errors[i][j] if errors else None) for j, value in enumerate(values[i])]
         for i, name in enumerate(block.columns)
     }
-    title = f"{block.parameter.capitalize()}s"
+    row_name = "variable" if block.parameter == "loading" else "group"
+    return Table(_title(block, is_mixture), [row_name], block.rows, columns)
+
+
+def _title(block: _Block, is_mixture: bool) -> str:
+    if block.parameter == "loading":
+        return "Loadings, shared" if block.group is None else f"Loadings of group {block.group}"
     if block.parameter == "shape parameter" and is_mixture:
-        title = "Proportions" + " and shape parameters" * (len(block.columns) > 1)
-    if block.group is not None:
-        title += ", shared" if block.group[0] is None else f" of group {block.group[0]}"
-    return Table(title, ["group" if block.group is None else "variable"], block.rows, columns)
+        return "Proportions and shape parameters" if len(block.columns) > 1 else "Proportions"
+    return f"{block.parameter.capitalize()}s"

@@ -11,7 +11,7 @@ _MOST_COLUMNS = 10
 
 
 class Table:
-    """Each column is also an attribute: a dict from row label to value.
+    """A labelled table. Each column is also an attribute: a dict from row label to value.
 
     With several `index_names`, each row label is a tuple of that length. Very large tables print
     in part; `to_pandas` has everything.
@@ -84,16 +84,20 @@ class Table:
         )
 
     def _parts(self, label: Any) -> tuple[Any, ...]:
+        """Split a row's label into one part for each of the index names."""
         return label if len(self._index_names) > 1 else (label,)
 
     def _cells(self) -> list[list[str]]:
+        """Format the header and the rows as text, with "..." for what is cut off."""
         names = list(self.columns)[:_MOST_COLUMNS]
-        more = ["..."] * (len(self.columns) > _MOST_COLUMNS)
+        more = ["..."] if len(self.columns) > _MOST_COLUMNS else []
         cells = [[*self._index_names, *map(str, names), *more]]
         for label in self.index[: self.most_rows]:
             values = [_format(name, self.columns[name][label]) for name in names]
             cells.append([*map(str, self._parts(label)), *values, *more])
-        return cells + [["..."] * len(cells[0])] * (len(self.index) > self.most_rows)
+        if len(self.index) > self.most_rows:
+            cells.append(["..."] * len(cells[0]))
+        return cells
 
 
 class Report(Table):
