@@ -66,7 +66,7 @@ def pairs(
         for_legend = 1.5 if is_crowded else 0
         figure = _pyplot.figure(figsize=(side + for_legend, side), layout="constrained")
     grid = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
-    estimate = result.fitted.shown
+    estimate = result._fitted.dense_on_columns
     n_axes = min(result.n_common, 1 if is_crowded else len(_AXIS_DASHES))
     radii = [_distance_quantiles(result, g, [level]).item() for g in range(len(result.groups))]
     semiaxes = (estimate.components * result.eigenvalues.sqrt().unsqueeze(-2)).cpu().numpy()
@@ -133,7 +133,7 @@ def loadings(
         )
     which = 0 if group is None else _positions(result.groups, [group], "group")[0]
     errors, ax = _errors(result), _axes(ax, 0.35 * d)
-    matrices = result.fitted.shown.group_components()
+    matrices = result._fitted.dense_on_columns.group_components()
     for series, index in enumerate(chosen):
         spread = None if errors is None else errors.components.expand_as(matrices)[which, :, index]
         _draw_estimates(ax, matrices[which, :, index], spread, series, len(chosen))
@@ -201,7 +201,7 @@ def _grouped(result: CPCResult, x: Any, groups: Any) -> tuple[torch.Tensor, torc
     """Read the rows and their groups' indices. A mixture supplies any that are not given."""
     is_mixture = isinstance(result, MixtureResult)
     rows, index = read_rows(
-        result.fitted, x, groups, needs_groups=not is_mixture, labels_may_be_missing=is_mixture
+        result._fitted, x, groups, needs_groups=not is_mixture, labels_may_be_missing=is_mixture
     )
     if index is not None and not is_mixture:
         return rows, index
@@ -220,7 +220,7 @@ def _picked(result: CPCResult) -> list[int]:
     """Choose a pair plot's variables: all, or the one that loads most on each leading component."""
     if len(result.columns) <= _MOST_VARIABLES:
         return list(range(len(result.columns)))
-    weights, picked = result.fitted.shown.group_components().abs().mean(0), list[int]()
+    weights, picked = result._fitted.dense_on_columns.group_components().abs().mean(0), list[int]()
     for index in range(_VARIABLES_PICKED):
         picked.append(int(weights[:, index % result.rank].argmax()))
         weights[picked[-1]] = -1
@@ -282,9 +282,9 @@ def _thinned(n: int) -> np.ndarray:
 
 def _distance_quantiles(result: CPCResult, group: int, probabilities: Any) -> np.ndarray:
     """Compute quantiles of the Mahalanobis distance (not squared) in one fitted group."""
-    shape_parameters = result.fitted.estimate.shape_parameters[group]
+    shape_parameters = result._fitted.estimate.shape_parameters[group]
     levels = shape_parameters.new_tensor(probabilities)
-    y = quantiles(result.fitted.family, shape_parameters, result.rank, levels)
+    y = quantiles(result._fitted.family, shape_parameters, result.rank, levels)
     return y.sqrt().cpu().numpy()
 
 

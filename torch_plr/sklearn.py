@@ -143,7 +143,7 @@ class CommonPrincipalComponents(
         self.result_ = fit(_named(self, X, rows), y, weights=_by_position(sample_weight), **options)
         has_weight = np.isin(y, np.array(self.result_.groups))
         self.classes_ = np.unique(y[has_weight])
-        read_priors(self.result_.fitted, priors)  # Refuses bad ones now, and not in `predict`.
+        read_priors(self.result_._fitted, priors)  # Refuses bad ones now, and not in `predict`.
         self._keep_components(n_components)
 
     def _keep_components(self, n_components: int | None) -> None:
@@ -154,11 +154,11 @@ class CommonPrincipalComponents(
                 f"Expected n_components from 1 to the {n_common} shared ones. Got {n_components!r}."
             )
         self._n_features_out = n_common if n_components is None else int(n_components)
-        fitted, self._kept = self.result_.fitted, np.arange(self._n_features_out)
+        fitted, self._kept = self.result_._fitted, np.arange(self._n_features_out)
         if fitted.structure.is_diagonal:  # The result keeps these in the order of the columns.
             variances = fitted.moments.pool(self.result_.eigenvalues).numpy()
             self._kept = np.argsort(-variances, kind="stable")[: self._n_features_out]
-        self.components_ = fitted.shown.group_components()[0].mT.numpy()[self._kept]
+        self.components_ = fitted.dense_on_columns.group_components()[0].mT.numpy()[self._kept]
 
 
 class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
@@ -222,7 +222,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
             # The result has no label for a row that missing="drop" left out.
             labels = result.labels if len(result.labels) == len(rows) else result.predict(rows)
         self.result_ = result
-        shown = result.fitted.shown
+        shown = result._fitted.dense_on_columns
         self.weights_, self.means_ = result.proportions.numpy(), shown.means.numpy().copy()
         self.covariances_ = result.covariances.numpy()
         self.components_ = shown.group_components()[0].mT[: result.n_common].numpy().copy()

@@ -127,7 +127,7 @@ def test_large_samples_agree_with_chi_square(null, alternative):
 @pytest.mark.parametrize("structure", ["equal", "proportional", "cpc", "partial", "unrelated"])
 def test_a_batch_reaches_what_single_fits_do(family, structure):
     result = fit_as(X, GROUPS, family, structure, n_starts=1)
-    fitted, batch = result.fitted, draws.with_replacement(result.rows).draw(3)
+    fitted, batch = result._fitted, draws.with_replacement(result._sample).draw(3)
     found = refit(fitted.family, fitted.structure, batch, copies(fitted.estimate, 3))
     counts = torch.cat([rows.weights[2] for rows in batch.blocks]).long().numpy()
     single = fit_as(X.repeat(counts, 0), GROUPS.repeat(counts), family, structure, start=result)
@@ -142,7 +142,7 @@ def test_a_batch_reaches_what_single_fits_do(family, structure):
 
 @pytest.mark.parametrize("needs_rows", [False, True])
 def test_parametric_draws_have_the_fitted_moments(needs_rows):
-    fitted = fit(*simulate((6, 9)), family="normal").fitted
+    fitted = fit(*simulate((6, 9)), family="normal")._fitted
     batch = draws.parametric(fitted.moments, NORMAL, fitted.estimate, needs_rows).draw(200_000)
     expected = fitted.estimate.scale_matrices() * (1 - 1 / fitted.moments.weights)[:, None, None]
     assert_close(batch.covariances.mean(0), expected, atol=0.02, rtol=0)
@@ -196,12 +196,12 @@ def test_skewed_data_name_their_cure_and_elliptical_data_are_quiet(seed):
 @pytest.mark.parametrize("family", ["normal", "student-t"])
 def test_a_refit_that_does_not_converge_has_an_infinite_loss(family):
     result = fit(X, GROUPS, family=family, n_starts=1)
-    fitted = result.fitted
+    fitted = result._fitted
     with seeded(0):
-        batch = draws.with_replacement(result.rows).draw(5)
+        batch = draws.with_replacement(result._sample).draw(5)
     problem = fitted.family, fitted.structure, batch, copies(fitted.estimate, 5)
     assert refit(*problem).loss.isfinite().all()
-    assert refit(*problem, BUDGET._replace(most=2)).loss.isposinf().all()
+    assert refit(*problem, BUDGET._replace(max_evaluations=2)).loss.isposinf().all()
 
 
 @pytest.mark.filterwarnings("ignore:The tails are so heavy")
@@ -219,21 +219,21 @@ def test_resamples_whose_fit_fails_are_not_used():
 
 
 def corrected(small, large):
-    batch = draws.redirected(small.rows, NORMAL, small.fitted.estimate, replaces=False).draw(19)
-    return null_statistics(small.fitted, [large.fitted], [batch], chooses=False)
+    batch = draws.redirected(small._sample, NORMAL, small._fitted.estimate, replaces=False).draw(19)
+    return null_statistics(small._fitted, [large._fitted], [batch], chooses=False)
 
 
 def without_the_second_level(small, large):
-    estimate = small.fitted.estimate
-    batch = draws.redirected(small.rows, NORMAL, estimate, replaces=False).draw(19)
-    return likelihood_ratios(small.fitted, [large.fitted], False, batch, copies(estimate, 19))[0]
+    estimate = small._fitted.estimate
+    batch = draws.redirected(small._sample, NORMAL, estimate, replaces=False).draw(19)
+    return likelihood_ratios(small._fitted, [large._fitted], False, batch, copies(estimate, 19))[0]
 
 
 def at_the_sample_distances(small, large):
-    centred = [rows.values - rows.values.mean(1, keepdim=True) for rows in small.rows.blocks]
+    centred = [rows.values - rows.values.mean(1, keepdim=True) for rows in small._sample.blocks]
     distances = [[(z * torch.linalg.solve(z.cov(correction=0), z)).sum(0)] for z in centred]
-    batch = draws.at_distances(small.rows, small.fitted.estimate, distances, False).draw(19)
-    return null_statistics(small.fitted, [large.fitted], [batch], chooses=False)
+    batch = draws.at_distances(small._sample, small._fitted.estimate, distances, False).draw(19)
+    return null_statistics(small._fitted, [large._fitted], [batch], chooses=False)
 
 
 @pytest.mark.filterwarnings("ignore:The tails are so heavy", "ignore:The data are skewed")

@@ -36,7 +36,7 @@ class Comparison(Report):
     """Has `n_parameters`, `log_likelihood`, `aic`, `bic` and `fits` by model, and `tests`."""
 
     def __init__(self, fits: dict[str, CPCResult], tests: Tests) -> None:
-        caveats = warn_if_not_counts(fits["N-CPC"].fitted.notes)
+        caveats = warn_if_not_counts(fits["N-CPC"]._fitted.notes)
         with held_warnings():  # Each criterion would warn of the weights again.
             columns = {
                 name: [getattr(result, name) for result in fits.values()]
@@ -49,7 +49,7 @@ class Comparison(Report):
         self.fits = fits
         self.tests = tests.table("Likelihood-ratio tests", _NESTED_PAIRS)
 
-    def appendices(self) -> Sequence[Table]:
+    def _appendices(self) -> Sequence[Table]:
         return [self.tests]
 
 

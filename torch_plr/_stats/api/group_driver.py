@@ -8,7 +8,7 @@ from torch_plr._stats.api.family_checks import check_density, check_families
 from torch_plr._stats.api.reporting import progress_bar
 from torch_plr._stats.api.warm_start import warm_start
 from torch_plr._stats.api.weight_scale import scaled_back, with_weights_scaled_up
-from torch_plr._stats.data.coverage import unseen
+from torch_plr._stats.data.coverage import describe_unseen
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.models.requirements import check_sample
@@ -93,9 +93,11 @@ def _maximise(
 
 def _notes_on_gaps(sample: Sample, structure: Structure) -> tuple[str, ...]:
     """Note a covariance that a group's rows never show, and only the shared components settle."""
-    if sample.together is None or not structure.has_local_maxima:
+    if sample.pair_weights is None or not structure.has_local_maxima:
         return ()
-    fault = unseen(sample.together, sample.moments.groups, sample.moments.columns, "each")
+    fault = describe_unseen(
+        sample.pair_weights, sample.moments.groups, sample.moments.columns, "each"
+    )
     if fault is None:
         return ()
     return (f"{fault} Its estimate rests on the components being shared.",)

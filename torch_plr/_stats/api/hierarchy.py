@@ -39,7 +39,7 @@ class Hierarchy(Report):
         self.common = {
             name: structure.common
             for name, each in fits.items()
-            if (structure := each.fitted.structure).common is not None
+            if (structure := each._fitted.structure).common is not None
         }
         notes = ["Chi-square is against unrelated matrices, with weights N - 1."]
         self.best = None
@@ -56,7 +56,7 @@ class Hierarchy(Report):
         self.step_up = tests.table("Step-up tests", steps, fields)
         self.jump_up = tests.table("Jump-up tests", jumps, fields)
 
-    def appendices(self) -> Sequence[Table]:
+    def _appendices(self) -> Sequence[Table]:
         return [self.step_up, self.jump_up]
 
 
@@ -146,11 +146,11 @@ def flury_hierarchy(
 def _fit_levels(search: MomentSearch, order: Order) -> dict[str, Fitted]:
     """Fit every model of the hierarchy, from the smallest to the largest."""
     levels = {"equal": search.run(Model(NORMAL, EQUAL))}
-    if search.data.d > 1:  # With one variable these are the same as unrelated.
+    if search.moments.d > 1:  # With one variable these are the same as unrelated.
         levels["proportional"] = search.run(Model(NORMAL, PROPORTIONAL))
         levels["CPC"] = search.run(Model(NORMAL, CPC))
         for fitted in partial_levels(search, levels["CPC"], order):
-            levels[f"CPC({fitted.structure.n_common(search.data.d)})"] = fitted
+            levels[f"CPC({fitted.structure.n_common(search.moments.d)})"] = fitted
     levels["unrelated"] = search.run(Model(NORMAL, UNRELATED))
     return levels
 
@@ -177,9 +177,9 @@ def _note_of_better_order(search: MomentSearch, fits: dict[str, CPCResult]) -> l
     """Note if sharing other components than the leading ones would clearly lower the best AIC."""
     lowest_aic = min(each.aic for each in fits.values())
     gains = {}
-    for common, log_likelihood in other_choices(search, fits["CPC"].fitted).items():
+    for common, log_likelihood in other_choices(search, fits["CPC"]._fitted).items():
         aic = 2 * (fits[f"CPC({len(common)})"].n_parameters - log_likelihood)
-        gain_by_chance = 2 * math.log(math.comb(search.data.d, len(common)))
+        gain_by_chance = 2 * math.log(math.comb(search.moments.d, len(common)))
         if lowest_aic - aic > _MUCH_BETTER_AIC + gain_by_chance:
             gains[common] = lowest_aic - aic
     if not gains:

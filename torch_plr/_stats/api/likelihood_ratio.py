@@ -86,18 +86,18 @@ def likelihood_ratio_test(
     if reason := _why_not(null, alternative):
         raise ValueError(f"Cannot test these fits: {reason}.")
     (test,) = _tests(null, [alternative], resampling)
-    verdict = reliability(null.fitted, alternative.fitted)
+    verdict = reliability(null._fitted, alternative._fitted)
     if resamples is None and not verdict.is_sound:
         rate = "too often" if verdict.is_irregular else f"about {verdict.level:.0%} of the time"
         test.notes += (
             f"This p-value is too small: with {verdict.cause}, a test at 5% would reject a true "
             f"null {rate}. Pass resamples=999, and use resampled_p_value.",
         )
-    if caveat := correlation_caveat(null.fitted.moments):
+    if caveat := correlation_caveat(null._fitted.moments):
         test.notes += (caveat,)
     for note in test.notes:
         warn(note)
-    test.notes += tuple(warn_if_not_counts(null.fitted.notes))
+    test.notes += tuple(warn_if_not_counts(null._fitted.notes))
     return test
 
 
@@ -105,7 +105,7 @@ def _tests(
     null: CPCResult, alternatives: Sequence[CPCResult], resampling: Resampling
 ) -> list[LikelihoodRatioTest]:
     """Test one null against alternatives of one family, which share any resamples."""
-    tests = [_by_chi_square(null.fitted, each.fitted) for each in alternatives]
+    tests = [_by_chi_square(null._fitted, each._fitted) for each in alternatives]
     if resampling.resamples is not None:
         for test, found in zip(tests, resampled(null, alternatives, resampling), strict=True):
             test.resampled_p_value = found.p_value
@@ -182,7 +182,7 @@ class Tests:
             caveats = [("Doubtful", note.removesuffix(".")) for note in test.notes]
             return [("Resampled", f"{self._resamples} data sets, by {test.method}"), *caveats]
         null, alternative = pair
-        verdict = reliability(self._fits[null].fitted, self._fits[alternative].fitted)
+        verdict = reliability(self._fits[null]._fitted, self._fits[alternative]._fitted)
         if verdict.is_sound:
             return []
         return [("Unreliable", f"p_value is too small with {verdict.cause}. Pass resamples=999")]
@@ -204,8 +204,8 @@ def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -
     Partial models whose components were chosen for their fit nest by the number that they share,
     whichever those are, so `is_chosen` skips the check of nesting.
     """
-    small, large = null.fitted, alternative.fitted
-    if {null.file_format, alternative.file_format} != {CPCResult.file_format}:
+    small, large = null._fitted, alternative._fitted
+    if {null._file_format, alternative._file_format} != {CPCResult._file_format}:
         return "the chi-square theory does not hold for mixtures. Compare them by BIC or ICL"
     if small.shrinkage or large.shrinkage:
         return SHRINKAGE_REASON

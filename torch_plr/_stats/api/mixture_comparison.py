@@ -35,7 +35,7 @@ Key = tuple[int, str, str]
 class MixtureComparison(Table):
     """Has `n_parameters`, `log_likelihood`, `bic`, `icl` and `fits` by model, and `best`."""
 
-    most_rows = 200
+    _most_rows = 200
 
     def __init__(self, outcomes: dict[Key, MixtureResult | str]) -> None:
         """Each outcome is a fit, or the reason why there is none."""
@@ -51,7 +51,7 @@ class MixtureComparison(Table):
         if self.best is not None:
             notes = [
                 f"Smaller is better: BIC chooses {self.best}, and ICL {by_icl}.",
-                *warn_if_not_counts(self.fits[self.best].fitted.notes),
+                *warn_if_not_counts(self.fits[self.best]._fitted.notes),
                 *_note_on_range(self.best, outcomes),
                 *notes,
                 *_notes_on_warnings(self.best, self.fits),
@@ -67,7 +67,7 @@ def _notes_on_failures(outcomes: dict[Key, MixtureResult | str]) -> list[str]:
         if isinstance(outcome, str):
             notes.append(f"{key} was not fitted. {outcome}")
         elif not outcome.converged:
-            notes.append(f"{key} did not converge: {outcome.fitted.trouble}.")
+            notes.append(f"{key} did not converge: {outcome._fitted.trouble}.")
     return notes
 
 
@@ -82,8 +82,8 @@ def _note_on_range(best: Key, keys: Iterable[Key]) -> list[str]:
 
 def _notes_on_warnings(best: Key, fits: dict[Key, MixtureResult]) -> list[str]:
     """Quote the warnings of the best fit, and count the other fits that have any."""
-    notes = [f"{best}: {text}" for text in fits[best].fitted.warnings]
-    others = [key for key, each in fits.items() if key != best and each.fitted.warnings]
+    notes = [f"{best}: {text}" for text in fits[best]._fitted.warnings]
+    others = [key for key, each in fits.items() if key != best and each._fitted.warnings]
     if others:
         notes.append(f"Fits with a warning in their own summary, besides the best: {len(others)}.")
     return notes

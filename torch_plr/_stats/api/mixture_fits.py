@@ -116,17 +116,17 @@ def fit_mixture(
     if data.is_labelled:
         by_group = read_rows(is_pooled=False)
         (labelled,) = fit_labelled_mixtures(data, by_group, [model], settings, start, progress)
-        warn_of(labelled.fitted)
+        warn_of(labelled._fitted)
         return labelled
 
     (result,) = fit_mixtures(data, [model], settings, seed, start, progress)
     if isinstance(result, CollapseError):
         raise result
-    warn_of(result.fitted)
+    warn_of(result._fitted)
     if k > 1 and _has_large_weights(data.sample):
         # A group's least size is a total weight. Small weights are scaled up for it, but large
         # ones are believed, and then let a few rows pass for a cluster.
-        warn_if_not_counts(result.fitted.notes)
+        warn_if_not_counts(result._fitted.notes)
     return result
 
 

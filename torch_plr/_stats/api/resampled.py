@@ -60,11 +60,11 @@ def resampled(
     With m of n resampled statistics as large as the observed one, the p-value is (1 + m) / (1 + n).
     A resample whose fit failed counts among the m.
     """
-    count, small = resampling.resamples or 0, null.fitted
-    larger = [each.fitted for each in alternatives]
+    count, small = resampling.resamples or 0, null._fitted
+    larger = [each._fitted for each in alternatives]
     sample = None
-    if null.rows and null.rows.processes.is_alone:
-        sample = draws.unweighted(null.rows)
+    if null._sample and null._sample.processes.is_alone:
+        sample = draws.unweighted(null._sample)
 
     with seeded(resampling.seed):
         scheme, assumption = _choose_scheme(small, larger[0], sample)

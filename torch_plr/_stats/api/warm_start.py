@@ -23,14 +23,14 @@ def warm_start(
     """
     if not isinstance(start, CPCResult):
         raise TypeError(f"Expected start to be the result of a fit. Got {type(start).__name__}.")
-    earlier, family, like = start.fitted, model.family, moments.weights
+    earlier, family, like = start._fitted, model.family, moments.weights
     groups = moments.groups
     if pairs_by_position and len(start.groups) == moments.k:
         groups = start.groups
     _check_same_groups_and_columns(start, groups, moments)
 
     order = [start.groups.index(group) for group in groups]
-    shown = earlier.shown
+    shown = earlier.dense_on_columns
     means = shown.means[order].to(like)
     components = shown.group_components()[order].to(like)
     log_eigenvalues = shown.log_eigenvalues[order].to(like)
@@ -63,7 +63,7 @@ def _check_same_groups_and_columns(
     start: CPCResult, groups: tuple[Hashable, ...], moments: Moments
 ) -> None:
     """Their order may differ. Names are compared only if both sides have them."""
-    earlier = start.fitted.moments
+    earlier = start._fitted.moments
     is_same = (
         set(start.groups) == set(groups)
         and earlier.d == moments.d

@@ -34,8 +34,8 @@ def seen_together(piece: Piece, weights: Tensor | None, diagonal: bool) -> Tenso
     return products(seen if weights is None else seen * weights.unsqueeze(-2), seen, diagonal)
 
 
-def unseen(
-    together: Tensor,
+def describe_unseen(
+    pair_weights: Tensor,
     groups: Sequence[Hashable],
     columns: Sequence[Hashable],
     pairs: Literal["none", "pooled", "each"],
@@ -43,19 +43,19 @@ def unseen(
 ) -> str | None:
     """Describe the first column, or pair of columns, that is never seen. Return None if all are.
 
-    `together`, (k, d, d), holds the weight of the rows that have each pair, and a weight of at most
-    `least` counts as none. Every model needs each column in each group. It needs the `pairs` in
-    "each" group, in the groups "pooled", or not at all.
+    `pair_weights`, (k, d, d), holds the weight of the rows that have each pair, and a weight of at
+    most `least` counts as none. Every model needs each column in each group. It needs the `pairs`
+    in "each" group, in the groups "pooled", or not at all.
     """
-    if unseen_column := first_true(diagonal_of(together) <= least):
+    if unseen_column := first_true(diagonal_of(pair_weights) <= least):
         group, column = unseen_column
         return (
             f"Column {columns[column]!r} is never seen in group {groups[group]!r}, so its mean "
             "there is not identified."
         )
-    if pairs == "none" or is_diagonal(together):
+    if pairs == "none" or is_diagonal(pair_weights):
         return None
-    counts = together.sum(0, keepdim=True) if pairs == "pooled" else together
+    counts = pair_weights.sum(0, keepdim=True) if pairs == "pooled" else pair_weights
     if unseen_pair := first_true(counts <= least):
         group, first, second = unseen_pair
         where = f" in group {groups[group]!r}" if len(counts) > 1 else ""

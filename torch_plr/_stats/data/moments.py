@@ -70,7 +70,7 @@ class Moments:
         """Express `vectors`, (..., d, m), in the original variables, as (..., n_columns, m)."""
         return vectors if self.subspace is None else self.subspace.basis @ vectors
 
-    def placed(self, means: Tensor) -> Tensor:
+    def means_on_columns(self, means: Tensor) -> Tensor:
         """Express the groups' `means`, (..., k, d), in the original variables."""
         if self.subspace is None:
             return means
@@ -86,7 +86,7 @@ class Moments:
             variances = (components * (self.covariances @ components)).sum(-2)
         return variances.min().clamp_min(0)
 
-    def whole_covariances(self) -> Tensor:
+    def covariances_on_columns(self) -> Tensor:
         """Express the covariances in the original variables, as B S B' for the subspace's basis."""
         if self.subspace is None:
             return self.covariances
@@ -131,7 +131,7 @@ class Moments:
         ):
             return False
         other = other._arranged_as(self)
-        own_covariances, covariances = self.whole_covariances(), other.covariances
+        own_covariances, covariances = self.covariances_on_columns(), other.covariances
         spreads = diagonal_of(own_covariances).abs().sqrt()
         if self.subspace is not None:  # A projection spreads rounding over all the variables.
             spreads = spreads.amax(-1, keepdim=True).expand_as(spreads)
@@ -140,7 +140,7 @@ class Moments:
             scales = spreads.square()
         else:
             differences, scales = own_covariances - covariances, outer(spreads)
-        shifts = self.placed(self.centres()) - other.centres()
+        shifts = self.means_on_columns(self.centres()) - other.centres()
         return bool(
             torch.allclose(self.weights, other.weights, rtol=1e-12, atol=0)
             and (shifts.abs() <= 1e-9 * spreads + 1e-14 * other.centres().abs()).all()
@@ -152,8 +152,8 @@ class Moments:
         order = [self.groups.index(group) for group in template.groups]
         sizes, device = tuple(self.sizes[group] for group in order), template.weights.device
         weights = self.weights[order].to(device)
-        means = self.placed(self.centres())[order].to(device)
-        covariances = self.whole_covariances()[order].to(device)
+        means = self.means_on_columns(self.centres())[order].to(device)
+        covariances = self.covariances_on_columns()[order].to(device)
         if template.names and self.names and set(template.names) == set(self.names):
             columns = [self.names.index(name) for name in template.names]
             means, covariances = means[:, columns], covariances[..., columns]

@@ -16,7 +16,7 @@ from torch_plr._stats.data.input_checks import (
 )
 from torch_plr._stats.data.inputs import read_inputs, read_weights
 from torch_plr._stats.data.labels import Labels
-from torch_plr._stats.data.reports import Report, Tally
+from torch_plr._stats.data.reports import GroupCount, Report
 from torch_plr._stats.data.rows import Rows
 
 
@@ -77,7 +77,9 @@ def read_own_rows(
         if rows.size:
             blocks[label], tallies[label] = rows, _tally(rows)
         elif sifted.n_dropped and not is_pooled:
-            tallies[label] = Tally()  # A group that lost all its rows must not vanish in silence.
+            tallies[label] = (
+                GroupCount()
+            )  # A group that lost all its rows must not vanish in silence.
 
     report = Report(
         n_columns=measurements.n_columns,
@@ -142,5 +144,5 @@ def _sift(rows: Rows, missing: Missing) -> _Sifted:
     )
 
 
-def _tally(rows: Rows) -> Tally:
-    return Tally(rows.size, rows.size if rows.weights is None else float(rows.weights.sum()))
+def _tally(rows: Rows) -> GroupCount:
+    return GroupCount(rows.size, rows.size if rows.weights is None else float(rows.weights.sum()))

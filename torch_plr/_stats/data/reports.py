@@ -11,7 +11,7 @@ from torch_plr._stats.data.input_checks import (
 from torch_plr._stats.data.labels import in_order
 
 
-class Tally(NamedTuple):
+class GroupCount(NamedTuple):
     """How many rows of a group count, and their total weight."""
 
     n_rows: int = 0
@@ -24,7 +24,7 @@ class Report(NamedTuple):
     n_columns: int
     column_names: tuple[Hashable, ...] | None
     eps: float  # The relative precision of the measurements.
-    tallies: dict[Hashable, Tally]  # By the group's label.
+    tallies: dict[Hashable, GroupCount]  # By the group's label.
     levels: list[Hashable]  # The declared order of categorical labels.
     n_given: int  # All rows, with those that do not count.
     n_dropped: int  # The rows that were lost to their gaps.
@@ -53,7 +53,7 @@ def combine_reports(reports: Sequence[Report], missing: Missing) -> Census:
     groups = _groups_in_order(reports)
     counts, sizes = [], []
     for group in groups:
-        tallies = [report.tallies.get(group, Tally()) for report in reports]
+        tallies = [report.tallies.get(group, GroupCount()) for report in reports]
         counts.append(sum(tally.n_rows for tally in tallies))
         sizes.append(sum(tally.weight for tally in tallies))
     notes: tuple[str, ...] = ()

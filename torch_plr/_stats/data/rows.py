@@ -86,7 +86,7 @@ class Rows(NamedTuple):
         """Multiply the weights, if there are any, by `factor`."""
         return self if self.weights is None else self._replace(weights=factor * self.weights)
 
-    def unsorted(self, values: Tensor) -> Tensor:
+    def in_given_order(self, values: Tensor) -> Tensor:
         """Put `values`, (n, ...), with an entry for each row, back in the rows' first order."""
         return values if self.positions is None else values[self.positions.argsort()]
 

@@ -41,7 +41,7 @@ class Sample:
     blocks: list[Rows]
     moments: Moments
     counts: tuple[int, ...]
-    together: Tensor | None
+    pair_weights: Tensor | None
     is_weighted: bool
     eps: float
     notes: tuple[str, ...]
@@ -51,7 +51,7 @@ class Sample:
 
     @property
     def is_complete(self) -> bool:
-        return self.together is None
+        return self.pair_weights is None
 
     @property
     def is_pooled(self) -> bool:
@@ -83,7 +83,7 @@ class Sample:
             blocks.append(_systematic_sample(rows, size, count))
         counts = tuple(rows.size for rows in blocks)
         totals = self.moments.weights.new_tensor(counts)
-        means, covariances, together = sum_moments(
+        means, covariances, pair_weights = sum_moments(
             blocks,
             totals,
             self.processes,
@@ -98,7 +98,7 @@ class Sample:
             blocks=blocks,
             moments=moments,
             counts=counts,
-            together=together,
+            pair_weights=pair_weights,
             is_weighted=False,
         )
 
@@ -137,7 +137,7 @@ def read_sample(
     # Compute the moments.
     sizes = tuple(map(whole_if_possible, census.sizes))
     totals = no_rows.values.new_tensor(sizes)
-    means, covariances, together = sum_moments(
+    means, covariances, pair_weights = sum_moments(
         blocks,
         totals,
         processes,
@@ -151,7 +151,7 @@ def read_sample(
         blocks=blocks,
         moments=moments,
         counts=census.counts,
-        together=together,
+        pair_weights=pair_weights,
         is_weighted=census.is_weighted,
         eps=census.eps,
         notes=census.notes,

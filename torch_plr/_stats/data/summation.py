@@ -15,7 +15,7 @@ from torch_plr._stats.data.rows import Piece, Rows
 def sum_moments(
     blocks: Sequence[Rows], totals: Tensor, processes: Processes, has_gaps: bool, is_diagonal: bool
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Compute the means, (k, d), the covariances, (k, d, d), and `Sample.together`.
+    """Compute the means, (k, d), the covariances, (k, d, d), and `Sample.pair_weights`.
 
     `totals`, (k,), holds each group's weight N over all processes, which must all call this. A
     first pass finds a rough mean c. The second corrects it, so that a large offset costs no digits:
@@ -27,11 +27,11 @@ def sum_moments(
     matrices are only their diagonals, (k, 1, d).
     """
     k, d = len(blocks), blocks[0].values.shape[0]
-    together = None
+    pair_weights = None
     seen = totals.unsqueeze(-1).expand(k, d)
     if has_gaps:
-        together = processes.sum(lambda: _weights_of_pairs(blocks, totals, is_diagonal))
-        seen = diagonal_of(together)
+        pair_weights = processes.sum(lambda: _weights_of_pairs(blocks, totals, is_diagonal))
+        seen = diagonal_of(pair_weights)
     seen = seen.clamp_min(1e-300)
 
     origin = totals.new_zeros(k, d)
@@ -44,17 +44,17 @@ def sum_moments(
     else:
         divisors = outer(seen.sqrt()) if has_gaps else seen[:, :1, None]
         covariances = (squares + squares.mT) / 2 / divisors - outer(shift)
-    return rough_means + shift, covariances, together
+    return rough_means + shift, covariances, pair_weights
 
 
 def _weights_of_pairs(blocks: Sequence[Rows], totals: Tensor, is_diagonal: bool) -> Tensor:
     """Add up the weight of this process's rows that have each pair of columns, (k, d, d)."""
     k, d = len(blocks), blocks[0].values.shape[0]
-    together = totals.new_zeros(k, 1 if is_diagonal else d, d)
+    pair_weights = totals.new_zeros(k, 1 if is_diagonal else d, d)
     for group, rows in enumerate(blocks):
         for piece in rows.pieces(d):
-            together[group] += seen_together(piece, piece.weights, is_diagonal)
-    return together
+            pair_weights[group] += seen_together(piece, piece.weights, is_diagonal)
+    return pair_weights
 
 
 def _sums(blocks: Sequence[Rows], centres: Tensor) -> Tensor:

@@ -42,7 +42,9 @@ class Bootstrap:
         moments, shown = fitted.moments, batch.on_columns(fitted.moments)
         if fitted.structure.is_diagonal:  # These do not vary, so one matrix serves all draws.
             count, k = shown.means.shape[:2]
-            shown = shown._replace(components=fitted.shown.components.expand(count, k, -1, -1))
+            shown = shown._replace(
+                components=fitted.dense_on_columns.components.expand(count, k, -1, -1)
+            )
         self.method = method
         self._batch, self._logs = shown, fitted.estimate.log_eigenvalues
         is_shared = fitted.estimate.components.ndim == 2

@@ -36,7 +36,7 @@ def by_observed_information(fitted: Fitted, likelihood: Likelihood) -> StandardE
     errors = _by_delta_method(fitted, neighbourhood)
 
     if fitted.structure.is_diagonal:
-        components = torch.zeros_like(fitted.shown.components)
+        components = torch.zeros_like(fitted.dense_on_columns.components)
     else:
         is_tied = has_tied_eigenvalue(fitted).unsqueeze(-2)
         components = errors.components.masked_fill(is_tied, torch.inf)
@@ -155,7 +155,7 @@ def _reported(batch: Estimate, fitted: Fitted) -> Estimate:
     and stays smooth where two are tied.
     """
     if fitted.structure.is_diagonal:
-        means = fitted.moments.placed(batch.means)
+        means = fitted.moments.means_on_columns(batch.means)
         return batch._replace(means=means, components=batch.components[..., :0])
     overlaps = fitted.estimate.group_components().mT @ batch.components
     variances = (overlaps.square() @ batch.log_eigenvalues.exp().unsqueeze(-1)).squeeze(-1)

@@ -52,7 +52,7 @@ def by_formulas(fitted: Fitted) -> StandardErrors:
 
     where I_jh is the `rotation_information` of components j and h, added up over the groups.
     """
-    estimate, weights = fitted.shown, fitted.moments.weights
+    estimate, weights = fitted.dense_on_columns, fitted.moments.weights
     information = rotation_information(estimate.log_eigenvalues, weights).sum(0)
     angle_variances = torch.where(information > FLAT, 1 / information, 0).fill_diagonal_(0)
     is_tied = (information <= FLAT).fill_diagonal_(False)

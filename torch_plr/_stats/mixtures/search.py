@@ -95,7 +95,7 @@ class MixtureSearch(Search):
         rivals = [each for each in self._nested(model) if each.model.k == model.k]
         loss = float(self.found[key].loss[0])
         notes, warnings = diagnosis.caveats(
-            model, loss, rivals, tally, subsample, self.settings.shrinkage, self.data.columns
+            model, loss, rivals, tally, subsample, self.settings.shrinkage, self.moments.columns
         )
         return fitted._replace(n_distinct_starts=tally.n_distinct, notes=notes, warnings=warnings)
 
@@ -154,7 +154,7 @@ class MixtureSearch(Search):
             brief = LIGHT._replace(n_partitions=effort.n_partitions)
             robust = explore(self._subsample(model.k), model.structure, [], brief, tally, True)
             ends = joined([ends, robust.select(slice(self._full_effort.n_maxima))])
-        d = self.data.d
+        d = self.moments.d
         mild_kurtosis = ends.loss.new_full((model.k,), 0.1 * d * (d + 2))
         shape_parameters = model.family.starting_shapes(mild_kurtosis, d)
         starts = [ends.state._replace(shape_parameters=shape_parameters.expand(ends.size, -1, -1))]
@@ -198,13 +198,13 @@ class MixtureSearch(Search):
 
         For groups that are well apart one step is exact, where L-BFGS would take many passes.
         """
-        structure, n_rows = model.structure, self.data.sizes[0]
+        structure, n_rows = model.structure, self.moments.sizes[0]
         em = EM(
             structure,
             GeneralEStep(self.likelihood(model), starts.means.new_empty(0)),
             self._subsample(model.k).degeneracy,
             self.count,
-            least_gain=structure.n_parameters(model.k, self.data.d) / 2,
+            least_gain=structure.n_parameters(model.k, self.moments.d) / 2,
             least_move=math.sqrt(n_rows / model.k) / 10,
         )
         runs = em.proceed(em.begin_at(starts), _MOST_STEPS_ON_ALL_ROWS)
@@ -242,7 +242,7 @@ class MixtureSearch(Search):
             rows, shrinkage = self._rows[k], self.settings.shrinkage
             is_partial = rows.size < self._n_rows
             self._subsamples[k] = Subsample(
-                rows, k, self.data, is_partial, shrinkage, self._seed, self.count
+                rows, k, self.moments, is_partial, shrinkage, self._seed, self.count
             )
         return self._subsamples[k]
 
@@ -254,7 +254,7 @@ class MixtureSearch(Search):
 
     def _nested(self, model: Model) -> list[nesting.Neighbour]:
         neighbours = self._neighbours(model)
-        return [each for each in neighbours if nesting.is_nested(each.model, model, self.data.d)]
+        return [each for each in neighbours if nesting.is_nested(each.model, model, self.moments.d)]
 
     def _better_nested_fit(self, model: Model) -> Solution | None:
         maxima, degeneracy = self.found[model.key()], self._subsample(model.k).degeneracy
@@ -271,13 +271,13 @@ class MixtureSearch(Search):
         return [each for each in contenders if self._full_effort not in self._efforts[each.key()]]
 
     def _bic(self, model: Model) -> float:
-        maxima, k, d = self.found[model.key()], model.k, self.data.d
+        maxima, k, d = self.found[model.key()], model.k, self.moments.d
         if maxima.size == 0:
             return math.inf
         # A group has a mean, a proportion and any shape parameters.
         n_of_group = d + 1 + len(model.family.shape_parameters(d))
         n_parameters = k * n_of_group - 1 + model.structure.n_parameters(k, d)
-        return 2 * float(maxima.loss[0]) + n_parameters * math.log(self.data.sizes[0])
+        return 2 * float(maxima.loss[0]) + n_parameters * math.log(self.moments.sizes[0])
 
 
 def _more_tied(structure: Structure) -> Structure:

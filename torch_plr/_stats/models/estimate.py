@@ -79,7 +79,7 @@ class Estimate(NamedTuple):
         if moments.subspace is None:
             return self
         components = moments.on_columns(as_dense(self.components))
-        return self._replace(means=moments.placed(self.means), components=components)
+        return self._replace(means=moments.means_on_columns(self.means), components=components)
 
     def reordered(self, order: Tensor | list[int]) -> "Estimate":
         """Put the components of all groups in this one order."""

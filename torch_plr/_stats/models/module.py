@@ -220,7 +220,7 @@ class CPCModel(nn.Module):
                     parts.append(values.new_zeros(len(self.means), run.values.shape[1]))
                 else:
                     parts.append(log_densities(run, self._family, estimate))
-        return block.unsorted(torch.cat(parts, -1).mT)
+        return block.in_given_order(torch.cat(parts, -1).mT)
 
     def _total(self, values: Tensor, rows: Tensor, weights: Tensor | None) -> Tensor:
         """Take the weighted sum of `values` (rows,), over the rows that are not dropped."""
@@ -291,7 +291,7 @@ class CPCModel(nn.Module):
     def _adopt(self, estimate: Estimate, moments: Moments, margin: float) -> None:
         """Set the parameters to `estimate`, and take labels and any subspace from `moments`."""
         self.groups, self.names = moments.groups, moments.names
-        self.means.copy_(moments.placed(estimate.means))
+        self.means.copy_(moments.means_on_columns(estimate.means))
         if self.basis is not None and moments.subspace is not None:
             self.basis.copy_(moments.subspace.basis)
         self.log_eigenvalues.copy_(untie(self._structure, estimate.log_eigenvalues))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from torch_plr._stats.data.coverage import unseen
+from torch_plr._stats.data.coverage import describe_unseen
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.singularity import check_regular, check_variances
@@ -51,9 +51,9 @@ def check_sample(structure: Structure, sample: Sample, shrinkage: float) -> None
                 f"Every row of group {group!r} was dropped for its missing values. Leave the "
                 'group out, or use missing="marginalize" if its rows hold something.'
             )
-    if sample.together is not None:
+    if sample.pair_weights is not None:
         pairs = pairs_needed(structure)
-        if fault := unseen(sample.together, moments.groups, moments.columns, pairs):
+        if fault := describe_unseen(sample.pair_weights, moments.groups, moments.columns, pairs):
             raise ValueError(
                 f"{fault} Drop a column or the group, or for two columns use a structure that "
                 'shares more, down to "diagonal".'

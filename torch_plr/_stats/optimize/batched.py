@@ -43,14 +43,14 @@ def minimise(problem: Problem, state: State, budget: Budget) -> Solution:
     ends = ends._replace(loss=ends.loss.clone())
     steps = changes = point.gradient.new_zeros(len(members), 0, point.gradient.shape[1])
     rate = torch.ones_like(point.loss)
-    for count in range(1, budget.most + 1):
+    for count in range(1, budget.max_evaluations + 1):
         squared_norm = largest(point.gradient.square() * point.preconditioner)
         is_finite, is_open = (
             (squared_norm + point.loss).isfinite(),
             squared_norm > budget.tolerance**2,
         )
         goes_on = is_open & is_finite & (rate > _SHORTEST_RATE)
-        if count == budget.most or not goes_on.all():
+        if count == budget.max_evaluations or not goes_on.all():
             status = torch.where(goes_on, int(Status.OUT_OF_EVALUATIONS), int(Status.STALLED))
             status = torch.where(is_open, status, int(Status.CONVERGED))
             status = torch.where(is_finite, status, int(Status.NOT_FINITE))
@@ -59,7 +59,7 @@ def minimise(problem: Problem, state: State, budget: Budget) -> Solution:
             ends.loss[members] = point.loss.nan_to_num(torch.inf, torch.inf, torch.inf)
             ends.status[members], ends.n_evaluations[members] = status, count
             kept = goes_on.nonzero().flatten()
-            if count == budget.most or not len(kept):
+            if count == budget.max_evaluations or not len(kept):
                 break
             members, rate, steps, changes = (t[kept] for t in (members, rate, steps, changes))
             state, point = select(state, kept), select(point, kept)

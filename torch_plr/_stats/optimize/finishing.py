@@ -75,7 +75,7 @@ class _Run:
 
     @property
     def is_spent(self) -> bool:
-        return self.count >= self.budget.most
+        return self.count >= self.budget.max_evaluations
 
     def evaluate(self, state: State) -> Point:
         self.count += 1

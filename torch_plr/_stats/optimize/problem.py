@@ -42,7 +42,7 @@ class Budget(NamedTuple):
     """When a loop stops, and whom it tells of its progress."""
 
     tolerance: float  # The largest gradient at convergence, in standard errors.
-    most: int  # The most evaluations for each member.
+    max_evaluations: int  # The most evaluations for each member.
     on_evaluations: Callable[[int], object] = lambda _: None  # Is given each number just made.
 
 

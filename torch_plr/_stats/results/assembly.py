@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_plr._stats.data.coverage import seen_together, unseen
+from torch_plr._stats.data.coverage import describe_unseen, seen_together
 from torch_plr._stats.data.rows import Rows, weighted_sum
 from torch_plr._stats.data.sample import Sample, whole_if_possible
 from torch_plr._stats.mixtures.data import MixtureData
@@ -28,7 +28,7 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
     k, (rows,) = len(estimate.means), sample.blocks
     by_size = estimate.proportions()[n_labels:].argsort(descending=True, stable=True) + n_labels
     estimate = estimate.of_groups([*range(n_labels), *by_size.tolist()])
-    codes, entropy, together = _assigned(rows, fitted.family, estimate, not sample.is_complete)
+    codes, entropy, pair_weights = _assigned(rows, fitted.family, estimate, not sample.is_complete)
     sizes = entropy.new_zeros(k).index_add_(
         0, codes, entropy.new_ones(len(codes)) if rows.weights is None else rows.weights
     )
@@ -48,13 +48,13 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
         notes=(*fitted.notes, *sample.notes),
     )
     if not sample.is_complete:
-        fitted = _with_warning_of_unseen(fitted, sample, together)
+        fitted = _with_warning_of_unseen(fitted, sample, pair_weights)
     if sample.idle is not None and rows.positions is not None:  # Rows of no weight get labels too.
         others, _, _ = _assigned(sample.idle, fitted.family, estimate, counts_pairs=False)
         positions = torch.cat([rows.positions, torch.as_tensor(sample.idle.positions)])
         codes = torch.cat([codes, others])[positions.argsort()]
     else:
-        codes = rows.unsorted(codes)
+        codes = rows.in_given_order(codes)
     clustering = Clustering(
         codes, total_entropy, tally.n_starts, min(tally.n_starts, tally.n_collapsed)
     )
@@ -76,13 +76,13 @@ def with_shares(fitted: Fitted) -> Fitted:
 def _assigned(
     rows: Rows, family: Family, estimate: Estimate, counts_pairs: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each row's most probable group, (n,), the entropy of those labels, and `together`.
+    """Return each row's most probable group, (n,), the entropy of those labels, and `pair_weights`.
 
-    If it `counts_pairs`, `together` is each group's weight of rows in which two variables were both
-    seen: (k, d, d), or only the diagonals under a diagonal structure.
+    If it `counts_pairs`, `pair_weights` is each group's weight of rows in which two variables were
+    both seen: (k, d, d), or only the diagonals under a diagonal structure.
     """
     codes, entropy = [estimate.means.new_empty(0, dtype=torch.long)], estimate.means.new_zeros(())
-    together = torch.zeros_like(estimate.group_components())
+    pair_weights = torch.zeros_like(estimate.group_components())
     for piece in rows.pieces(estimate.means.numel()):
         joint = log_densities(piece, family, estimate) + estimate.log_proportions
         responsibilities = posterior(joint, piece.known)[1]
@@ -93,16 +93,16 @@ def _assigned(
             weights = (
                 responsibilities if piece.weights is None else responsibilities * piece.weights
             )
-            together += seen_together(piece, weights, together.shape[-2] == 1)
-    return torch.cat(codes), entropy, together
+            pair_weights += seen_together(piece, weights, pair_weights.shape[-2] == 1)
+    return torch.cat(codes), entropy, pair_weights
 
 
-def _with_warning_of_unseen(fitted: Fitted, sample: Sample, together: Tensor) -> Fitted:
+def _with_warning_of_unseen(fitted: Fitted, sample: Sample, pair_weights: Tensor) -> Fitted:
     """Add a warning if gaps leave a group less than half a row for a variance or covariance."""
     moments = fitted.moments
     half_a_row = 0.5 * min(1.0, sample.moments.sizes[0] / sample.counts[0])
-    counts, needed = sample.processes.sum(lambda: together), pairs_needed(fitted.structure)
-    fault = unseen(counts, moments.groups, moments.columns, needed, half_a_row)
+    counts, needed = sample.processes.sum(lambda: pair_weights), pairs_needed(fitted.structure)
+    fault = describe_unseen(counts, moments.groups, moments.columns, needed, half_a_row)
     if not fault:
         return fitted
     return fitted._replace(warnings=(*fitted.warnings, f"{fault} That estimate is arbitrary."))

@@ -53,7 +53,7 @@ class MixtureResult(CPCResult):
         start_log_likelihoods: the distinct maxima that the most promising starts reached.
     """
 
-    file_format = "torch_plr.MixtureResult"
+    _file_format = "torch_plr.MixtureResult"
 
     def __init__(
         self, fitted: Fitted, clustering: Clustering, sample: Sample | None = None
@@ -72,14 +72,14 @@ class MixtureResult(CPCResult):
     @cached_property
     def model(self) -> CPCMixtureModel:
         """A module at the estimates, whose ``model(x)`` is the negative log-likelihood."""
-        fitted, logs = self.fitted, self._log_proportions()
+        fitted, logs = self._fitted, self._log_proportions()
         parts = (fitted.estimate, fitted.moments, fitted.family, fitted.structure)
         model: Any = model_at(*parts, CPCMixtureModel)
         model.proportion_logits.detach().copy_(logs[1:] - logs[0])
         return model
 
     def _log_proportions(self) -> Tensor:
-        return self.fitted.estimate.log_proportions.squeeze(-1)
+        return self._fitted.estimate.log_proportions.squeeze(-1)
 
     def log_density(self, x: Any, groups: Any = None) -> Tensor:
         """Compute each row's log-density under the mixture or, with `groups`, in its group."""
@@ -94,12 +94,12 @@ class MixtureResult(CPCResult):
     def sample(self, n: Any = None, *, seed: int | None = None) -> tuple[Tensor, list[Hashable]]:
         """Draw rows and their groups: `n` in all or by group; by default as many as were fitted."""
         if n is None:
-            warn_if_not_counts(self.fitted.notes)
+            warn_if_not_counts(self._fitted.notes)
             n = max(1, round(sum(self.sizes)))
         if not (isinstance(n, Integral) and int(n) > 0):
             return super().sample(n, seed=seed)
         with seeded(seed):
-            picks = torch.multinomial(self.fitted.moments.weights.cpu(), int(n), replacement=True)
+            picks = torch.multinomial(self._fitted.moments.weights.cpu(), int(n), replacement=True)
             rows, _ = super().sample(picks.bincount(minlength=len(self.groups)).tolist())
         # The rows come group by group. Put them in the order of the picks.
         places = picks.argsort(stable=True).argsort().to(rows.device)
@@ -110,7 +110,7 @@ class MixtureResult(CPCResult):
 
     def summary(self) -> Summary:
         n_starts, n_collapsed = self._clustering.n_starts, self._clustering.n_collapsed
-        notes = notes_of(self.fitted, self._lazy_errors, compares_starts=False)
+        notes = notes_of(self._fitted, self._lazy_errors, compares_starts=False)
         if n_collapsed:
             notes.append(
                 f"{n_collapsed} of {n_starts} starts collapsed on a few rows or on tied values, "
@@ -119,16 +119,16 @@ class MixtureResult(CPCResult):
         if self.starts_agree is False:
             others = ", ".join(f"{value:.3f}" for value in self.start_log_likelihoods[1:4])
             notes.append(f"The starts found other maxima too ({others}). The best is shown.")
-        warn_if_not_counts(self.fitted.notes)
+        warn_if_not_counts(self._fitted.notes)
         with held_warnings():  # Each criterion would warn of the weights again.
             facts = self._facts() | {"ICL": f"{self.icl:.3f}", "Starts": str(n_starts)}
-        return Summary(facts, self.fitted, self._lazy_errors.ready(), notes, "Mixture")
+        return Summary(facts, self._fitted, self._lazy_errors.ready(), notes, "Mixture")
 
     def _to_state(self) -> dict[str, Any]:
         return {
-            "format": self.file_format,
+            "format": self._file_format,
             "version": VERSION,
-            "fit": storage.to_state(self.fitted, self._lazy_errors.ready()),
+            "fit": storage.to_state(self._fitted, self._lazy_errors.ready()),
             "log_proportions": self._log_proportions().clone(),
             "codes": self._clustering.codes,
             "doubt": self._clustering.entropy,
@@ -146,7 +146,7 @@ class MixtureResult(CPCResult):
         return _restore(fitted._replace(estimate=estimate), clustering, errors)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.fitted, self._clustering, self._lazy_errors.ready())
+        return _restore, (self._fitted, self._clustering, self._lazy_errors.ready())
 
 
 def _as_array(groups: tuple[Hashable, ...]) -> np.ndarray:

@@ -30,7 +30,7 @@ def scores(fitted: Fitted, x: Any, groups: Any) -> Tensor:
     With `groups`, the components Q and the mean are those of the row's group. Without, they are
     the shared components and the pooled mean.
     """
-    estimate = fitted.placed
+    estimate = fitted.on_columns
     if groups is not None:
         return by_group(fitted, *read_rows(fitted, x, groups), _scores)
     n_common = fitted.structure.n_common(fitted.moments.d) if fitted.moments.k > 1 else None
@@ -62,7 +62,7 @@ def filled(fitted: Fitted, rows: Tensor, index: Tensor | None) -> Tensor:
     incomplete = rows.isnan().any(1).nonzero()[:, 0]
     if not len(incomplete):
         return rows
-    rows, (k, d) = rows.to(torch.float64, copy=True), fitted.placed.means.shape
+    rows, (k, d) = rows.to(torch.float64, copy=True), fitted.on_columns.means.shape
     for chunk in chunks(len(incomplete), k * d // 16 + 1, rows.device):
         some = incomplete[chunk]
         part, known = rows[some], None if index is None else index[some]
@@ -119,7 +119,7 @@ def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Has
     R R' is the scale matrix, u a uniform direction and y a squared distance from the family.
     """
     _require_means(fitted)
-    moments, estimate = fitted.moments, fitted.placed
+    moments, estimate = fitted.moments, fitted.on_columns
     if sizes is None:
         sizes = tuple(map(round, moments.sizes))
     counts = paired(sizes, moments.groups, "numbers of rows")
@@ -144,7 +144,7 @@ def by_group(fitted: Fitted, rows: Tensor, index: Tensor | None, function: _ByGr
 
     The result is (n, ...). Without an `index` it is (n, k, ...), for every group.
     """
-    estimate = fitted.placed
+    estimate = fitted.on_columns
     if index is None:
         return _over_rows(rows, estimate, function)
     order = index.argsort(stable=True)
@@ -160,7 +160,9 @@ def _over_rows(values: Tensor, estimate: Estimate, function: _ByGroup) -> Tensor
     """Apply `function` to `values` (n, d), a piece at a time, giving (n, k, ...)."""
     rows = Rows(values.mT).with_gaps_found()
     pieces = list(rows.pieces(estimate.means.numel())) or [Piece(rows.values.double())]
-    return rows.unsorted(torch.cat([function(piece, estimate).movedim(-1, 0) for piece in pieces]))
+    return rows.in_given_order(
+        torch.cat([function(piece, estimate).movedim(-1, 0) for piece in pieces])
+    )
 
 
 def read_rows(

@@ -61,14 +61,14 @@ class CPCResult:
         (('a', 'b', 'c'), torch.Size([90, 2]))
     """
 
-    file_format: ClassVar[str] = storage.FORMAT
+    _file_format: ClassVar[str] = storage.FORMAT
 
     def __init__(self, fitted: Fitted, sample: Sample | None = None) -> None:
         moments = fitted.moments
-        self.fitted = fitted
-        self.rows, self._lazy_errors = sample, errors_of(fitted, sample)
+        self._fitted = fitted
+        self._sample, self._lazy_errors = sample, errors_of(fitted, sample)
         # Copies, so that editing an attribute in place cannot change what the methods compute.
-        shown = Estimate(*(part.clone() for part in fitted.shown))
+        shown = Estimate(*(part.clone() for part in fitted.dense_on_columns))
 
         self.groups, self.columns, self.sizes = moments.groups, moments.columns, moments.sizes
         self.family, self.structure = fitted.family.name, fitted.structure.name
@@ -88,25 +88,25 @@ class CPCResult:
     @property
     def aic(self) -> float:
         """Akaike's criterion, 2 p - 2 log L for p parameters."""
-        warn_if_not_counts(self.fitted.notes)
+        warn_if_not_counts(self._fitted.notes)
         return 2 * self.n_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, p log n - 2 log L, where n is the total weight of the rows."""
-        warn_if_not_counts(self.fitted.notes)
-        log_n = math.log(self.fitted.moments.weights.sum())
+        warn_if_not_counts(self._fitted.notes)
+        log_n = math.log(self._fitted.moments.weights.sum())
         return log_n * self.n_parameters - 2 * self.log_likelihood
 
     @property
     def scale_matrices(self) -> Tensor:
         """``components @ diag(eigenvalues) @ components.T`` for each group."""
-        return as_dense(self.fitted.placed.scale_matrices())
+        return as_dense(self._fitted.on_columns.scale_matrices())
 
     @property
     def covariances(self) -> Tensor:
         """(k, d, d). Not finite for a group whose tails are too heavy to have one."""
-        fitted = self.fitted
+        fitted = self._fitted
         factors = covariance_factors(
             fitted.family, fitted.estimate.shape_parameters, fitted.moments.d
         )
@@ -115,18 +115,18 @@ class CPCResult:
     @property
     def explained_variance_ratio(self) -> Tensor:
         """(k, d): each component's share of each group's variance."""
-        return self.fitted.estimate.log_eigenvalues.softmax(-1)
+        return self._fitted.estimate.log_eigenvalues.softmax(-1)
 
     @property
     def identified(self) -> Tensor:
         """(k, d): False where a component's eigenvalues cannot be told from another's at 5%."""
-        warn_if_not_counts(self.fitted.notes)
-        return identification.identified(self.fitted)
+        warn_if_not_counts(self._fitted.notes)
+        return identification.identified(self._fitted)
 
     @property
     def starts_agree(self) -> bool | None:
         """Whether all starts ended within 0.001. None if there were no two that could differ."""
-        return starts_agree(self.fitted)
+        return starts_agree(self._fitted)
 
     @property
     def chi_square(self) -> float | None:
@@ -134,12 +134,12 @@ class CPCResult:
 
         A diagonal fit has none if the covariances are singular, or were too many to compute.
         """
-        moments = self.fitted.moments
-        if not self.fitted.needs_only_moments or self.shrinkage:
+        moments = self._fitted.moments
+        if not self._fitted.needs_only_moments or self.shrinkage:
             return None
-        if self.fitted.structure.is_diagonal and not is_regular(moments):
+        if self._fitted.structure.is_diagonal and not is_regular(moments):
             return None
-        warn_if_not_counts(self.fitted.notes)
+        warn_if_not_counts(self._fitted.notes)
         # Unrelated matrices have -2 log L = sum of n_g (d (1 + log 2 pi) + log det S_g).
         pivots = torch.linalg.cholesky(moments.covariances).diagonal(0, -2, -1)
         unrelated = moments.d * (1 + math.log(2 * math.pi)) + 2 * pivots.log().sum(-1)
@@ -149,12 +149,12 @@ class CPCResult:
     def df(self) -> int:
         """How many more parameters unrelated matrices have."""
         k, d = self.eigenvalues.shape
-        return k * d * (d + 1) // 2 - self.fitted.structure.n_parameters(k, d)
+        return k * d * (d + 1) // 2 - self._fitted.structure.n_parameters(k, d)
 
     @cached_property
     def model(self) -> CPCModel:
         """A module at the estimates: an `LNCPCModel` for the default family and structure."""
-        fitted = self.fitted
+        fitted = self._fitted
         return model_at(fitted.estimate, fitted.moments, fitted.family, fitted.structure)
 
     def standard_errors(self) -> StandardErrors:
@@ -163,7 +163,7 @@ class CPCResult:
         Normal CPC has Flury's formulas. Other models use the observed information, which takes two
         evaluations a parameter. After a distributed fit, call this in every process.
         """
-        warn_if_not_counts(self.fitted.notes)
+        warn_if_not_counts(self._fitted.notes)
         return self._lazy_errors.get()
 
     def bootstrap(self, resamples: int = 999, *, seed: int | None = 0) -> Bootstrap:
@@ -172,31 +172,31 @@ class CPCResult:
         It uses the rows where this process has them all, and otherwise draws from the fitted
         model; its `method` says which. Its ``interval(level)`` gives confidence intervals.
         """
-        warn_if_not_counts(self.fitted.notes)
-        return bootstrap(self.fitted, self.rows, resamples, seed)
+        warn_if_not_counts(self._fitted.notes)
+        return bootstrap(self._fitted, self._sample, resamples, seed)
 
     def transform(self, x: Any, groups: Any = None) -> Tensor:
         """Scores on the components, (rows, d), each row centred on its group's mean.
 
         Without `groups`, rows are centred on the overall mean and scored on the shared components.
         """
-        return prediction.scores(self.fitted, x, groups)
+        return prediction.scores(self._fitted, x, groups)
 
     def log_density(self, x: Any, groups: Any = None) -> Tensor:
         """Compute each row's log-density in its group or, without `groups`, in all: (rows, k)."""
-        return prediction.log_density(self.fitted, x, groups)
+        return prediction.log_density(self._fitted, x, groups)
 
     def mahalanobis(self, x: Any, groups: Any = None) -> Tensor:
         """Compute distances (not squared) under the scale matrices, laid out as `log_density`."""
-        return prediction.squared_distances(self.fitted, x, groups).sqrt()
+        return prediction.squared_distances(self._fitted, x, groups).sqrt()
 
     def group_probabilities(self, x: Any, *, priors: Any = None) -> Tensor:
         """Compute each row's posterior probability of each group, as (rows, k).
 
         `priors` is a sequence or a dict by group; by default, the groups' sizes.
         """
-        log_priors = prediction.read_priors(self.fitted, priors).log()
-        return (prediction.log_density(self.fitted, x, None) + log_priors).softmax(-1)
+        log_priors = prediction.read_priors(self._fitted, priors).log()
+        return (prediction.log_density(self._fitted, x, None) + log_priors).softmax(-1)
 
     def impute(self, x: Any, groups: Any = None) -> Any:
         """`x` with each missing value replaced by its conditional mean, given the rest of its row.
@@ -204,20 +204,20 @@ class CPCResult:
         Where a row's group is not given, the groups count by their probabilities for that row. A
         data frame gives a data frame, an array an array, and anything else a tensor.
         """
-        return imputation.impute(self.fitted, x, groups)
+        return imputation.impute(self._fitted, x, groups)
 
     def sample(
         self, n: int | Sequence[int] | Mapping[Any, int] | None = None, *, seed: int | None = None
     ) -> tuple[Tensor, list[Hashable]]:
         """Draw rows and their labels: `n` in each group or by group; by default as were fitted."""
         if n is None:
-            warn_if_not_counts(self.fitted.notes)
-        return prediction.draw(self.fitted, n, seed)
+            warn_if_not_counts(self._fitted.notes)
+        return prediction.draw(self._fitted, n, seed)
 
     def to_pandas(self) -> Any:
         """A data frame with one row an estimate, and standard errors where the summary has them."""
-        warn_if_not_counts(self.fitted.notes)
-        table = estimates_table(self.fitted, self._lazy_errors.ready())
+        warn_if_not_counts(self._fitted.notes)
+        table = estimates_table(self._fitted, self._lazy_errors.ready())
         return table.to_pandas().reset_index(drop=True)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
@@ -236,13 +236,13 @@ class CPCResult:
         state = torch.load(path, map_location=device, weights_only=True)
         saved_format = state.get("format") if isinstance(state, dict) else None
         for kind in CPCResult.__subclasses__():  # This file cannot import `MixtureResult`.
-            if kind.file_format == saved_format:
+            if kind._file_format == saved_format:
                 return kind._from_state(state, family)
         return CPCResult._from_state(state, family)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle and copy as `save` does: without the rows, but with any errors at hand."""
-        return _restore, (self.fitted, self._lazy_errors.ready())
+        return _restore, (self._fitted, self._lazy_errors.ready())
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -252,11 +252,11 @@ class CPCResult:
 
     def summary(self) -> Summary:
         """Lay out the facts, estimates and notes that printing shows."""
-        notes = notes_of(self.fitted, self._lazy_errors)
-        warn_if_not_counts(self.fitted.notes)
+        notes = notes_of(self._fitted, self._lazy_errors)
+        warn_if_not_counts(self._fitted.notes)
         with held_warnings():  # Each criterion would warn of the weights again.
             facts = self._facts()
-        return Summary(facts, self.fitted, self._lazy_errors.ready(), notes)
+        return Summary(facts, self._fitted, self._lazy_errors.ready(), notes)
 
     def _facts(self) -> dict[str, str]:
         """Format the figures at the head of the summary, by their captions."""
@@ -278,7 +278,7 @@ class CPCResult:
 
     def _to_state(self) -> dict[str, Any]:
         """Build the dict that `save` writes."""
-        return storage.to_state(self.fitted, self._lazy_errors.ready())
+        return storage.to_state(self._fitted, self._lazy_errors.ready())
 
     @classmethod
     def _from_state(cls, state: Any, family: Family | None) -> "CPCResult":

@@ -35,7 +35,7 @@ def component_names(d: int) -> list[str]:
 
 def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
     """Yield all the estimates, in the order in which they print."""
-    moments, estimate = fitted.moments, fitted.shown
+    moments, estimate = fitted.moments, fitted.dense_on_columns
     names, eigenvalues = component_names(moments.d), estimate.log_eigenvalues.exp()
     spread = None if errors is None else errors.eigenvalues
     yield _Block("eigenvalue", moments.groups, names, eigenvalues, spread)
@@ -49,7 +49,7 @@ def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
 
 def _loadings(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
     """Yield the shared components, and then each group's own."""
-    moments, components = fitted.moments, fitted.shown.group_components()
+    moments, components = fitted.moments, fitted.dense_on_columns.group_components()
     names, n_common = component_names(moments.d), fitted.structure.n_common(moments.d)
 
     def block(group: Hashable, index: int, part: slice) -> _Block:

@@ -17,7 +17,7 @@ class Table:
     in part; `to_pandas` has everything.
     """
 
-    most_rows: ClassVar[int] = 40
+    _most_rows: ClassVar[int] = 40
 
     def __init__(
         self,
@@ -92,10 +92,10 @@ class Table:
         names = list(self.columns)[:_MOST_COLUMNS]
         more = ["..."] if len(self.columns) > _MOST_COLUMNS else []
         cells = [[*self._index_names, *map(str, names), *more]]
-        for label in self.index[: self.most_rows]:
+        for label in self.index[: self._most_rows]:
             values = [_format(name, self.columns[name][label]) for name in names]
             cells.append([*map(str, self._parts(label)), *values, *more])
-        if len(self.index) > self.most_rows:
+        if len(self.index) > self._most_rows:
             cells.append(["..."] * len(cells[0]))
         return cells
 
@@ -103,14 +103,14 @@ class Table:
 class Report(Table):
     """A table that shows further tables below itself."""
 
-    def appendices(self) -> Sequence[Table]:
+    def _appendices(self) -> Sequence[Table]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join([super().__repr__(), *map(repr, self.appendices())])
+        return "\n\n".join([super().__repr__(), *map(repr, self._appendices())])
 
     def _repr_html_(self) -> str:
-        return super()._repr_html_() + "".join(table._repr_html_() for table in self.appendices())
+        return super()._repr_html_() + "".join(table._repr_html_() for table in self._appendices())
 
 
 def escape(text: str) -> str:

@@ -41,7 +41,7 @@ class Search:
     log-likelihood.
 
     Attributes:
-        data: the moments of the data, without shrinkage.
+        moments: the moments of the data, without shrinkage.
         found: the solutions of each model that has been searched, by `Model.key`.
         n_evaluations: how often the likelihood has been evaluated, for all models together.
         budget: when `approach` stops.
@@ -57,7 +57,7 @@ class Search:
         on_evaluations: Callable[[int], object],
     ) -> None:
         """A subclass that has no rows passes None for `sums_of`, and overrides `likelihood`."""
-        self.data = moments
+        self.moments = moments
         self.settings = settings
         self.found: dict[Hashable, Solution] = {}
         self.n_evaluations = 0
@@ -92,7 +92,7 @@ class Search:
         """
         chosen = likelihood or self.likelihood(model)
         return EllipticalProblem(
-            model.family, model.structure, lambda _: chosen, self.data.centres(), rotates
+            model.family, model.structure, lambda _: chosen, self.moments.centres(), rotates
         )
 
     def approach(self, model: Model, starts: Estimate) -> Solution:
@@ -124,7 +124,7 @@ class Search:
         log_likelihoods = tuple((-losses).tolist())
         distinct_starts = {f"{loss:.10g}" for loss in solutions.start_loss.tolist()}
         return Fitted(
-            moments=self.data,
+            moments=self.moments,
             family=model.family,
             structure=model.structure,
             shrinkage=self.settings.shrinkage,
@@ -147,7 +147,7 @@ class Search:
         """Finish `near`, which is `state` in the problem's own terms. `estimates` converts back."""
         evaluations_left = max(1, self.settings.max_evaluations - int(near.n_evaluations))
         budget = Budget(self.settings.tolerance, evaluations_left, self.count)
-        n_values = float(self.data.weights.sum()) * self.data.d
+        n_values = float(self.moments.weights.sum()) * self.moments.d
         solution, largest_gradient = finish(problem, state, budget, n_values)
         solution = solution._replace(state=estimates(solution.state), start_loss=near.start_loss)
         return solution, self._why_not_converged(solution, largest_gradient)
@@ -172,12 +172,14 @@ class Search:
         shortfall = (
             f"the largest scaled gradient is {largest_gradient:.1e}, above {settings.tolerance:g}"
         )
-        if self.data.gaps.n_marginalised and status == Status.STALLED:
+        if self.moments.gaps.n_marginalised and status == Status.STALLED:
             return (
                 f"no step improves the likelihood ({shortfall}). With few complete rows it can be "
                 "unbounded. Use fewer columns, a simpler structure or shrinkage"
             )
-        smallest = self.data.shrunk(settings.shrinkage).smallest_variance(solution.state.components)
+        smallest = self.moments.shrunk(settings.shrinkage).smallest_variance(
+            solution.state.components
+        )
         if solution.state.log_eigenvalues.min() < smallest.log() + math.log(_COLLAPSED_SHARE):
             return (
                 "an eigenvalue is collapsing to zero, so the likelihood is unbounded "

@@ -82,7 +82,7 @@ def _solve_held_back(
 ) -> Solution:
     """Descend briefly under lowered bounds on the shape parameters, then fully under the true."""
     true_limits = state.limits
-    brief = budget._replace(tolerance=0.1, most=min(budget.most, 25))
+    brief = budget._replace(tolerance=0.1, max_evaluations=min(budget.max_evaluations, 25))
     for stage in _STAGES:
         limits = torch.lerp(true_limits, smooth, stage * shares[:, None, None])
         held = state._replace(

@@ -61,14 +61,14 @@ class Fitted(NamedTuple):
     warnings: tuple[str, ...] = ()
 
     @property
-    def placed(self) -> Estimate:
+    def on_columns(self) -> Estimate:
         """The estimate in the original variables."""
         return self.estimate.on_columns(self.moments)
 
     @property
-    def shown(self) -> Estimate:
-        """The estimate as users see it: `placed`, with even diagonal components as a matrix."""
-        return self.placed.dense()
+    def dense_on_columns(self) -> Estimate:
+        """The estimate as users see it: `on_columns`, with even diagonal components as a matrix."""
+        return self.on_columns.dense()
 
     @property
     def needs_only_moments(self) -> bool:

@@ -20,7 +20,7 @@ Order = Sequence[int] | Literal["best"]
 
 def partial_levels(search: MomentSearch, cpc: Fitted, order: Order) -> list[Fitted]:
     """Fit the partial models, from the one that shares d - 2 components down to one."""
-    d = search.data.d
+    d = search.moments.d
     if d < 3:
         return []
     # Here a step of the batch is so much cheaper than a finishing one that it goes most of the way.
@@ -42,10 +42,10 @@ def other_choices(search: MomentSearch, cpc: Fitted) -> dict[tuple[int, ...], fl
 
     Returns the log-likelihood of each choice, by the indices of its components in the CPC fit.
     """
-    if search.data.d < 3:
+    if search.moments.d < 3:
         return {}
-    subsets = _subset_search(search, cpc, search.budget._replace(tolerance=0.2, most=10))
-    choices = subsets.best() if tries_every_subset(search.data.d) else subsets.greedy()
+    subsets = _subset_search(search, cpc, search.budget._replace(tolerance=0.2, max_evaluations=10))
+    choices = subsets.best() if tries_every_subset(search.moments.d) else subsets.greedy()
     return {
         _indices(is_shared): -loss
         for is_shared, loss in zip(choices.is_shared[0], choices.loss[0].tolist(), strict=True)
@@ -61,4 +61,6 @@ def _subset_search(search: MomentSearch, cpc: Fitted, budget: Budget) -> SubsetS
     """Set up the search over 1 to d - 2 shared components, in the pooled basis."""
     covariances = search.covariances_in_pooled_basis.unsqueeze(0)
     axes = (search.guide.pooled_axes.mT @ cpc.estimate.components).unsqueeze(0)
-    return SubsetSearch(covariances, search.data.weights, axes, range(1, search.data.d - 1), budget)
+    return SubsetSearch(
+        covariances, search.moments.weights, axes, range(1, search.moments.d - 1), budget
+    )

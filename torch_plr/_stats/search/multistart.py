@@ -73,7 +73,7 @@ class Multistart(Search):
         return fitted._replace(estimate=estimate)
 
     def shrinkage_targets(self, model: Model) -> Tensor:
-        return self.data.shrinkage_targets().unsqueeze(-1)
+        return self.moments.shrinkage_targets().unsqueeze(-1)
 
     def _search(self, model: Model) -> Solution:
         """Maximise from each start, and again from any nested model that does better than all."""
@@ -101,7 +101,9 @@ class Multistart(Search):
     def _n_starts(self, model: Model) -> int:
         if self.settings.n_starts is not None:
             return self.settings.n_starts
-        has_local_maxima = model.structure.has_local_maxima and self.data.k > 1 and self.data.d > 1
+        has_local_maxima = (
+            model.structure.has_local_maxima and self.moments.k > 1 and self.moments.d > 1
+        )
         if has_local_maxima and self._is_small:
             return self.guide.n_default_starts
         return 1
@@ -112,13 +114,13 @@ class Multistart(Search):
 
     def _with_smaller_structure(self, model: Model) -> Model | None:
         """The model with the next smaller structure, if there is one that is worth fitting."""
-        structure = model.structure.next_smaller(self.data.d)
+        structure = model.structure.next_smaller(self.moments.d)
         is_partial = model.structure.common is not None
         if structure is None or (is_partial and structure == CPC):  # CPC was its start.
             return None
         smaller = Model(model.family, structure)
         is_in_long_chain = (
-            structure.common is not None and self.data.d > _MOST_COLUMNS_FOR_PARTIAL_CHAIN
+            structure.common is not None and self.moments.d > _MOST_COLUMNS_FOR_PARTIAL_CHAIN
         )
         if not is_in_long_chain or smaller.key() in self.found:
             return smaller

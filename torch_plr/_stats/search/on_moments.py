@@ -46,7 +46,7 @@ class MomentSearch(Multistart):
 
     def likelihood(self, model: Model, is_penalised: bool = True) -> Likelihood:
         # For normal groups, the penalty is the same as shrinking their matrices.
-        moments = self.guide.moments if is_penalised else self.data
+        moments = self.guide.moments if is_penalised else self.moments
         return Likelihood(moment_sums(moments, self.guide.axes_for(model.structure)))
 
     def approach(self, model: Model, starts: Estimate) -> Solution:

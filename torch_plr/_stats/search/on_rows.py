@@ -51,12 +51,12 @@ class RowSearch(Multistart):
         return super().solutions(model)
 
     def _needs_only_moments(self, model: Model) -> bool:
-        return model.family is NORMAL and not self.data.gaps.n_marginalised
+        return model.family is NORMAL and not self.moments.gaps.n_marginalised
 
     def _search(self, model: Model) -> Solution:
         """Search as usual, then hop between maxima if the family's density can trap rows."""
         solutions = super()._search(model)
-        if self.settings.n_starts == 1 or not model.family.smooth_shape_limits(self.data.d):
+        if self.settings.n_starts == 1 or not model.family.smooth_shape_limits(self.moments.d):
             return solutions
         hops = hop(self.problem(model), solutions.best(), self.budget, is_thorough=self._is_small)
         return joined([solutions, *hops])
