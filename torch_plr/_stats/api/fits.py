@@ -70,13 +70,15 @@ def fit(
         rank: for data that are singular by design, the dimension of the subspace that all groups
             share, or ``"auto"`` to find it. Loadings are on the original variables.
         n_starts: how many of these starts to try: the pooled eigenvectors, each group's, then
-            seeded random ones. By default small problems try all but the random ones. Unless it is
-            1, nested models are fitted too, so that the result does not end below them, and a
-            leptokurtic fit with a large beta searches across its many maxima.
-        start: an earlier result, of any family and structure, to start from instead.
+            seeded random ones. By default small problems try all but the random ones. A large
+            one in another family than the normal starts first from the normal fit. Unless it is 1,
+            the result does not end below the normal fit, nor in a small problem below the next
+            smaller structures, and a leptokurtic fit with a large beta searches across its maxima.
+        start: an earlier result, of any family and structure, which takes the place of the first
+            start. The fit then tries no nested models, and no search across maxima.
         tolerance: the largest gradient at convergence, in units of standard errors. Up to 100
             times as much is accepted where rounding stops all progress.
-        max_evaluations: of the likelihood, for each start.
+        max_evaluations: of the likelihood, for the best start. The others get at most 1,000.
         device: where to compute; by default where `x` is. The CPU stands in for a device that
             has no float64.
         process_group: a `torch.distributed` group. Every process passes its own rows and the same

@@ -64,9 +64,9 @@ def fit_mixture(
             is far smaller. It prevents a collapse.
         n_starts: how many k-means partitions to start from; by default 36, or 9 if large data show
             plainly separate clusters. Unless it is 1, groups of the best fit are also split and
-            merged, and nested models are fitted.
+            merged, and simpler structures are searched briefly. Plain clusters need neither.
         seed: for the starts. None takes one from torch's global generator.
-        start: an earlier fit or mixture with as many groups, to start from instead.
+        start: an earlier fit or mixture with as many groups, which is then the only start.
 
     The other arguments are those of `fit`.
 

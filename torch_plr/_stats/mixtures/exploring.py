@@ -15,8 +15,8 @@ from torch_plr._stats.optimize.problem import Solution, Status, joined
 from torch_plr._stats.tolerances import SAME_MAXIMUM, SAME_ROUGH_LOSS
 
 _SAME_START = 1e-6  # Starts this close in log-likelihood are one partition, relabelled.
-# Clusters are plainly separate if so many partitions agree, and the classification entropy of a
-# row is on average below this.
+# Clusters are plainly separate if so many partitions agree, and minus the log-probability of
+# a row's most probable group is on average below this.
 _N_AGREEING, _PLAIN_ENTROPY = 3, 1e-3
 
 

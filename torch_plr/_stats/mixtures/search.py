@@ -138,7 +138,7 @@ class MixtureSearch(Search):
             if plain is not None:
                 tally.n_starts += N_FIRST_PARTITIONS
                 return plain.state
-        self._search_more_tied(model, effort)
+        self._search_more_tied(model, effort)  # Its fit comes back among the neighbours.
         hints = nesting.hints_from(self._neighbours(model))
         ends = explore(subsample, model.structure, hints, effort, tally)
         return select(ends.state, slice(effort.n_maxima))
@@ -163,8 +163,9 @@ class MixtureSearch(Search):
         return Estimate(*map(torch.cat, zip(*starts, strict=True)))
 
     def _search_more_tied(self, model: Model, effort: Effort) -> Estimate | None:
-        """Briefly search the model with more of its matrices tied, and return any best fit.
+        """Search the model with more of its matrices tied, and return any best fit.
 
+        That search has no rounds of new starts, and begins in turn with a model that is tied more.
         Its fit is one more start. Its groups may also be smaller than this model's can be, so it
         shows a far cluster that this one would miss in silence.
         """
@@ -178,7 +179,7 @@ class MixtureSearch(Search):
     def _maximise(self, model: Model, starts: Estimate, effort: Effort) -> Solution:
         """Take the best `starts` to their maxima on all the rows, and return the sound ones."""
         subsample, n_maxima = self._subsample(model.k), effort.n_maxima
-        if subsample.is_partial:
+        if subsample.is_thinned:
             n_maxima = min(n_maxima, _N_MAXIMA_ON_MANY_ROWS)
         if len(starts.means) > n_maxima:  # Rank them by a rough fit to the subsample.
             problem = self.problem(model, likelihood=subsample.likelihood(model.family))
@@ -240,9 +241,9 @@ class MixtureSearch(Search):
     def _subsample(self, k: int) -> Subsample:
         if k not in self._subsamples:
             rows, shrinkage = self._rows[k], self.settings.shrinkage
-            is_partial = rows.size < self._n_rows
+            is_thinned = rows.size < self._n_rows
             self._subsamples[k] = Subsample(
-                rows, k, self.moments, is_partial, shrinkage, self._seed, self.count
+                rows, k, self.moments, is_thinned, shrinkage, self._seed, self.count
             )
         return self._subsamples[k]
 

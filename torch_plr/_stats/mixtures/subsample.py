@@ -36,10 +36,12 @@ class Subsample:
         rows: on this process, whole.
         k: the number of groups.
         overall: the moments of all the rows, as one group.
-        is_partial: whether the `rows` are only a part of them.
+        is_thinned: whether the `rows` are only a part of them.
         shrinkage: as in `fit_mixture`.
         seed: for the partitions.
         on_evaluations: called with the number of E-steps that are taken.
+
+    It `is_large` if it is thinned, or if arithmetic and not Python decides the time of an E-step.
     """
 
     def __init__(
@@ -47,13 +49,13 @@ class Subsample:
         rows: Rows,
         k: int,
         overall: Moments,
-        is_partial: bool,
+        is_thinned: bool,
         shrinkage: float,
         seed: int,
         on_evaluations: Callable[[int], object],
     ) -> None:
-        self.rows, self.k, self.is_partial, self.seed = rows, k, is_partial, seed
-        self.is_large = is_partial or rows.size * overall.d**2 * k > _MOST_WORK_IF_SMALL
+        self.rows, self.k, self.is_thinned, self.seed = rows, k, is_thinned, seed
+        self.is_large = is_thinned or rows.size * overall.d**2 * k > _MOST_WORK_IF_SMALL
         self.partitioner = Partitioner(rows, may_sphere=not is_diagonal(overall.covariances))
         centre, variances = self.partitioner.centre, self.partitioner.variances
         self.degeneracy = Degeneracy(variances, overall.sizes[0], shrinkage > 0)
@@ -96,7 +98,7 @@ class Subsample:
     def em(self, structure: Structure, is_robust: bool = False) -> EM:
         """Set up EM on these rows, under the normal family or, if it `is_robust`, under a t."""
         least_gain = 2 * SAME_MAXIMUM
-        if self.is_partial:  # Each row stands for many.
+        if self.is_thinned:  # Each row stands for many.
             least_gain *= self.degeneracy.n_rows / self.rows.size
         e_step = self._e_step(is_robust)
         return EM(structure, e_step, self.degeneracy, self._on_evaluations, least_gain)

@@ -1,8 +1,9 @@
 """The likelihood of any family and structure, as a `Problem`.
 
 `Coordinates` says what the parameters are, and how each block of a step moves them. Here each block
-gets the gradient of the loss, and its Fisher information. For one group, in the words of `Terms`
-and `Information`, with n its count and M its scatter:
+gets the gradient of the loss, and its Fisher information. For one group with the count n and the
+scatter M, `pull` and `by_shape` are fields of `Terms`, and `mean`, `shape` and `rotation` are those
+of the `Information` of one row, in `models/family.py`:
 
     block              gradient                  information
     means              -pull                     n mean
