@@ -18,7 +18,7 @@ from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL, Family
 from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.likelihood import Sums
-from torch_plr._stats.models.structures import Structure, named
+from torch_plr._stats.models.structures import named
 from torch_plr._stats.optimize.problem import Budget, Solution, joined, select
 from torch_plr._stats.search.base import Search
 from torch_plr._stats.search.fitted import Fitted, Model
@@ -129,6 +129,10 @@ class MixtureSearch(Search):
             starts = self._starts_from_normal(model, effort)
         self._keep(model, self._maximise(model, starts, effort))
         self._restart_from_nested(model)
+        if self.found[key].size == 0 and (tied := self._more_tied(model)) is not None:
+            # Every start has collapsed. A lesser maximum of that model may have no small group.
+            self._search(tied, effort)
+            self._restart_from_nested(model)
 
     def _starts_by_em(self, model: Model, effort: Effort) -> Estimate:
         """Return the best ends of EM for a normal model."""
@@ -169,8 +173,8 @@ class MixtureSearch(Search):
         Its fit is one more start. Its groups may also be smaller than this model's can be, so it
         shows a far cluster that this one would miss in silence.
         """
-        tied = model._replace(structure=_more_tied(model.structure))
-        if tied.structure == model.structure or self.settings.n_starts == 1:
+        tied = self._more_tied(model)
+        if tied is None:
             return None
         self._search(tied, effort._replace(n_rounds=0, n_maxima=1))
         maxima = self.found[tied.key()]
@@ -249,6 +253,19 @@ class MixtureSearch(Search):
 
     # Other models.
 
+    def _more_tied(self, model: Model) -> Model | None:
+        """Tie the groups' shapes and orientations or, if those are tied already, their volumes.
+
+        Returns:
+            That model, or None if nothing is left to tie or there is to be only one start.
+        """
+        code = model.structure.code
+        if "V" not in code or self.settings.n_starts == 1:
+            return None
+        volume, others = code[0], code[1:]
+        tied = volume + others.replace("V", "E") if "V" in others else "E" + others
+        return model._replace(structure=named(tied))
+
     def _neighbours(self, model: Model) -> list[nesting.Neighbour]:
         searched = list(self._searched.get(model.k, {}).values())
         return nesting.neighbours_of(model, searched, self.found)
@@ -279,11 +296,3 @@ class MixtureSearch(Search):
         n_of_group = d + 1 + len(model.family.shape_parameters(d))
         n_parameters = k * n_of_group - 1 + model.structure.n_parameters(k, d)
         return 2 * float(maxima.loss[0]) + n_parameters * math.log(self.moments.sizes[0])
-
-
-def _more_tied(structure: Structure) -> Structure:
-    """Tie the groups' shapes and orientations or, if those are tied already, their volumes."""
-    volume, others = structure.code[0], structure.code[1:]
-    if "V" in others:
-        return named(volume + others.replace("V", "E"))
-    return named("E" + others)
