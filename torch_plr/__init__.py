@@ -8,6 +8,7 @@ from torch_plr._layers.rebasing.rebase import rebase
 from torch_plr._layers.register import orthogonal
 from torch_plr._layers.state.plain import plain_copy
 from torch_plr._map.decomposition import plr_compose, plr_decompose
+from torch_plr._stats.api.common_eigh import common_eigh
 from torch_plr._stats.api.comparison import compare
 from torch_plr._stats.api.fits import fit, fit_covariances
 from torch_plr._stats.api.hierarchy import flury_hierarchy
@@ -29,6 +30,7 @@ __all__ = [
     "LeptokurticNormal",
     "PLROrthogonal",
     "auto_rebase",
+    "common_eigh",
     "compare",
     "compare_mixtures",
     "fit",
