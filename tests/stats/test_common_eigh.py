@@ -142,6 +142,14 @@ def test_a_member_depends_on_neither_the_others_nor_any_units():
         assert_close(scaled.grad[i] * units[i], leaf.grad)
 
 
+def test_a_batch_that_is_solved_in_parts():
+    matrices = covariances(2, 600, k=4, d=8).requires_grad_()
+    last = matrices[-1, -1].detach().requires_grad_()
+    whole, alone = common_eigh(matrices).eigenvectors, common_eigh(last).eigenvectors
+    (whole.sum() + alone.sum()).backward()
+    assert_close((whole[-1, -1], matrices.grad[-1, -1]), (alone, last.grad))
+
+
 def test_a_group_of_no_weight_has_eigenvalues_but_no_say():
     matrices = covariances()
     values, vectors = common_eigh(matrices, [1, 0, 1])
@@ -240,6 +248,7 @@ def test_a_bad_matrix_is_named(bad, fault):
         ({"matrices": torch.ones(2, 3, 4)}, "dimension -3"),
         ({"matrices": torch.ones(1, 1, 1, dtype=torch.complex64)}, "real floating"),
         ({"weights": [1, 2]}, "broadcast"),
+        ({"weights": torch.ones(3, 1, 1)}, "last dimension"),
         ({"weights": [1, -1, 2]}, "not negative"),
         ({"weights": 0}, "all zero"),
         ({"weights": [1, torch.nan, 2]}, "finite"),

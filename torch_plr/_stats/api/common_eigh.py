@@ -1,5 +1,7 @@
 """`common_eigh`: common principal components as a batched, differentiable operator."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor
 
 from torch_plr._map.stable import householder_qr
 from torch_plr._stats.data.masks import first_true
+from torch_plr._stats.data.measurements import chunks
 from torch_plr._stats.data.own_rows import fitting_device
 from torch_plr._stats.optimize.common_axes import common_axes, implicit_gradients
 from torch_plr._stats.warning import warn
@@ -53,12 +56,12 @@ def common_eigh(
 
     Args:
         matrices: real, of shape (..., k, d, d). As in `eigh`, only their lower triangles are used,
-            and their gradient is symmetric.
+            though all must be finite, and their gradient is symmetric.
         weights: how much each group counts, such as its number of rows. They broadcast against
             (..., k), and only their ratios matter. By default they are equal.
         start: axes to start from, such as the last training step's, which broadcast to
-            (..., d, d). By default, the eigenvectors of the weighted mean of the matrices, each
-            divided by its trace.
+            (..., d, d) and are made orthogonal by QR. By default, the eigenvectors of the weighted
+            mean of the matrices, each divided by its trace.
 
     Returns:
         The named tuple ``(eigenvalues, eigenvectors)``, of shapes (..., k, d) and (..., d, d). They
@@ -104,14 +107,13 @@ class _CommonAxes(torch.autograd.Function):
 
     @staticmethod
     def forward(matrices: Tensor, weights: Tensor, start: Tensor | None, tie: float) -> Tensor:
-        batch, d = matrices.shape[:-3], matrices.shape[-1]
         if start is None:
             start = torch.linalg.eigh((weights[..., None, None] * matrices).sum(-3)).eigenvectors
-        if batch.numel() == 0:
+        if matrices.numel() == 0:
             return start.clone()
-        axes, is_converged = common_axes(*_flattened(batch, matrices, weights, start))
-        _warn_unless(is_converged.view(batch), "axes")
-        return axes.view(*batch, d, d)
+        axes, is_converged = _by_chunks(common_axes, matrices, weights, start)
+        _warn_unless(is_converged, "axes")
+        return axes
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], axes: Tensor) -> None:
@@ -133,11 +135,10 @@ class _Gradients(torch.autograd.Function):
     def forward(
         matrices: Tensor, weights: Tensor, axes: Tensor, grad: Tensor, tie: float
     ) -> tuple[Tensor, Tensor]:
-        batch = matrices.shape[:-3]
-        flat = _flattened(batch, matrices, weights, axes, grad)
-        by_matrices, by_weights, is_converged = implicit_gradients(*flat, tie=tie)
-        _warn_unless(is_converged.view(batch), "gradient")
-        return by_matrices.view(matrices.shape), by_weights.view(weights.shape)
+        solve = partial(implicit_gradients, tie=tie)
+        by_matrices, by_weights, is_converged = _by_chunks(solve, matrices, weights, axes, grad)
+        _warn_unless(is_converged, "gradient")
+        return by_matrices, by_weights
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -150,17 +151,29 @@ class _Gradients(torch.autograd.Function):
         )
 
 
-def _flattened(batch: torch.Size, *tensors: Tensor) -> Any:
-    """Give the tensors one batch dimension in place of `batch`."""
-    return [tensor.reshape(batch.numel(), *tensor.shape[len(batch) :]) for tensor in tensors]
+def _by_chunks(solve: Callable[..., Any], matrices: Tensor, *others: Tensor) -> list[Tensor]:
+    """Call `solve` on parts of the flattened batch, and give its results the batch's shape again.
+
+    On a CPU a part fits in the cache, so that the time stays in proportion to the batch.
+    """
+    batch = matrices.shape[:-3]
+    flat = [
+        tensor.reshape(batch.numel(), *tensor.shape[len(batch) :]) for tensor in (matrices, *others)
+    ]
+    parts = list(chunks(batch.numel(), matrices.shape[-3:].numel(), matrices.device)) or [slice(0)]
+    results = zip(*(solve(*(tensor[part] for tensor in flat)) for part in parts), strict=True)
+    return [torch.cat(pieces).view((*batch, *pieces[0].shape[1:])) for pieces in results]
 
 
 def _warn_unless(is_converged: Tensor, what: str) -> None:
     if (index := first_true(~is_converged)) is not None:
+        which = ""
+        if is_converged.ndim:
+            n_failed, n_members = int((~is_converged).sum()), is_converged.numel()
+            which = f" for {n_failed} of {n_members} members, first at index {index}"
         warn(
-            f"The {what} of common_eigh did not converge for {int((~is_converged).sum())} of "
-            f"{is_converged.numel()} members, first at index {index}. Their matrices may be nearly "
-            "singular, or have no clear common axes. Add a small multiple of the identity to them.",
+            f"The {what} of common_eigh did not converge{which}. The matrices may be nearly "
+            "singular, with no clear common axes. Add a multiple of the identity, or a larger one.",
             RuntimeWarning,
         )
 
@@ -205,8 +218,9 @@ def _check_positive_definite(matrices: Tensor) -> None:
         fault = "positive definite" if matrices[index].isfinite().all() else "finite"
         raise ValueError(
             f"Expected finite, positive definite matrices, but matrices{list(index)} is not "
-            f"{fault}. If it is a covariance of too few rows, or has been rounded, add a multiple "
-            "of the identity, such as 1e-3 times its mean variance."
+            f"{fault}. For NaN or infinity, check what it was computed from. To a covariance of "
+            "too few rows, or one that autocast has rounded, add a multiple of the identity, such "
+            "as 0.01 times its mean variance."
         )
 
 
@@ -225,6 +239,11 @@ def _with_weights(matrices: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
             f"Expected weights that broadcast against (..., k) = {tuple(groups)}. Got shape "
             f"{tuple(weights.shape)}."
         ) from None
+    if shape != groups and weights.shape[-1] < groups[-1]:  # Each copy would have equal weights.
+        raise ValueError(
+            f"Expected the {groups[-1]} groups along the last dimension of the weights. Got shape "
+            f"{tuple(weights.shape)}, which would only repeat the unweighted fit."
+        )
     weights = weights.expand(shape)
     totals = weights.sum(-1, keepdim=True)
     index = first_true(~((weights >= 0) & (totals > 0) & totals.isfinite()).all(-1))
@@ -241,7 +260,11 @@ def _read_start(start: Any, matrices: Tensor) -> Tensor | None:
     if start is None:
         return None
     shape = (*matrices.shape[:-3], *matrices.shape[-2:])
-    start = torch.as_tensor(start).detach().to(matrices.device).double()
+    if not isinstance(start, Tensor):
+        raise TypeError(
+            f"Expected start to be a tensor of eigenvectors. Got {type(start).__name__}."
+        )
+    start = start.detach().to(matrices.device).double()
     fits_batch = all(a in (1, b) for a, b in zip(start.shape[::-1], shape[::-1], strict=False))
     if start.ndim > len(shape) or start.shape[-2:] != shape[-2:] or not fits_batch:
         raise ValueError(f"Expected start to broadcast to {shape}. Got {tuple(start.shape)}.")
