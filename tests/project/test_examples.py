@@ -6,6 +6,7 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import common_axes_classifier
 import copying_task
 import demo
 import flury_data
@@ -28,6 +29,10 @@ def test_demo(capsys):
 
 def test_rnn_solves_the_copying_task():
     assert copying_task.main(["--hidden=48", "--length=4", "--delay=20", "--steps=200"]) > 0.99
+
+
+def test_a_classifier_trains_through_common_eigh():
+    assert common_axes_classifier.main(["--seeds=1", "--steps=30"])["cpc"] > 0.85
 
 
 @pytest.mark.parametrize("precision", ["float32", "bfloat16", "float16"])
