@@ -33,7 +33,33 @@ _NESTED_PAIRS = [
 
 
 class Comparison(Report):
-    """Has `n_parameters`, `log_likelihood`, `aic`, `bic` and `fits` by model, and `tests`."""
+    """The table of four models that `compare` returns.
+
+    Its rows are ``"N-CPC"``, ``"LN-CPC"``, ``"N-PC"`` and ``"LN-PC"``. The table prints, displays
+    in a notebook, and converts to a data frame with ``to_pandas()``. Each column is also an
+    attribute that holds a dict by row label, as in ``table.aic["LN-CPC"]``.
+
+    Attributes:
+        n_parameters: The number of free parameters, by model.
+        log_likelihood: The maximised log-likelihood, by model.
+        aic: Akaike's information criterion, by model. Smaller is better.
+        bic: The Bayesian information criterion, by model. Smaller is better.
+        fits: The `CPCResult` of each model, in a dict by model.
+        tests: A table of the likelihood-ratio tests, by ``(null, alternative)``, as in
+            ``table.tests.p_value["N-CPC", "N-PC"]``. Its columns are ``statistic``, ``df``,
+            ``p_value``, ``chi_bar_p_value`` and, with resamples, ``resampled_p_value``. A pair that
+            cannot be tested has no row, and a note says why.
+        notes: The remarks that are printed under the table, as a tuple of strings.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import compare
+        >>> table = compare(torch.randn(100, 2), [0, 1] * 50, n_starts=1)
+        >>> list(table.aic)
+        ['N-CPC', 'LN-CPC', 'N-PC', 'LN-PC']
+        >>> table.fits["LN-CPC"].components.shape
+        torch.Size([2, 2])
+    """
 
     def __init__(self, fits: dict[str, CPCResult], tests: Tests) -> None:
         caveats = warn_if_not_counts(fits["N-CPC"]._fitted.notes)
@@ -68,15 +94,41 @@ def compare(
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Comparison:
-    """Fit N-CPC, LN-CPC, N-PC and LN-PC, and test the five nested pairs.
+    """Fit the models N-CPC, LN-CPC, N-PC and LN-PC, and test the five nested pairs.
 
-    N is normal and LN leptokurtic-normal; PC stands for unrelated covariances. The arguments are
-    those of `fit` and `likelihood_ratio_test`.
+    N stands for the normal family and LN for the leptokurtic-normal. CPC stands for common
+    principal components, and PC for unrelated covariance matrices. N-CPC is tested against each of
+    the others, and LN-CPC and N-PC are tested against LN-PC.
+
+    Args:
+        x: The measurements, of shape (rows, d): a tensor, an array, or a pandas or polars frame.
+        groups: A hashable label for each row, the name of a column of `x` or a list of such names,
+            or None for one group, as in `fit`.
+        beta_bound: The leptokurtic family's largest beta, ``"paper"`` or ``"unimodal"``, as in
+            `fit`.
+        missing: What to do about missing values: ``"raise"``, ``"drop"`` or ``"marginalize"``, as
+            in `fit`.
+        weights: A frequency for each row, of shape (rows,), or the name of a column of them, as in
+            `fit`.
+        shrinkage: The share, from 0 to below 1, by which each group is pulled towards a sphere, as
+            in `fit`. With shrinkage, the tests are withheld.
+        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`.
+        n_starts: How many starts to try for each model, or None to let the search choose, as in
+            `fit`.
+        resamples: How many data sets to draw under each null for a resampled p-value, such as 999,
+            as in `likelihood_ratio_test`. By default none are drawn.
+        seed: The seed of the resamples. With None, they come from torch's global generator.
+        device: Where to compute, by default where the input is, as in `fit`.
+        progress: Whether to show a progress bar, which needs tqdm.
 
     Returns:
-        A table whose attributes `n_parameters`, `log_likelihood`, `aic`, `bic` and `fits` are
-        dicts by model. Its `tests` has `statistic`, `df`, `p_value`, `chi_bar_p_value` and, with
-        resamples, `resampled_p_value`, by ``(null, alternative)``.
+        A `Comparison`. This is a table whose ``n_parameters``, ``log_likelihood``, ``aic``, ``bic``
+        and ``fits`` are dicts by model. Its ``tests`` is a table of the tests, by
+        ``(null, alternative)``.
+
+    Raises:
+        ValueError: If an option is invalid, if the data cannot be read or have missing values under
+            ``missing="raise"``, or if a group is too small or singular.
 
     Example:
         >>> import torch

@@ -42,48 +42,71 @@ def fit(
     process_group: Any = None,
     progress: bool = False,
 ) -> CPCResult:
-    """Fit elliptical groups with related covariances, by maximum likelihood.
+    """Fit common principal components, or a related model, to groups that are known.
 
-    Under CPC, group j has the scale matrix ``Q diag(eigenvalues[j]) Q'`` with one orthogonal Q.
-    Groups are weighted by their numbers of rows, N. The search is L-BFGS in float64, and it warns,
-    with the reason, if it does not converge.
+    Each of the k groups follows an elliptical distribution in d variables, with a mean of its own.
+    Under the default structure, common principal components (CPC), group j has the scale matrix
+    ``Q @ diag(eigenvalues[j]) @ Q.T``, with one orthogonal matrix Q for all groups.
+
+    The estimates maximise the likelihood, so groups are weighted by their numbers of rows, N. The
+    search is L-BFGS in float64. If it does not converge, a `RuntimeWarning` gives the reason.
 
     Args:
-        x: a tensor, array or data frame of shape (rows, variables).
-        groups: a hashable label for each row, the name of a column of `x` or a list of such
-            names, or None for one group.
-        family: ``"normal"``, ``"leptokurtic"``, ``"student-t"``, or an instance of `Family`.
-        structure: ``"equal"``, ``"proportional"``, ``"cpc"``, ``"partial"``, ``"unrelated"``,
-            ``"spherical"``, ``"diagonal"``, or one of mclust's fourteen codes, such as ``"EVE"``.
-        common: for ``"partial"``, the components of the CPC fit that stay shared: a count of
-            leading ones, or their indices from 0.
-        beta_bound: the leptokurtic family's largest beta: the ``"paper"``'s min(4d, 4d(d+2)/5),
-            or 4d(d+2)/(d+4), up to which the density is ``"unimodal"``.
-        missing: what to do about NaN, None, nulls and masked values: ``"raise"`` an error,
-            ``"drop"`` their rows, or ``"marginalize"``, which fits the observed values and assumes
-            that the others are missing at random.
-        weights: a frequency for each row, or the name of a column of them. A weight of 2 counts
-            as the row twice, in everything, so their total is the sample size. Rescale other
-            weights w as ``w / w.mean()``.
-        shrinkage: the share, below 1, by which each group is pulled towards a sphere of its own
-            mean variance. It allows singular groups, and withholds tests and standard errors.
-        rank: for data that are singular by design, the dimension of the subspace that all groups
-            share, or ``"auto"`` to find it. Loadings are on the original variables.
-        n_starts: how many of these starts to try: the pooled eigenvectors, each group's, then
-            seeded random ones. By default small problems try all but the random ones. A large
-            one in another family than the normal starts first from the normal fit. Unless it is 1,
-            the result does not end below the normal fit, nor in a small problem below the next
-            smaller structures, and a leptokurtic fit with a large beta searches across its maxima.
-        start: an earlier result, of any family and structure, which takes the place of the first
-            start. The fit then tries no nested models, and no search across maxima.
-        tolerance: the largest gradient at convergence, in units of standard errors. Up to 100
-            times as much is accepted where rounding stops all progress.
-        max_evaluations: of the likelihood, for the best start. The others get at most 1,000.
-        device: where to compute; by default where `x` is. The CPU stands in for a device that
-            has no float64.
-        process_group: a `torch.distributed` group. Every process passes its own rows and the same
-            options, and gets the result for all the rows.
-        progress: whether to show a progress bar, which needs tqdm.
+        x: The measurements, of shape (rows, d): a tensor, an array, or a pandas or polars frame.
+        groups: A hashable label for each row, the name of a column of `x` or a list of such names,
+            or None for one group. Groups are put in sorted order, or in a categorical's own order.
+        family: The distribution of each group: ``"leptokurtic"`` (the leptokurtic-normal),
+            ``"normal"``, ``"student-t"``, or an instance of `Family`.
+        structure: How the groups' scale matrices are related. They share all their eigenvectors
+            under ``"cpc"``, and some under ``"partial"``. They may also be ``"equal"``,
+            ``"proportional"``, ``"unrelated"``, ``"spherical"`` or ``"diagonal"``, or follow one of
+            mclust's fourteen codes, such as ``"EVE"``.
+        common: The components of the CPC fit that stay shared: a count of leading ones, or their
+            indices from 0. The structure ``"partial"`` needs it, and no other takes it.
+        beta_bound: The largest value of the leptokurtic family's excess kurtosis, beta. With
+            ``"paper"`` it is ``min(4d, 4d(d + 2) / 5)``. With ``"unimodal"`` it is
+            ``4d(d + 2) / (d + 4)``, up to which the density has one mode.
+        missing: What to do about NaN, None, nulls and masked values. ``"raise"`` raises an error,
+            and ``"drop"`` leaves out their rows. ``"marginalize"`` fits the observed values, and
+            assumes that the others are missing at random.
+        weights: A frequency for each row, of shape (rows,), or the name of a column of them. A
+            weight of 2 counts the row twice, in everything, so the total weight is the sample size.
+            Rescale weights that are not frequencies as ``w / w.mean()``.
+        shrinkage: The share, from 0 to below 1, by which each group is pulled towards a sphere of
+            its own mean variance. Shrinkage allows singular groups, but the result then has no
+            tests or standard errors.
+        rank: For data that are singular by design, the dimension of the subspace that all groups
+            share, or ``"auto"`` to find it. The result then has only that many components, with
+            loadings on the original variables. It cannot go with a diagonal structure, or with
+            marginalised gaps.
+        n_starts: How many starts to try. They are the pooled eigenvectors, then each group's, then
+            seeded random ones. By default a small problem tries all but the random ones, and a
+            large one in a family other than the normal starts first from the normal fit. Unless
+            `n_starts` is 1, the result does not end below the normal fit, nor in a small problem
+            below the next smaller structures, and a leptokurtic fit with a large beta searches
+            across its maxima.
+        start: An earlier result for the same groups and columns, of any family and structure, which
+            takes the place of the first start. The fit then tries no nested models, and does not
+            search across maxima.
+        tolerance: The largest gradient at convergence, in units of standard errors. Up to 100 times
+            as much is accepted where rounding stops all progress.
+        max_evaluations: The most evaluations of the likelihood for each start. Starts other than
+            the best also stop at 1,000.
+        device: Where to compute, by default where `x` is. The CPU stands in for a device that has
+            no float64.
+        process_group: A `torch.distributed` group, to fit the rows of all its processes. Each
+            passes its own rows and the same options, and gets the result for all the rows.
+        progress: Whether to show a progress bar, which needs tqdm.
+
+    Returns:
+        A `CPCResult`. Its ``means`` and ``eigenvalues`` have shape (k, d). Its ``components`` are
+        the columns of a (d, d) matrix if all are shared, and otherwise have shape (k, d, d).
+
+    Raises:
+        ValueError: If an option is invalid, if the data cannot be read or have missing values under
+            ``missing="raise"``, if a group is too small or singular for the structure, or if
+            `start` has other groups or columns.
+        TypeError: If `start` is not the result of a fit.
 
     Example:
         >>> import torch
@@ -146,17 +169,38 @@ def fit_covariances(
 ) -> CPCResult:
     """Fit normal groups from their covariance matrices and sample sizes alone.
 
-    The matrices are taken as unbiased (divided by N - 1) and weighted by N - 1, as Flury does.
-    `fit` weights by N, so the two differ slightly on the same data. The result has no means, and
-    its `chi_square` and `df` test the structure against unrelated matrices.
+    The matrices are taken to be unbiased (divided by N - 1), and are weighted by N - 1, as Flury
+    does. `fit` weights by N, so the two differ slightly on the same data.
 
     Args:
-        covariances: a (k, d, d) or (d, d, k) tensor or array, a sequence or dict of matrices, data
-            frames or triangles, or the frame from ``groupby(...).cov()``.
-        sizes: the number of rows N of each group, which may be a fractional effective number.
-            Labelled sizes, as in a dict or from ``value_counts()``, are paired by label.
+        covariances: The k matrices of d variables. Pass a tensor or array of shape (k, d, d) or (d,
+            d, k), a sequence or dict of matrices or data frames, or the frame from
+            ``groupby(...).cov()``. A matrix may be given as one triangle: as ragged rows, or as a
+            square with zeros or NaN on the other side.
+        sizes: The number of rows N of each of the k groups, at least 2. It may be a fractional
+            effective number. Labelled sizes, as in a dict or from ``value_counts()``, are paired
+            with the matrices by label, and others by position.
+        structure: How the matrices are related, such as ``"cpc"`` or ``"equal"``, as in `fit`.
+        common: For ``"partial"``, the count or the indices of the shared components, as in `fit`.
+        shrinkage: The share, from 0 to below 1, by which each group is pulled towards a sphere, as
+            in `fit`.
+        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`.
+        n_starts: How many starts to try, or None to let the search choose, as in `fit`.
+        start: An earlier result to start from, as in `fit`.
+        tolerance: The largest gradient at convergence, in standard errors, as in `fit`.
+        max_evaluations: The most evaluations of the likelihood for a start, as in `fit`.
+        device: Where to compute, by default where the input is, as in `fit`.
+        progress: Whether to show a progress bar, which needs tqdm.
 
-    The other arguments are those of `fit`.
+    Returns:
+        A `CPCResult` with the shapes that `fit` gives, but without means. Its ``chi_square`` and
+        ``df`` test the structure against unrelated matrices.
+
+    Raises:
+        ValueError: If an option is invalid, if the matrices are not square, symmetric and of one
+            size, if one has a negative eigenvalue or is too singular for the structure, if the
+            sizes do not match them, or if `start` has other groups or columns.
+        TypeError: If `start` is not the result of a fit.
 
     Example:
         >>> from torch_plr import fit_covariances

@@ -29,7 +29,39 @@ _MUCH_BETTER_AIC = 4.0
 
 
 class Hierarchy(Report):
-    """Has `chi_square`, `df`, `aic`, `common` and `fits` by model, `best`, `step_up`, `jump_up`."""
+    """The table of levels that `flury_hierarchy` returns.
+
+    Its rows are ``"equal"``, ``"proportional"``, ``"CPC"``, any partial models such as
+    ``"CPC(1)"``, and ``"unrelated"``. The table prints, displays in a notebook, and converts to a
+    data frame with ``to_pandas()``. Each column is also an attribute that holds a dict by row
+    label, as in ``table.aic["CPC"]``.
+
+    Attributes:
+        n_parameters: The number of free parameters, by model.
+        chi_square: The likelihood-ratio statistic against unrelated matrices, by model. Its values
+            are None with shrinkage.
+        df: The degrees of freedom of that statistic, by model.
+        aic: Flury's form of the AIC, by model: the chi-square plus twice the number of parameters
+            beyond those of equal matrices. It differs from each fit's own ``aic`` by a constant,
+            and smaller is better. Its values are None with shrinkage.
+        fits: The `CPCResult` of each model, in a dict by model.
+        best: The name of the model with the smallest AIC, or None with shrinkage.
+        common: For each partial model, the indices from 0 of the CPC components that it shares.
+            Unless they are all leading ones, the table shows them in a column ``shares``.
+        step_up: A table that tests each model against the next, by ``(null, alternative)``. Its
+            columns are ``statistic``, ``df``, ``p_value`` and, with resamples,
+            ``resampled_p_value``. A pair that cannot be tested has no row, and a note says why.
+        jump_up: A table of the same form that tests each model against unrelated matrices.
+        notes: The remarks that are printed under the table, as a tuple of strings.
+
+    Example:
+        >>> from torch_plr import flury_hierarchy
+        >>> table = flury_hierarchy([[[2, 1], [1, 2]], [[6, 3], [3, 6]]], [50, 50])
+        >>> table.df
+        {'equal': 3, 'proportional': 2, 'CPC': 1, 'unrelated': 0}
+        >>> table.step_up.p_value["equal", "proportional"] < 0.001
+        True
+    """
 
     def __init__(
         self, fits: dict[str, CPCResult], resampling: Resampling, more_notes: Sequence[str]
@@ -95,24 +127,44 @@ def flury_hierarchy(
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Hierarchy:
-    """Fit and test equal, proportional, CPC, CPC(d - 2), ..., CPC(1) and unrelated matrices.
+    """Fit and test every level of Flury's hierarchy of similarity between covariance matrices.
 
-    CPC(q) shares q components. Step-up tests set each model against the next, and jump-up tests
-    against unrelated matrices. The matrices are unbiased and weighted by N - 1, where `fit`
-    weights by N. Resamples are drawn from normal groups, as there are no rows.
+    For d variables the levels are equal, proportional, CPC, CPC(d - 2), ..., CPC(1) and unrelated
+    matrices, where CPC(q) shares q components. Step-up tests set each model against the next, and
+    jump-up tests set it against unrelated matrices.
+
+    The groups are taken to be normal. The matrices are taken to be unbiased and are weighted by N -
+    1, whereas `fit` weights by N.
 
     Args:
-        order: which components of the CPC fit CPC(q) shares: the q ``"leading"`` ones, the first q
-            of these indices from 0 (any that are left out follow in their own order), or the q
-            that fit ``"best"``. That choice flatters AIC and `p_value`; resamples repeat it.
-
-    The other arguments are those of `fit_covariances` and `likelihood_ratio_test`.
+        covariances: At least two matrices, of shape (k, d, d) or in any other form that
+            `fit_covariances` takes.
+        sizes: The number of rows N of each of the k groups, as in `fit_covariances`.
+        order: Which components of the CPC fit CPC(q) shares. With ``"leading"`` they are the first
+            q. With a sequence of indices from 0 they are its first q, and any that it leaves out
+            follow in their own order. With ``"best"`` they are the q that fit best. That choice
+            flatters the AIC and ``p_value``, so each resample repeats it.
+        shrinkage: The share, from 0 to below 1, by which each group is pulled towards a sphere, as
+            in `fit`. With shrinkage, the tests are withheld and no level is chosen.
+        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`.
+        n_starts: How many starts to try for each model, or None to let the search choose, as in
+            `fit`.
+        resamples: How many data sets to draw under each null for a resampled p-value, such as 999.
+            They are drawn from normal groups, as there are no rows. By default none are drawn.
+        seed: The seed of the resamples. With None, they come from torch's global generator.
+        device: Where to compute, by default where the input is, as in `fit`.
+        progress: Whether to show a progress bar, which needs tqdm.
 
     Returns:
-        A table whose attributes `n_parameters`, `chi_square`, `df`, `aic` and `fits` are dicts by
-        model, as is `common`, the indices that each partial model shares. `best` names the
-        smallest AIC. `step_up` and `jump_up` have `statistic`, `df`, `p_value` and, with
-        resamples, `resampled_p_value`, by ``(null, alternative)``.
+        A `Hierarchy`. This is a table whose ``n_parameters``, ``chi_square``, ``df``, ``aic`` and
+        ``fits`` are dicts by model. Its ``best`` names the model with the smallest AIC, ``common``
+        holds the indices that each partial model shares, and ``step_up`` and ``jump_up`` are tables
+        of the tests.
+
+    Raises:
+        ValueError: If an option is invalid, if there is only one matrix, if the matrices are not
+            symmetric, of one size and positive definite, or if the sizes do not match them.
+            Singular matrices need `rank` or `shrinkage`.
 
     Example:
         >>> from torch_plr import flury_hierarchy

@@ -33,14 +33,34 @@ class _Values(NamedTuple):
 
 
 class LikelihoodRatioTest(_Values):
-    """It unpacks into four values. `p_value` is from the chi-square distribution, as in the paper.
+    """The outcome of `likelihood_ratio_test`.
 
-    That is conservative when the null is normal and the alternative is not, because the normal
-    lies on the boundary. `chi_bar_p_value` allows for this, and otherwise equals `p_value`. It is
-    None for a Student t with equal volumes, where the groups' shapes are not independent.
+    It is a named tuple that unpacks into ``statistic``, ``df``, ``p_value`` and
+    ``chi_bar_p_value``. The other three values are attributes only.
 
-    With resamples it also has `resampled_p_value`, and the `method` that drew them. `notes` holds
-    whatever the test warned of.
+    Attributes:
+        statistic: Twice the alternative's gain in log-likelihood over the null.
+        df: How many more parameters the alternative has than the null.
+        p_value: The p-value from the chi-square distribution. It is conservative when the null is
+            normal and the alternative is not, because the normal lies on the boundary of the larger
+            family.
+        chi_bar_p_value: The p-value from the chi-bar-square distribution, which allows for that
+            boundary, and otherwise equals `p_value`. It is None for a normal null against several
+            Student t groups with equal volumes, whose shapes are not independent.
+        resampled_p_value: ``(1 + m) / (1 + n)``, where m of the n resampled statistics are as large
+            as the observed one. A resample whose fit failed counts among the m. It is None without
+            resamples.
+        method: How the resamples were drawn, in words, or None without resamples.
+        notes: Whatever the test warned of, as a tuple of strings.
+
+    Example:
+        >>> from torch_plr import fit_covariances, likelihood_ratio_test
+        >>> matrices, sizes = [[[2, 1], [1, 2]], [[6, 3], [3, 6]]], [50, 50]
+        >>> equal = fit_covariances(matrices, sizes, structure="equal")
+        >>> cpc = fit_covariances(matrices, sizes)
+        >>> statistic, df, p_value, chi_bar_p_value = likelihood_ratio_test(equal, cpc)
+        >>> round(statistic, 1), df, p_value < 0.001
+        (28.2, 2, True)
     """
 
     resampled_p_value: float | None = None
@@ -59,19 +79,40 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioTest:
     """Test a fit against a larger one that contains it, fitted to the same data.
 
-    A structure nests in another if each letter of its code does, as I in E in V. Partial CPC nests
-    by subsets of `common`, between CPC and unrelated. The normal family nests in the leptokurtic
-    and the Student t. Other pairs, and fits that used shrinkage or did not converge, are refused.
+    The statistic is ``2 * (alternative.log_likelihood - null.log_likelihood)``. Both the family and
+    the structure of the null must be the same as the alternative's, or nested in it:
 
-    The chi-square p-value is too small with few rows or heavy tails, and the test warns where it
-    would reject a true null more than about 10% of the time. Resampling mends that.
+    - The normal family is nested in the leptokurtic and in the Student t.
+    - A structure is nested in another if each letter of its mclust code is, where I is nested in E,
+      and E in V. So equal matrices are nested in proportional ones, those in CPC, and CPC in
+      unrelated matrices.
+    - Partial CPC lies between CPC and unrelated matrices. One partial model is nested in another if
+      it shares all the components that the other does.
+
+    The chi-square p-value is too small with few rows or heavy tails. The test warns where it would
+    reject a true null more than about 10% of the time at the 5% level. In that case pass
+    `resamples`, and use ``resampled_p_value``.
 
     Args:
-        null, alternative: results of `fit` or `fit_covariances`.
-        resamples: how many data sets to draw under the null, such as 999, for
-            `resampled_p_value`. They are made from the rows where the fits hold them, which allows
-            for heavy tails, and otherwise from the fitted model.
-        seed: for the resamples. None takes them from torch's global generator.
+        null: The smaller model, a result of `fit` or `fit_covariances`.
+        alternative: The larger model, fitted to the same rows or matrices.
+        resamples: How many data sets to draw under the null for ``resampled_p_value``, such as 999.
+            By default none are drawn. Where the null holds its rows and both fits are of one
+            family, the data sets are usually made from those rows, which allows for heavy tails.
+            Otherwise they are drawn from the fitted null.
+        seed: The seed of the resamples. With None, they come from torch's global generator.
+
+    Returns:
+        A `LikelihoodRatioTest`, which unpacks into ``statistic``, ``df``, ``p_value`` and
+        ``chi_bar_p_value``. It also has the attributes ``resampled_p_value``, ``method`` and
+        ``notes``.
+
+    Raises:
+        TypeError: If `null` or `alternative` is not the result of a fit.
+        ValueError: If the fits are to different data, are not nested or are the same model, if
+            either is a mixture, used shrinkage or did not converge, or if the larger stopped below
+            the smaller. Also if `resamples` or `seed` is invalid, or if resampling data with gaps
+            needs rows that the null no longer holds.
 
     Example:
         >>> import torch

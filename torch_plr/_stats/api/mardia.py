@@ -14,15 +14,30 @@ from torch_plr._stats.results.table import Table
 def mardia_test(
     x: Any, groups: Any = None, *, missing: Literal["raise", "drop"] = "raise", rank: Rank = None
 ) -> Table:
-    """Test in each group whether the kurtosis is that of a normal distribution.
+    """Test in each group whether the multivariate kurtosis is that of a normal distribution.
 
-    The excess kurtosis is the mean of the squared Mahalanobis distances squared, less d(d + 2),
-    with the covariance divided by n. Over its large-sample standard deviation, sqrt(8d(d + 2) / n),
-    it is z. The p-value is two-sided. The arguments are those of `fit`, but gaps cannot be
-    marginalised: the statistic needs whole rows.
+    For a group of n rows and d variables, let D be each row's Mahalanobis distance from the mean,
+    under the covariance matrix that is divided by n. Mardia's excess kurtosis is
+    ``mean(D**4) - d(d + 2)``, and is positive for heavy tails. Dividing it by its large-sample
+    standard deviation, ``sqrt(8d(d + 2) / n)``, gives z. The p-value is two-sided, from the
+    standard normal distribution.
+
+    Args:
+        x: The measurements, of shape (rows, d): a tensor, an array, or a pandas or polars frame.
+        groups: A hashable label for each row, the name of a column of `x` or a list of such names,
+            or None for one group, as in `fit`.
+        missing: Whether missing values ``"raise"`` an error, or ``"drop"`` their rows. They cannot
+            be marginalised, because the statistic needs whole rows.
+        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`.
 
     Returns:
-        A table whose attributes `n`, `excess_kurtosis`, `z` and `p_value` are dicts by group.
+        A table with a row for each group, and the columns ``n``, ``excess_kurtosis``, ``z`` and
+        ``p_value``. The table prints, displays in a notebook, and converts to a data frame with
+        ``to_pandas()``. Each column is also an attribute that holds a dict by row label.
+
+    Raises:
+        ValueError: If an option is invalid, if the data cannot be read or have missing values that
+            are not dropped, or if a group is too small or singular.
 
     Example:
         >>> from torch_plr import mardia_test

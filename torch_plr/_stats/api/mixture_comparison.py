@@ -33,7 +33,33 @@ Key = tuple[int, str, str]
 
 
 class MixtureComparison(Table):
-    """Has `n_parameters`, `log_likelihood`, `bic`, `icl` and `fits` by model, and `best`."""
+    """The table of mixtures that `compare_mixtures` returns.
+
+    Each row is a model, labelled ``(n_groups, family, structure)``. The table prints, displays in a
+    notebook, and converts to a data frame with ``to_pandas()``. Each column is also an attribute
+    that holds a dict by row label, as in ``table.bic[2, "normal", "cpc"]``. A model that could not
+    be fitted has None in every column, and a note says why.
+
+    Attributes:
+        n_parameters: The number of free parameters, by model.
+        log_likelihood: The maximised log-likelihood, by model.
+        bic: The Bayesian information criterion, by model. Smaller is better.
+        icl: The integrated completed likelihood, by model: the BIC less twice the log-probability
+            of the rows' most probable groups. Smaller is better.
+        fits: The `MixtureResult` of each model that could be fitted, in a dict by model.
+        best: The label of the model with the smallest BIC, or None if none could be fitted.
+        notes: The remarks that are printed under the table, as a tuple of strings.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import compare_mixtures
+        >>> x = torch.randn(100, 2) + 8 * (torch.arange(100) % 2).unsqueeze(-1)
+        >>> table = compare_mixtures(x, [1, 2], structures="equal", n_starts=1)
+        >>> table.n_parameters
+        {(1, 'normal', 'equal'): 5, (2, 'normal', 'equal'): 8}
+        >>> table.fits[2, "normal", "equal"].proportions.shape
+        torch.Size([2])
+    """
 
     _most_rows = 200
 
@@ -109,21 +135,51 @@ def compare_mixtures(
 ) -> MixtureComparison:
     """Fit a mixture for each number of groups, family and structure, and tabulate BIC and ICL.
 
-    ``structures="all"`` is mclust's fourteen. Each fit also starts from the others, and ends below
-    none that is nested in it, unless that has a group too small for it. By default all models get
-    a short search, and the four with the smallest BIC that of `fit_mixture`; with `n_starts`, all
-    do. A model that cannot be fitted gets a note. `torch_plr.plot.criteria` draws the table. The
-    other arguments are those of `fit_mixture`.
+    Each fit also starts from the others. So it does not end below a model that is nested in it,
+    unless that model has a group which is too small for it. A model that cannot be fitted gets a
+    note in the table. `torch_plr.plot.criteria` draws the table.
+
+    Args:
+        x: The measurements, of shape (rows, d): a tensor, an array, or a pandas or polars frame.
+        n_groups: The numbers of groups to try, or one number. The default is 1 to 9.
+        families: The families to try, or one family. Each is a name or an instance of `Family`, as
+            in `fit`, and their names must differ.
+        structures: The structures to try, or one structure. Each may be any of those of `fit`
+            except ``"partial"``. Pass ``"all"`` for mclust's fourteen.
+        groups: Labels for some rows and None or NaN for the rest, or the name of such a column, as
+            in `fit_mixture`.
+        beta_bound: The leptokurtic family's largest beta, ``"paper"`` or ``"unimodal"``, as in
+            `fit`.
+        missing: What to do about missing values: ``"raise"``, ``"drop"`` or ``"marginalize"``, as
+            in `fit`.
+        weights: A frequency for each row, of shape (rows,), or the name of a column of them, as in
+            `fit`.
+        shrinkage: The share, from 0 to below 1, by which each group is pulled towards one sphere,
+            as in `fit_mixture`.
+        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`.
+        n_starts: How many k-means partitions to start each model from. By default every model gets
+            a short search, and the four with the smallest BIC get the full search of `fit_mixture`.
+            With a number, all get the full search.
+        seed: The seed of the starts. With None, one is drawn from torch's global generator.
+        device: Where to compute, by default where the input is, as in `fit`.
+        process_group: A `torch.distributed` group whose processes each pass their own rows, as in
+            `fit`.
+        progress: Whether to show a progress bar, which needs tqdm.
 
     Returns:
-        A table whose attributes `n_parameters`, `log_likelihood`, `bic`, `icl` and `fits` are
-        dicts by ``(n_groups, family, structure)``. `best` is the key with the smallest BIC.
+        A `MixtureComparison`. This is a table whose ``n_parameters``, ``log_likelihood``, ``bic``,
+        ``icl`` and ``fits`` are dicts by ``(n_groups, family, structure)``. Its ``best`` is the key
+        with the smallest BIC.
+
+    Raises:
+        ValueError: If an option is invalid, if there is no model to try, or if the data cannot be
+            read or support none of the structures.
 
     Example:
         >>> import torch
         >>> from torch_plr import compare_mixtures
         >>> x = torch.randn(200, 2) + 8 * (torch.arange(200) % 2).unsqueeze(-1)
-        >>> compare_mixtures(x, [1, 2, 3], structures=["equal", "cpc"]).best
+        >>> compare_mixtures(x, [1, 2], structures="equal").best
         (2, 'normal', 'equal')
     """
     processes = Processes(process_group)

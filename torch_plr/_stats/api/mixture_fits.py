@@ -47,28 +47,58 @@ def fit_mixture(
     process_group: Any = None,
     progress: bool = False,
 ) -> MixtureResult:
-    """Cluster the rows, by fitting the models of `fit` with unknown labels.
+    """Cluster the rows, by fitting a model of `fit` to groups that are not known.
 
-    EM brings many starts near to their maxima, and L-BFGS finishes the best on the exact
-    likelihood. That is unbounded, so a start that collapses on a few rows or on tied values is
-    discarded. It warns if that has decided the answer, and raises a ValueError if all do.
+    The density of a row is ``sum(proportions[j] * f_j(x))`` over the groups j, where each ``f_j``
+    is elliptical and their scale matrices are related by `structure`. EM brings many starts near to
+    their maxima, and L-BFGS finishes the best on the exact likelihood.
+
+    That likelihood is unbounded, so a start that collapses on a few rows or on tied values is
+    discarded. A warning says so if this has decided the answer.
 
     Args:
-        x: a tensor, array or data frame of shape (rows, variables).
-        n_groups: how many groups there are.
-        structure: any of those of `fit` but ``"partial"``.
-        groups: labels for some rows and None or NaN for the rest, or the name of such a column.
-            With every row labelled, the estimates are those of `fit`.
-        shrinkage: the share, below 1, by which each group is pulled towards one sphere, of the
-            mean variance within k-means clusters. That is capped for a column whose own variance
-            is far smaller. It prevents a collapse.
-        n_starts: how many k-means partitions to start from; by default 36, or 9 if large data show
-            plainly separate clusters. Unless it is 1, groups of the best fit are also split and
-            merged, and simpler structures are searched briefly. Plain clusters need neither.
-        seed: for the starts. None takes one from torch's global generator.
-        start: an earlier fit or mixture with as many groups, which is then the only start.
+        x: The measurements, of shape (rows, d): a tensor, an array, or a pandas or polars frame.
+        n_groups: The number of groups, k. Use `compare_mixtures` to try several numbers.
+        family: The distribution of each group: ``"leptokurtic"``, ``"normal"``, ``"student-t"``, or
+            an instance of `Family`.
+        structure: How the groups' scale matrices are related. It may be any structure of `fit`
+            except ``"partial"``.
+        groups: Labels for some rows and None or NaN for the rest, or the name of such a column of
+            `x`. By default no row is labelled. If every row is, the estimates are those of `fit`.
+        beta_bound: The leptokurtic family's largest beta, ``"paper"`` or ``"unimodal"``, as in
+            `fit`.
+        missing: What to do about missing values: ``"raise"``, ``"drop"`` or ``"marginalize"``, as
+            in `fit`.
+        weights: A frequency for each row, of shape (rows,), or the name of a column of them, as in
+            `fit`.
+        shrinkage: The share, from 0 to below 1, by which each group is pulled towards one sphere,
+            which prevents a collapse. The sphere has the mean variance within k-means clusters,
+            capped for a column whose own variance is far smaller.
+        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`.
+        n_starts: How many k-means partitions to start from. The default is 36, or 9 if large data
+            show plainly separate clusters. Unless it is 1, groups of the best fit are also split
+            and merged, and simpler structures are searched briefly. Plainly separate clusters need
+            neither step.
+        seed: The seed of the starts. With None, one is drawn from torch's global generator.
+        start: An earlier fit or mixture with as many groups, which is then the only start.
+        tolerance: The largest gradient at convergence, in standard errors, as in `fit`.
+        max_evaluations: The most evaluations of the likelihood for a start, as in `fit`.
+        device: Where to compute, by default where the input is, as in `fit`.
+        process_group: A `torch.distributed` group whose processes each pass their own rows, as in
+            `fit`.
+        progress: Whether to show a progress bar, which needs tqdm.
 
-    The other arguments are those of `fit`.
+    Returns:
+        A `MixtureResult`, which is a `CPCResult` and can be read back by `CPCResult.load`. It adds
+        ``proportions`` of shape (k,), ``labels`` with each fitted row's most probable group,
+        ``icl``, ``n_collapsed`` and ``predict(x)``. It offers no bootstrap, chi-square or
+        likelihood-ratio test.
+
+    Raises:
+        ValueError: If every start collapses, if an option is invalid, if the data cannot be read or
+            cannot support the structure, if `n_groups` does not suit the labels or the number of
+            rows, or if `start` has other groups or columns.
+        TypeError: If `start` is not the result of a fit.
 
     Example:
         >>> import torch
