@@ -47,11 +47,37 @@ def pairs(
 ) -> Any:
     """Scatter each pair of variables, with each group's fitted ellipse and the common axes.
 
-    An ellipse is the shadow of the ellipsoid that holds the share `level` of the group, and the
-    lines are the shadows of its first three shared axes, or of the first if there are many groups.
-    A group shows at most 2,000 of its rows, each wherever both values were seen. `columns` selects
-    variables by name; of more than 12, the default is one for each of the four leading components.
-    Returns the figure.
+    An ellipse is the projection of the ellipsoid that holds the share `level` of the group. The
+    lines are the projections of its first three shared axes, or of the first if there are more than
+    six groups. A group shows at most 2,000 of its rows, each wherever both values were seen.
+
+    Args:
+        result: A fit or a mixture.
+        x: The rows, as a tensor, array or data frame of shape (n, d).
+        groups: A label for each row, or the name of a column of `x`, as in `fit`. It may be left
+            out for a fit of one group, and for a mixture, which puts a row without a label in its
+            most probable group.
+        columns: The names of 2 to 12 variables to show. The default is all of them or, of more than
+            12, one for each of the four leading components.
+        level: The probability within each ellipsoid, between 0 and 1.
+        figure: The matplotlib figure to draw on; by default a new one.
+
+    Returns:
+        The figure that was drawn on.
+
+    Raises:
+        ValueError: If `columns` or `level` is not as described, the fit has no means, or `x` or
+            `groups` does not match the fit.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import torch
+        >>> from torch_plr import fit, plot
+        >>> x, groups = torch.randn(100, 2) * torch.tensor([3.0, 1.0]), ["a", "b"] * 50
+        >>> result = fit(x, groups, family="normal")
+        >>> len(plot.pairs(result, x, groups).axes)
+        1
+        >>> plt.close()
     """
     shown = _picked(result) if columns is None else _positions(result.columns, columns, "columns")
     is_crowded = len(result.groups) > _FEW_GROUPS
@@ -98,7 +124,27 @@ def pairs(
 
 
 def eigenvalues(result: CPCResult, *, ax: Any = None) -> Any:
-    """Each group's eigenvalues on a log scale, with standard errors. Returns the axes."""
+    """Plot each group's eigenvalues on a log scale, with bars of one standard error.
+
+    The errors are computed if need be. A fit that can have none is drawn without bars.
+
+    Args:
+        result: A fit or a mixture.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import torch
+        >>> from torch_plr import fit, plot
+        >>> x, groups = torch.randn(100, 2) * torch.tensor([3.0, 1.0]), ["a", "b"] * 50
+        >>> result = fit(x, groups, family="normal")
+        >>> plot.eigenvalues(result).get_yscale()
+        'log'
+        >>> plt.close()
+    """
     k, d = result.eigenvalues.shape
     for_legend = 2.5 if k > _FEW_GROUPS else 0
     errors, ax = _errors(result), _axes(ax, 0.3 * d + for_legend)
@@ -118,10 +164,33 @@ def loadings(
     group: Hashable = None,
     ax: Any = None,
 ) -> Any:
-    """Loadings by variable, with bars of one standard error. Returns the axes.
+    """Plot the loadings of some components by variable, with bars of one standard error.
 
-    `components` holds indices from 0, by default up to the first four. Those that are not shared
-    need the `group` whose own are meant.
+    The errors are computed if need be. A fit that can have none is drawn without bars.
+
+    Args:
+        result: A fit or a mixture.
+        components: The indices of the components, from 0; by default up to the first four.
+        group: The label of the group whose components to show. It is needed only for components
+            that are not shared.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `group` is unknown, no component is chosen, or one is out of range or needs a
+            `group`.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import torch
+        >>> from torch_plr import fit, plot
+        >>> x, groups = torch.randn(100, 2) * torch.tensor([3.0, 1.0]), ["a", "b"] * 50
+        >>> result = fit(x, groups, family="normal")
+        >>> plot.loadings(result, components=[0]).get_ylabel()
+        'Loading ± 1 standard error'
+        >>> plt.close()
     """
     d = len(result.columns)
     available = result.rank if group is not None or len(result.groups) == 1 else result.n_common
@@ -149,10 +218,36 @@ def loadings(
 
 
 def qq(result: CPCResult, x: Any, groups: Any = None, *, ax: Any = None) -> Any:
-    """Each group's Mahalanobis distances against its fitted family's. Returns the axes.
+    """Plot each group's Mahalanobis distances against the quantiles of its fitted family.
 
     Points above the line at the right mean tails heavier than the family allows. Rows with gaps are
-    left out, as their distances have another distribution.
+    left out, as their distances have another distribution. A group shows at most 2,000 points,
+    which include its 100 largest distances.
+
+    Args:
+        result: A fit or a mixture.
+        x: The rows, as a tensor, array or data frame of shape (n, d).
+        groups: A label for each row, or the name of a column of `x`, as in `fit`. It may be left
+            out for a fit of one group, and for a mixture, which puts a row without a label in its
+            most probable group.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `x` or `groups` does not match the fit, or the fit is from covariance
+            matrices and so has no means.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import torch
+        >>> from torch_plr import fit, plot
+        >>> x, groups = torch.randn(100, 2) * torch.tensor([3.0, 1.0]), ["a", "b"] * 50
+        >>> result = fit(x, groups, family="normal")
+        >>> plot.qq(result, x, groups).get_xlabel()
+        'Quantile of the fitted normal family'
+        >>> plt.close()
     """
     rows, index = _grouped(result, x, groups)
     ax = _axes(ax, 8 if len(result.groups) > _FEW_GROUPS else 0)
@@ -170,7 +265,33 @@ def qq(result: CPCResult, x: Any, groups: Any = None, *, ax: Any = None) -> Any:
 
 
 def criteria(table: MixtureComparison, *, criterion: str = "bic", ax: Any = None) -> Any:
-    """The ``"bic"`` or ``"icl"`` of `compare_mixtures`, by number of groups. Returns the axes."""
+    """Plot the BIC or ICL of a comparison of mixtures against the number of groups.
+
+    Each family and structure has a line, and a ring marks the smallest value, which is the best.
+
+    Args:
+        table: The table that `compare_mixtures` returned.
+        criterion: Either ``"bic"`` or ``"icl"``.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `criterion` is neither of those.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import torch
+        >>> from torch_plr import compare_mixtures, plot
+        >>> x = torch.cat([torch.randn(60, 2), torch.randn(40, 2) + 10])
+        >>> table = compare_mixtures(
+        ...     x, [1, 2], families=["normal"], structures=["equal"], n_starts=1
+        ... )
+        >>> plot.criteria(table).get_ylabel()
+        'BIC (smaller is better)'
+        >>> plt.close()
+    """
     if criterion not in ("bic", "icl"):
         raise ValueError(f'Expected criterion to be "bic" or "icl". Got {criterion!r}.')
     values: dict[Any, Any] = table.columns[criterion]

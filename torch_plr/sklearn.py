@@ -62,25 +62,41 @@ class CommonPrincipalComponents(
 ):
     """Classify by the groups' fitted densities, and project on their common components.
 
-    With the normal family, ``structure="equal"`` is linear and ``"unrelated"`` quadratic
-    discriminant analysis; CPC lies between them.
+    Each class is one group of `torch_plr.fit`. With the normal family, ``structure="equal"`` is
+    linear and ``"unrelated"`` quadratic discriminant analysis; CPC lies between them.
+
+    It needs the extra ``[sklearn]``. Of scikit-learn 1.9's estimator checks, it fails those whose
+    classes have singular covariances: five without `shrinkage`, and one with it.
 
     Args:
-        family, structure, common, beta_bound, shrinkage, rank, n_starts, missing: as for
-        `torch_plr.fit`.
-        n_components: how many leading shared components `transform` keeps; by default all.
-        priors: the classes' probabilities, in the order of `classes_`; by default their shares.
+        family: ``"leptokurtic"``, ``"normal"``, ``"student-t"``, or an instance of `Family`.
+        structure: How the classes' scale matrices are related, as in `torch_plr.fit`.
+        common: The components that ``structure="partial"`` shares, as in `torch_plr.fit`.
+        beta_bound: The largest beta, ``"paper"`` or ``"unimodal"``, as in `torch_plr.fit`.
+        shrinkage: The pull of each class towards a sphere, below 1, as in `torch_plr.fit`.
+        rank: The dimension of singular data, or ``"auto"``, as in `torch_plr.fit`.
+        n_starts: The number of starts of the search, as in `torch_plr.fit`.
+        missing: What to do about missing values: ``"raise"``, ``"drop"`` or ``"marginalize"``, as
+            in `torch_plr.fit`.
+        n_components: How many leading shared components `transform` keeps; by default all.
+        priors: The probabilities of the k classes, in the order of `classes_`; by default their
+            shares of the training data.
 
     Attributes:
-        result_: the `CPCResult`, whose groups are the classes.
-        components_: the shared components in rows, as in scikit-learn's PCA.
+        result_: The `CPCResult`, whose groups are the classes.
+        classes_: The sorted labels of the classes, (k,).
+        components_: The kept components in rows, as in scikit-learn's PCA, (n_components, d). They
+            come by decreasing pooled eigenvalue, even under a diagonal structure.
+        n_features_in_: The number of variables, d.
+        feature_names_in_: Their names, (d,), if `X` was a data frame with text for names.
 
     Example:
         >>> from sklearn.datasets import load_iris
         >>> from torch_plr.sklearn import CommonPrincipalComponents
         >>> X, y = load_iris(return_X_y=True)
-        >>> CommonPrincipalComponents().fit(X, y).score(X, y) > 0.95
-        True
+        >>> model = CommonPrincipalComponents(family="normal", n_components=2).fit(X, y)
+        >>> model.score(X, y) > 0.95, model.transform(X).shape
+        (True, (150, 2))
     """
 
     def __init__(
@@ -109,27 +125,86 @@ class CommonPrincipalComponents(
         self.priors = priors
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit one group to each class of `y`. If that fails, the estimator is left as it was."""
+        """Fit one group to each class. If that fails, the estimator is left as it was.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+            y: The class of each row, (n,).
+            sample_weight: A frequency for each row, (n,). A weight of 2 counts as the row twice.
+
+        Returns:
+            The fitted estimator.
+
+        Raises:
+            ValueError: If the data or a parameter is invalid, or a class is singular and neither
+                `shrinkage` nor `rank` allows for that.
+        """
         with _undone_on_error(self):
             self._fit(X, y, sample_weight)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Compute each row's posterior probability of each of `classes_`, as (rows, k)."""
+        """Compute each row's posterior probability of each class.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+
+        Returns:
+            The probabilities, (n, k), in the order of `classes_`.
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data.
+        """
         rows = _read(self, X)
         return self.result_.group_probabilities(rows, priors=self.priors).numpy()
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return each row's most probable class."""
+        """Assign each row to its most probable class.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+
+        Returns:
+            The labels, (n,).
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data.
+        """
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of the rows, or of their weight, whose class is predicted rightly."""
+        """Compute the accuracy of `predict`.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+            y: The true class of each row, (n,).
+            sample_weight: A weight for each row, (n,); by default 1.
+
+        Returns:
+            The share of the rows, or of their weight, whose class is predicted rightly.
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data.
+        """
         return super().score(X, _with_nan(y), _with_nan(sample_weight))
 
     def transform(self, X: Any) -> np.ndarray:
-        """Scores on the shared components, of rows centred on the overall training mean."""
+        """Centre rows on the overall training mean, and project them on `components_`.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+
+        Returns:
+            The scores, (n, n_components).
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data, or no components are shared.
+        """
         rows = _read(self, X)
         if not self._n_features_out:
             raise ValueError(f'"{self.structure}" shares no components to project on. Use "cpc".')
@@ -164,27 +239,42 @@ class CommonPrincipalComponents(
 class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
     """Cluster with common principal components, with the methods of `GaussianMixture`.
 
-    With the normal family, ``structure="equal"`` is that class's ``"tied"`` and ``"unrelated"`` its
-    ``"full"``. Like it, this returns a fit even for too few, collinear or repeated rows: where
-    the likelihood is unbounded, it warns and uses a little shrinkage.
+    It wraps `torch_plr.fit_mixture`. With the normal family, ``structure="equal"`` is the
+    ``"tied"`` of `GaussianMixture`, and ``"unrelated"`` its ``"full"``. Like that class, it returns
+    a fit even for too few, collinear or repeated rows: where the likelihood is unbounded, it warns
+    and uses a shrinkage of 0.01.
+
+    It needs the extra ``[sklearn]``, and passes all of scikit-learn 1.9's estimator checks.
 
     Args:
-        n_components: the number of groups.
-        family, structure, beta_bound, shrinkage, rank, n_starts, missing: as for
-        `torch_plr.fit_mixture`.
-        random_state: for the starts and for `sample`.
+        n_components: The number of groups, k.
+        family: ``"leptokurtic"``, ``"normal"``, ``"student-t"``, or an instance of `Family`.
+        structure: How the groups' scale matrices are related, as in `torch_plr.fit_mixture`.
+        beta_bound: The largest beta, ``"paper"`` or ``"unimodal"``, as in `torch_plr.fit`.
+        shrinkage: The pull towards one sphere, below 1, as in `torch_plr.fit_mixture`.
+        rank: The dimension of singular data, or ``"auto"``, as in `torch_plr.fit`.
+        n_starts: The number of k-means partitions to start from, as in `torch_plr.fit_mixture`.
+        missing: What to do about missing values: ``"raise"``, ``"drop"`` or ``"marginalize"``, as
+            in `torch_plr.fit`.
+        random_state: An integer, a NumPy `RandomState` or None, for the starts and for `sample`.
 
     Attributes:
-        result_: what `fit_mixture` returned.
-        weights_, means_, covariances_, converged_, labels_: from it.
-        components_: the shared components in rows.
+        result_: The `MixtureResult` that `torch_plr.fit_mixture` returned.
+        weights_: The mixing proportions, (k,), in decreasing order.
+        means_: The groups' means, (k, d).
+        covariances_: The groups' covariance matrices, (k, d, d) under every structure.
+        components_: The shared components in rows, (shared components, d).
+        converged_: Whether the search converged.
+        labels_: The most probable group of each training row, (n,).
+        n_features_in_: The number of variables, d.
+        feature_names_in_: Their names, (d,), if `X` was a data frame with text for names.
 
     Example:
-        >>> from sklearn.datasets import load_iris
+        >>> from sklearn.datasets import make_blobs
         >>> from torch_plr.sklearn import CPCMixture
-        >>> X, _ = load_iris(return_X_y=True)
-        >>> sorted(map(list(CPCMixture(3, family="normal").fit_predict(X)).count, range(3)))
-        [49, 50, 51]
+        >>> X, _ = make_blobs([60, 40], centers=[[0, 0], [10, 10]], random_state=0)
+        >>> CPCMixture(2, family="normal", n_starts=1).fit(X).weights_.round(2).tolist()
+        [0.6, 0.4]
     """
 
     def __init__(
@@ -211,7 +301,19 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the mixture, ignoring `y`. If that fails, the estimator is left as it was."""
+        """Fit the mixture. If that fails, the estimator is left as it was.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+            y: Ignored.
+            sample_weight: A frequency for each row, (n,). A weight of 2 counts as the row twice.
+
+        Returns:
+            The fitted estimator.
+
+        Raises:
+            ValueError: If the data or a parameter is invalid.
+        """
         options = self.get_params(deep=False)
         n_groups, _ = options.pop("n_components"), options.pop("random_state")
         options |= {"seed": self._seed(), "weights": _by_position(sample_weight)}
@@ -230,39 +332,138 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit the mixture, and assign each row to its most probable group.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+            y: Ignored.
+            sample_weight: A frequency for each row, (n,). A weight of 2 counts as the row twice.
+
+        Returns:
+            A copy of `labels_`, (n,).
+
+        Raises:
+            ValueError: If the data or a parameter is invalid.
+        """
         return self.fit(X, sample_weight=sample_weight).labels_.copy()
 
     def predict(self, X: Any) -> np.ndarray:
+        """Assign each row to its most probable group.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+
+        Returns:
+            The groups' indices from 0, (n,).
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data.
+        """
         return self.predict_proba(X).argmax(1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Compute each row's posterior probability of each group, as (rows, k)."""
+        """Compute each row's posterior probability of each group.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+
+        Returns:
+            The probabilities, (n, k).
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data.
+        """
         rows = _read(self, X)
         return self.result_.group_probabilities(rows).numpy()
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log-density of each row."""
+        """Compute the log-density of each row under the mixture.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+
+        Returns:
+            The log-densities, (n,).
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data.
+        """
         rows = _read(self, X)
         return self.result_.log_density(rows).numpy()
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The weighted mean log-density of the rows that hold any value."""
+        """Compute the mean log-density of the rows that hold any value.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+            y: Ignored.
+            sample_weight: A weight for each row, (n,); by default 1.
+
+        Returns:
+            The weighted mean. Larger is better.
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data, or none of its rows counts.
+        """
         scores, weights = self._weighted_scores(X, sample_weight, drops_gaps=False)
         return float(scores @ weights / weights.sum())
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Draw rows from the mixture, and return them with their groups."""
+        """Draw new rows from the mixture. An integer `random_state` gives the same ones each time.
+
+        Args:
+            n_samples: The number of rows in all.
+
+        Returns:
+            The rows, (n_samples, d), and the indices of their groups, (n_samples,).
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `n_samples` is not a count.
+        """
         check_is_fitted(self)
         rows, labels = self.result_.sample(n_samples, seed=self._seed())
         return rows.numpy(), np.array(labels)
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """Compute Akaike's criterion on `X`, 2 p - 2 log L for p parameters."""
+        """Compute Akaike's information criterion, ``2 p - 2 log L`` for p parameters.
+
+        It counts the rows that `fit` would count.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+            sample_weight: A frequency for each row, (n,). A weight of 2 counts as the row twice.
+
+        Returns:
+            The criterion on `X`. Smaller is better.
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data, or none of its rows counts.
+        """
         total, _ = self._log_likelihood(X, sample_weight)
         return -2 * total + 2 * self.result_.n_parameters
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """Compute Schwarz's criterion on `X`, p log n - 2 log L for a total weight of n."""
+        """Compute the Bayesian information criterion, ``p log N - 2 log L`` for p parameters.
+
+        It counts the rows that `fit` would count, and N is their total weight.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+            sample_weight: A frequency for each row, (n,). A weight of 2 counts as the row twice.
+
+        Returns:
+            The criterion on `X`. Smaller is better.
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data, or none of its rows counts.
+        """
         total, size = self._log_likelihood(X, sample_weight)
         return -2 * total + float(np.log(size)) * self.result_.n_parameters
 

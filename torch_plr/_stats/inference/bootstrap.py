@@ -19,7 +19,15 @@ _ROWS_TO_REPLACE = 10
 
 
 class Intervals(NamedTuple):
-    """Confidence intervals. Each is (2, ...): the lower and the upper ends for its estimate."""
+    """Confidence intervals, each with a first dimension of 2 for the lower and the upper end.
+
+    Attributes:
+        components: The ends for the loadings, (2, d, d) or (2, k, d, d).
+        eigenvalues: The ends for the eigenvalues, (2, k, d).
+        means: The ends for the means, (2, k, d), or None for a fit from covariance matrices.
+        shape_parameters: The ends for the shape parameters, as a dict of tensors of shape (2, k).
+        beta: The ends for the leptokurtic family's beta, (2, k), or None if there is none.
+    """
 
     components: Tensor
     eigenvalues: Tensor
@@ -32,10 +40,28 @@ class Intervals(NamedTuple):
 
 
 class Bootstrap:
-    """Draws of `components`, `eigenvalues`, `means`, `shape_parameters` and `beta`.
+    """Bootstrap draws of a fit's estimates, as `CPCResult.bootstrap` returns them.
 
-    Each has the dimensions of its estimate after a first one of resamples, and its components in
-    the estimate's order and sign. `method` says how the data sets were drawn.
+    The components of each draw have the order and the signs of the estimate's. Shapes are given for
+    k groups, d variables and the b resamples whose fits converged. The constructor is for the
+    library itself.
+
+    Attributes:
+        components: The draws of the components, (b, d, d) or (b, k, d, d).
+        eigenvalues: The draws of the eigenvalues, (b, k, d).
+        means: The draws of the means, (b, k, d), or None for a fit from covariance matrices.
+        shape_parameters: The draws of the shape parameters, as a dict of tensors of shape (b, k).
+        beta: The draws of the leptokurtic family's beta, (b, k), or None if there is none.
+        method: How the data sets were drawn.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import fit
+        >>> x, groups = torch.randn(100, 2) * torch.tensor([3.0, 1.0]), ["a", "b"] * 50
+        >>> result = fit(x, groups, family="normal")
+        >>> lower, upper = result.bootstrap(99).interval(0.9).eigenvalues
+        >>> lower.shape, bool((lower < upper).all())
+        (torch.Size([2, 2]), True)
     """
 
     def __init__(self, fitted: Fitted, batch: Estimate, method: str) -> None:
@@ -55,11 +81,22 @@ class Bootstrap:
         self.beta = self.shape_parameters.get("beta")
 
     def interval(self, level: float = 0.95) -> Intervals:
-        """Compute percentile intervals, as in ``lower, upper = bootstrap.interval().eigenvalues``.
+        """Compute a confidence interval for each estimate.
 
-        Eigenvalues get the basic bootstrap interval on the log scale: for an estimate l whose draws
-        have the percentiles a and b, it runs from l^2 / b to l^2 / a. That takes their bias off,
-        where percentiles would double it.
+        These are percentile intervals, except that eigenvalues get the basic bootstrap interval on
+        the log scale: for an estimate l whose draws have the percentiles a and b, it runs from
+        ``l^2 / b`` to ``l^2 / a``. That takes their bias off, where percentiles would double it.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            A named tuple with the attributes `components`, `eigenvalues`, `means`,
+            `shape_parameters` and `beta`. Each tensor has the shape of its estimate after a first
+            dimension of 2, for the lower and the upper end.
+
+        Raises:
+            ValueError: If `level` is not strictly between 0 and 1.
         """
         if not 0 < level < 1:
             raise ValueError(f"Expected a level between 0 and 1. Got {level!r}.")

@@ -22,17 +22,36 @@ class _Errors(NamedTuple):
 
 
 class StandardErrors(_Errors):
-    """Standard errors of `components`, `eigenvalues`, `means`, `shape_parameters` and `beta`.
+    """The standard errors of a fit, as `CPCResult.standard_errors` returns them.
 
-    Each has the dimensions of its estimate. A value is infinite where the likelihood is flat, and
-    NaN for a parameter on its boundary. `notes` names those, and the components that are not
-    identified. `method` says how they were computed. A mixture also has `proportions`.
+    Each tensor has the shape of its estimate, given here for k groups and d variables. A value is
+    infinite where the likelihood is flat, and NaN for a parameter on its boundary.
+
+    Attributes:
+        components: The errors of the loadings, (d, d) or (k, d, d).
+        eigenvalues: The errors of the eigenvalues, (k, d).
+        means: The errors of the means, (k, d), or None for a fit from covariance matrices.
+        shape_parameters: The errors of the shape parameters, as a dict of tensors of shape (k,).
+        beta: The errors of the leptokurtic family's beta, (k,), or None if there is none.
+        proportions: The errors of a mixture's proportions, (k,), or None for any other fit.
+        method: How the errors were computed.
+        notes: Sentences that name unidentified components, and parameters on a boundary.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import fit
+        >>> x, groups = torch.randn(100, 2) * torch.tensor([3.0, 1.0]), ["a", "b"] * 50
+        >>> result = fit(x, groups, family="normal")
+        >>> errors = result.standard_errors()
+        >>> errors.method, errors.eigenvalues.shape
+        ("Flury's formulas", torch.Size([2, 2]))
     """
 
     proportions: Tensor | None = None
 
     @property
     def beta(self) -> Tensor | None:
+        """The standard errors of beta, (k,), or None if the family has no such parameter."""
         return self.shape_parameters.get("beta")
 
 

@@ -41,16 +41,33 @@ class Clustering(NamedTuple):
 
 
 class MixtureResult(CPCResult):
-    """A fitted mixture. It has what a `CPCResult` has, and:
+    """A fitted mixture of k groups, as `fit_mixture` returns it.
+
+    Its density is the sum of the groups' densities, weighted by `proportions`. It is a `CPCResult`,
+    with the attributes and methods of one, and `CPCResult.load` reads it. It differs in what is
+    listed here. It has no bootstrap, its `chi_square` is None, and likelihood ratio tests are not
+    offered for it.
 
     Attributes:
-        proportions: (k,). Groups that no label names come by decreasing proportion.
-        labels: an array with the most probable group of each row, but for those that
-            ``missing="drop"`` left out. After a distributed fit, of this process's rows.
-            `sizes` counts them.
-        icl: BIC, plus twice the negative log-probability of those labels. Smaller is better.
-        n_collapsed: how many starts were discarded for closing in on a few rows or tied values.
-        start_log_likelihoods: the distinct maxima that the most promising starts reached.
+        proportions: The mixing proportions, (k,). Labelled groups come first, and the others by
+            decreasing proportion.
+        labels: An array with the most probable group of each fitted row. It omits rows that
+            ``missing="drop"`` left out. After a distributed fit, it covers this process's rows.
+        sizes: The number of rows, or their total weight, that each group is the most probable for.
+        icl: BIC less twice the log-probability of those labels. Smaller is better.
+        n_collapsed: The number of starts that were discarded for closing in on a few rows or on
+            tied values.
+        start_log_likelihoods: The distinct maxima that the most promising starts reached.
+        model: A module at the estimates, with `proportions` and ``group_probabilities(x)``. Calling
+            ``model(x, groups=None)`` gives the summed negative log-likelihood.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import fit_mixture
+        >>> x = torch.cat([torch.randn(60, 2), torch.randn(40, 2) + 10])
+        >>> result = fit_mixture(x, 2, family="normal", n_starts=1)
+        >>> result.sizes, result.predict(torch.tensor([[10.0, 10.0]])).tolist()
+        ((60, 40), [1])
     """
 
     _file_format = "torch_plr.MixtureResult"
@@ -82,17 +99,51 @@ class MixtureResult(CPCResult):
         return self._fitted.estimate.log_proportions.squeeze(-1)
 
     def log_density(self, x: Any, groups: Any = None) -> Tensor:
-        """Compute each row's log-density under the mixture or, with `groups`, in its group."""
+        """Compute the log-density of each row under the mixture, or in a given group.
+
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+            groups: A label for each row, or the name of a column of `x`, as in `fit`. If given, the
+                density is that of the row's group alone, without its proportion.
+
+        Returns:
+            The log-densities, (n,).
+
+        Raises:
+            ValueError: If `x` or `groups` does not match the fit.
+        """
         if groups is not None:
             return super().log_density(x, groups)
         return (super().log_density(x) + self._log_proportions()).logsumexp(-1)
 
     def predict(self, x: Any) -> np.ndarray:
-        """The most probable group of each row."""
+        """Assign each row to its most probable group.
+
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+
+        Returns:
+            An array of labels from `groups`, (n,).
+
+        Raises:
+            ValueError: If `x` does not match the fit.
+        """
         return _as_array(self.groups)[self.group_probabilities(x).argmax(-1).cpu().numpy()]
 
     def sample(self, n: Any = None, *, seed: int | None = None) -> tuple[Tensor, list[Hashable]]:
-        """Draw rows and their groups: `n` in all or by group; by default as many as were fitted."""
+        """Draw new rows from the mixture.
+
+        Args:
+            n: The number of rows in all, whose groups are drawn by `proportions`; by default as
+                many as were fitted. A sequence or a dict by label fixes the number in each group.
+            seed: The seed of the draws. None uses torch's global generator.
+
+        Returns:
+            The rows as a tensor of shape (rows, d), and a list of their groups.
+
+        Raises:
+            ValueError: If `n` is neither a count nor a count for each group.
+        """
         if n is None:
             warn_if_not_counts(self._fitted.notes)
             n = max(1, round(sum(self.sizes)))
@@ -106,9 +157,23 @@ class MixtureResult(CPCResult):
         return rows[places], [self.groups[pick] for pick in picks.tolist()]
 
     def bootstrap(self, resamples: int = 999, *, seed: int | None = 0) -> Bootstrap:
+        """Refuse to bootstrap, which is not offered for a mixture. Use `standard_errors`.
+
+        Args:
+            resamples: Ignored.
+            seed: Ignored.
+
+        Raises:
+            ValueError: Always.
+        """
         raise ValueError("A mixture has no bootstrap. Use standard_errors().")
 
     def summary(self) -> Summary:
+        """Lay out the facts, estimates and notes that printing the mixture shows.
+
+        Returns:
+            A `Summary` that also gives the proportions, the ICL and how the starts ended.
+        """
         n_starts, n_collapsed = self._clustering.n_starts, self._clustering.n_collapsed
         notes = notes_of(self._fitted, self._lazy_errors, compares_starts=False)
         if n_collapsed:

@@ -29,36 +29,62 @@ from torch_plr._stats.warning import held_warnings
 
 
 class CPCResult:
-    """A fitted model. Print it for a summary.
+    """A fitted model of several groups, as `fit` and `fit_covariances` return it.
 
-    With k groups and d variables, and all tensors in float64:
+    Group j has the scale matrix ``Q diag(eigenvalues[j]) Q'``, where the columns of Q are its
+    components. Print the result for a summary. Use `load` to read a saved one; the constructor, and
+    any attribute that is not documented here, are for the library itself.
+
+    Shapes are given for k groups and d variables. Tensors of estimates are float64, and follow the
+    order of `groups` and `columns`. After a fit with ``rank=``, there are only `rank` components
+    and eigenvalues, and the loadings are still on the d variables.
+
+    Shared components come by decreasing pooled eigenvalue, and a group's own by that group's
+    decreasing eigenvalue. The loading of largest magnitude in each is positive. Under a diagonal
+    structure the components are the columns, and keep their order.
 
     Attributes:
-        groups, columns: the labels and the column names, in the order that every tensor uses.
-        sizes: the number of rows in each group.
-        family, structure: their names. `n_common` counts the shared components.
-        means: (k, d), or None for a fit from covariance matrices.
-        components: in columns; (d, d) if all are shared, else (k, d, d) with the shared ones
-            first. Shared components come by decreasing pooled eigenvalue, and a group's own by
-            its decreasing eigenvalue. The largest loading of each is positive. Under a diagonal
-            structure they are the columns, in their own order.
-        eigenvalues: (k, d), those of the scale matrices. For the normal and leptokurtic families
-            the scale matrices are the covariances.
-        shape_parameters: by name, one value a group.
-        beta: the excess kurtosis of the leptokurtic family, zeros for the normal, otherwise None.
-        log_likelihood, n_parameters, aic, bic: for the last two, smaller is better.
-        converged, n_evaluations: the count covers all starts and nested fits.
-        start_log_likelihoods: where each start ended, on the scale of `log_likelihood`.
-        rank: the dimension of the fit. If `rank=` made it less than d, there are that many
-            components and eigenvalues.
+        groups: The k labels, sorted or in a categorical's own order.
+        columns: The names of the d variables.
+        sizes: The number of rows in each group, or their total weight.
+        family: The name of the family that was fitted.
+        structure: The name of the structure that was fitted.
+        n_common: The number of components that all groups share.
+        shrinkage: The shrinkage that the fit used.
+        rank: The dimension of the fit, which is d unless ``rank=`` made it less.
+        means: The groups' means, (k, d), or None for a fit from covariance matrices.
+        components: The components, in columns. The shape is (d, d) if all are shared, and otherwise
+            (k, d, d) with the shared ones first.
+        eigenvalues: The eigenvalues of the scale matrices, (k, d).
+        explained_variance_ratio: Each component's share of each group's variance, (k, d).
+        identified: Whether the data tell each component from the others, (k, d).
+        covariances: The fitted covariance matrices, (k, d, d).
+        scale_matrices: The fitted scale matrices, (k, d, d). For the normal and leptokurtic
+            families they are the covariances.
+        shape_parameters: A dict of tensors of shape (k,). It holds ``"beta"`` for the leptokurtic
+            family and ``"degrees_of_freedom"`` for Student's t.
+        beta: The excess kurtosis of the leptokurtic family, (k,). It is zero for the normal family,
+            and None for any other.
+        log_likelihood: The log-likelihood at the estimates, without any penalty for shrinkage.
+        n_parameters: The number of free parameters.
+        aic: Akaike's information criterion. Smaller is better.
+        bic: The Bayesian information criterion. Smaller is better.
+        chi_square: The statistic of a normal fit against unrelated matrices, or None.
+        df: The degrees of freedom of `chi_square`.
+        converged: Whether the search converged.
+        n_evaluations: The number of evaluations of the likelihood, over all starts and nested fits.
+        start_log_likelihoods: Where each start ended, on the scale of `log_likelihood`.
+        starts_agree: Whether all starts reached the same maximum. It is None unless two starts
+            could have differed.
+        model: A `CPCModel` or `LNCPCModel` at the estimates.
 
     Example:
         >>> import torch
         >>> from torch_plr import fit
-        >>> x, groups = torch.randn(90, 2) * torch.tensor([3.0, 1.0]), ["a", "b", "c"] * 30
-        >>> result = fit(x, groups)
+        >>> x, groups = torch.randn(100, 2) * torch.tensor([3.0, 1.0]), ["a", "b"] * 50
+        >>> result = fit(x, groups, family="normal")
         >>> result.groups, result.transform(x, groups).shape
-        (('a', 'b', 'c'), torch.Size([90, 2]))
+        (('a', 'b'), torch.Size([100, 2]))
     """
 
     _file_format: ClassVar[str] = storage.FORMAT
@@ -100,12 +126,12 @@ class CPCResult:
 
     @property
     def scale_matrices(self) -> Tensor:
-        """``components @ diag(eigenvalues) @ components.T`` for each group."""
+        """Each group's ``Q diag(eigenvalues) Q'`` for its components Q, as (k, d, d)."""
         return as_dense(self._fitted.on_columns.scale_matrices())
 
     @property
     def covariances(self) -> Tensor:
-        """(k, d, d). Not finite for a group whose tails are too heavy to have one."""
+        """The covariance matrices, (k, d, d), which are not finite if tails are too heavy."""
         fitted = self._fitted
         factors = covariance_factors(
             fitted.family, fitted.estimate.shape_parameters, fitted.moments.d
@@ -114,12 +140,16 @@ class CPCResult:
 
     @property
     def explained_variance_ratio(self) -> Tensor:
-        """(k, d): each component's share of each group's variance."""
+        """Each component's share of each group's variance, as (k, d)."""
         return self._fitted.estimate.log_eigenvalues.softmax(-1)
 
     @property
     def identified(self) -> Tensor:
-        """(k, d): False where a component's eigenvalues cannot be told from another's at 5%."""
+        """Whether the data tell each component from the others, as booleans of shape (k, d).
+
+        An entry is False where a test at 5% cannot tell the component's eigenvalues from another's.
+        Its loadings and their standard errors should then not be trusted.
+        """
         warn_if_not_counts(self._fitted.notes)
         return identification.identified(self._fitted)
 
@@ -130,9 +160,10 @@ class CPCResult:
 
     @property
     def chi_square(self) -> float | None:
-        """The statistic against unrelated matrices, for normal fits without gaps or shrinkage.
+        """The likelihood ratio statistic against unrelated matrices, on `df` degrees of freedom.
 
-        A diagonal fit has none if the covariances are singular, or were too many to compute.
+        It is None except for normal fits of known groups without marginalised gaps or shrinkage. A
+        diagonal fit has none if the covariances are singular, or were too many to compute.
         """
         moments = self._fitted.moments
         if not self._fitted.needs_only_moments or self.shrinkage:
@@ -160,68 +191,185 @@ class CPCResult:
     def standard_errors(self) -> StandardErrors:
         """Return the standard errors of the components, eigenvalues, means and shape parameters.
 
-        Normal CPC has Flury's formulas. Other models use the observed information, which takes two
-        evaluations a parameter. After a distributed fit, call this in every process.
+        Normal CPC of complete rows has Flury's formulas. Other models use the observed information,
+        which takes two evaluations of the likelihood for each parameter. The errors are computed
+        once and kept. After a distributed fit, call this in every process.
+
+        Returns:
+            A `StandardErrors`, whose tensors have the shapes of the estimates.
+
+        Raises:
+            ValueError: If the fit used shrinkage or did not converge, or if it was saved without
+                its errors and they need the rows.
         """
         warn_if_not_counts(self._fitted.notes)
         return self._lazy_errors.get()
 
     def bootstrap(self, resamples: int = 999, *, seed: int | None = 0) -> Bootstrap:
-        """The estimates for resampled data, aligned with these in order and sign.
+        """Refit the model to resampled data, to get the distribution of the estimates.
 
-        It uses the rows where this process has them all, and otherwise draws from the fitted
-        model; its `method` says which. Its ``interval(level)`` gives confidence intervals.
+        The data sets are drawn from the rows if this process has them all, and otherwise from the
+        fitted model. Resamples whose fits fail are left out, with a warning.
+
+        Args:
+            resamples: The number of data sets to draw.
+            seed: The seed of the draws. None uses torch's global generator.
+
+        Returns:
+            A `Bootstrap` of draws that match the estimates in order and sign. Its `method` says how
+            the data were drawn, and its `interval` gives confidence intervals.
+
+        Raises:
+            ValueError: If `resamples` is not a valid count, the fit used shrinkage or did not
+                converge, or every resample fails.
         """
         warn_if_not_counts(self._fitted.notes)
         return bootstrap(self._fitted, self._sample, resamples, seed)
 
     def transform(self, x: Any, groups: Any = None) -> Tensor:
-        """Scores on the components, (rows, d), each row centred on its group's mean.
+        """Compute the scores of rows on the components, ``Q'(x - mean)``.
 
-        Without `groups`, rows are centred on the overall mean and scored on the shared components.
+        If the fit allowed missing values, they count as their conditional means.
+
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+            groups: A label for each row, or the name of a column of `x`, as in `fit`. Each row is
+                centred on its group's mean and scored on its group's components. If None, rows are
+                centred on the overall mean and scored on the shared components only.
+
+        Returns:
+            The scores, (n, `rank`). Without `groups`, a fit of several groups gives
+            (n, `n_common`).
+
+        Raises:
+            ValueError: If `x` or `groups` does not match the fit, or the fit is from covariance
+                matrices and so has no means, or if `groups` is None and the groups share no
+                components.
         """
         return prediction.scores(self._fitted, x, groups)
 
     def log_density(self, x: Any, groups: Any = None) -> Tensor:
-        """Compute each row's log-density in its group or, without `groups`, in all: (rows, k)."""
+        """Compute the log-density of each row, in its own group or in every group.
+
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+            groups: A label for each row, or the name of a column of `x`, as in `fit`. If None,
+                every group is evaluated.
+
+        Returns:
+            The log-densities, (n,) with `groups` and (n, k) without.
+
+        Raises:
+            ValueError: If `x` or `groups` does not match the fit, or the fit is from covariance
+                matrices and so has no means.
+        """
         return prediction.log_density(self._fitted, x, groups)
 
     def mahalanobis(self, x: Any, groups: Any = None) -> Tensor:
-        """Compute distances (not squared) under the scale matrices, laid out as `log_density`."""
+        """Compute the Mahalanobis distance of each row from its own group or from every group.
+
+        The distance is ``sqrt((x - mean)' S^-1 (x - mean))`` for the group's scale matrix S.
+
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+            groups: A label for each row, or the name of a column of `x`, as in `fit`. If None,
+                every group is evaluated.
+
+        Returns:
+            The distances, not squared, (n,) with `groups` and (n, k) without.
+
+        Raises:
+            ValueError: If `x` or `groups` does not match the fit, or the fit is from covariance
+                matrices and so has no means.
+        """
         return prediction.squared_distances(self._fitted, x, groups).sqrt()
 
     def group_probabilities(self, x: Any, *, priors: Any = None) -> Tensor:
-        """Compute each row's posterior probability of each group, as (rows, k).
+        """Compute each row's posterior probability of each group, by Bayes' rule.
 
-        `priors` is a sequence or a dict by group; by default, the groups' sizes.
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+            priors: A weight for each group, as a sequence of length k or a dict by label. They need
+                not add up to 1. The default is the groups' sizes, or a mixture's proportions.
+
+        Returns:
+            The probabilities, (n, k). Each row adds up to 1.
+
+        Raises:
+            ValueError: If `x` does not match the fit, the fit has no means, or `priors` is not one
+                non-negative weight for each group, with a positive total.
         """
         log_priors = prediction.read_priors(self._fitted, priors).log()
         return (prediction.log_density(self._fitted, x, None) + log_priors).softmax(-1)
 
     def impute(self, x: Any, groups: Any = None) -> Any:
-        """`x` with each missing value replaced by its conditional mean, given the rest of its row.
+        """Replace each missing value by its conditional mean, given the rest of its row.
 
-        Where a row's group is not given, the groups count by their probabilities for that row. A
-        data frame gives a data frame, an array an array, and anything else a tensor.
+        For the missing part m and the observed part o of a row, that is
+        ``mean_m + S_mo S_oo^-1 (x_o - mean_o)``, where S is the group's scale matrix.
+
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+            groups: A label for each row, or the name of a column of `x`, as in `fit`. Where a row's
+                group is not given, the groups count by their probabilities for that row.
+
+        Returns:
+            A filled copy of `x`. A data frame gives a data frame, an array an array, and anything
+            else a tensor.
+
+        Raises:
+            ValueError: If `x` or `groups` does not match the fit, or the fit is from covariance
+                matrices and so has no means, or if there are gaps and ``rank=`` confined the fit to
+                a subspace.
         """
         return imputation.impute(self._fitted, x, groups)
 
     def sample(
         self, n: int | Sequence[int] | Mapping[Any, int] | None = None, *, seed: int | None = None
     ) -> tuple[Tensor, list[Hashable]]:
-        """Draw rows and their labels: `n` in each group or by group; by default as were fitted."""
+        """Draw new rows from the fitted groups.
+
+        Args:
+            n: The number of rows in each group, or one number for each as a sequence or a dict by
+                label. The default is the fitted `sizes`, rounded.
+            seed: The seed of the draws. None uses torch's global generator.
+
+        Returns:
+            The rows, group by group, as a tensor of shape (rows, d), and a list of their labels.
+
+        Raises:
+            ValueError: If `n` does not give each group a count, or the fit has no means.
+        """
         if n is None:
             warn_if_not_counts(self._fitted.notes)
         return prediction.draw(self._fitted, n, seed)
 
     def to_pandas(self) -> Any:
-        """A data frame with one row an estimate, and standard errors where the summary has them."""
+        """List the estimates in a pandas data frame, with one row for each.
+
+        Returns:
+            A data frame with the columns ``parameter``, ``group``, ``variable``, ``component``,
+            ``estimate`` and ``standard_error``. The last is NaN unless the errors have been
+            computed or are quick to compute.
+
+        Raises:
+            ImportError: If pandas, the extra ``[pandas]``, is not installed.
+        """
         warn_if_not_counts(self._fitted.notes)
         table = estimates_table(self._fitted, self._lazy_errors.ready())
         return table.to_pandas().reset_index(drop=True)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
-        """Write a versioned file that loads with ``weights_only=True``. It holds no rows."""
+        """Write the result to a versioned file, which `load` reads.
+
+        A saved or pickled result holds no rows. It keeps standard errors that have been computed or
+        are quick to compute. In a file, labels other than numbers, text, dates and tuples of them
+        become their `str`; the original objects are still accepted as labels. The file holds no
+        code, and loads with torch's ``weights_only=True``.
+
+        Args:
+            path: The name of the file, or a binary file that is open for writing.
+        """
         torch.save(self._to_state(), path)
 
     @classmethod
@@ -232,7 +380,20 @@ class CPCResult:
         family: Family | None = None,
         device: torch.device | str = "cpu",
     ) -> "CPCResult":
-        """Read a saved fit or mixture. One with a family of your own needs that `family` again."""
+        """Read a fit or a mixture that `save` wrote.
+
+        Args:
+            path: The name of the file, or a binary file that is open for reading.
+            family: An instance of your own `Family`, if the fit used one. Otherwise it is ignored.
+            device: The device on which to put the tensors.
+
+        Returns:
+            A `CPCResult`, which is a `MixtureResult` if a mixture was saved.
+
+        Raises:
+            ValueError: If the file holds something other than a fit, is of a newer format, or needs
+                a `family` that was not passed.
+        """
         state = torch.load(path, map_location=device, weights_only=True)
         saved_format = state.get("format") if isinstance(state, dict) else None
         for kind in CPCResult.__subclasses__():  # This file cannot import `MixtureResult`.
@@ -251,7 +412,11 @@ class CPCResult:
         return self.summary()._repr_html_()
 
     def summary(self) -> Summary:
-        """Lay out the facts, estimates and notes that printing shows."""
+        """Lay out the facts, estimates and notes that printing the result shows.
+
+        Returns:
+            A `Summary`, which prints as text and displays as HTML in a notebook.
+        """
         notes = notes_of(self._fitted, self._lazy_errors)
         warn_if_not_counts(self._fitted.notes)
         with held_warnings():  # Each criterion would warn of the weights again.

@@ -107,7 +107,21 @@ def estimates_table(fitted: Fitted, errors: StandardErrors | None) -> Table:
 
 
 class Summary:
-    """Facts about the fit, its estimates with their standard errors, and notes."""
+    """The report of a fit, as `CPCResult.summary` returns it.
+
+    It shows facts such as the log-likelihood, then tables of estimates, then notes on how far to
+    trust them. Standard errors stand in parentheses if they have been computed or are quick to
+    compute. It prints as text and displays as HTML in a notebook. For the numbers themselves, use
+    `CPCResult.to_pandas`. The constructor is for the library itself.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import fit
+        >>> x, groups = torch.randn(100, 2) * torch.tensor([3.0, 1.0]), ["a", "b"] * 50
+        >>> result = fit(x, groups, family="normal")
+        >>> "Loadings, shared" in str(result.summary())
+        True
+    """
 
     def __init__(
         self,

@@ -11,10 +11,35 @@ _MOST_COLUMNS = 10
 
 
 class Table:
-    """A labelled table. Each column is also an attribute: a dict from row label to value.
+    """A labelled table, as the comparisons and tests return it.
 
-    With several `index_names`, each row label is a tuple of that length. Very large tables print
-    in part; `to_pandas` has everything.
+    It prints as text, displays in a notebook and converts with `to_pandas`. Each column is also an
+    attribute that holds a dict by row label, as in ``table.aic["LN-CPC"]`` and
+    ``table.tests.p_value["N-CPC", "N-PC"]``. A very large table prints only in part.
+
+    Args:
+        title: The heading of the table.
+        index_names: The names of the parts of a row label. With several, each label is a tuple of
+            that length.
+        index: The label of each row.
+        columns: The values of each column, by its name, in the order of `index`.
+        notes: Sentences to show below the table.
+
+    Attributes:
+        title: The heading.
+        index: The row labels, as a tuple.
+        columns: A dict by column name, of dicts by row label.
+        notes: The sentences below the table, as a tuple.
+
+    Raises:
+        ValueError: If a column is not as long as `index`.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import mardia_test
+        >>> table = mardia_test(torch.randn(100, 2), ["a", "b"] * 50)
+        >>> table.n["a"]
+        50
     """
 
     _most_rows: ClassVar[int] = 40
@@ -42,7 +67,14 @@ class Table:
         return [*super().__dir__(), *(name for name in self.columns if isinstance(name, str))]
 
     def to_pandas(self) -> Any:
-        """The table as a `pandas.DataFrame`."""
+        """Convert the whole table to a pandas data frame.
+
+        Returns:
+            A data frame indexed by the row labels, with a `MultiIndex` if they have several parts.
+
+        Raises:
+            ImportError: If pandas, the extra ``[pandas]``, is not installed.
+        """
         pandas = require("pandas", "pandas", "pandas")
         levels = [
             pandas.Index(
