@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import importlib.metadata
 import importlib.resources
 import io
 import re
@@ -28,6 +29,7 @@ def check_installation(readme):
 
     assert Path(torch_plr.__file__).is_relative_to(sys.prefix)
     assert importlib.resources.files(torch_plr).joinpath("py.typed").is_file()
+    assert importlib.metadata.version("torch_plr") == torch_plr.__version__
     assert "LN-CPC" in run_snippets(readme)[1]
     x = [[0.0], [1.0], [3.0]]
     for package, use in {
