@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-DEFAULT_DATA = Path(__file__).parents[2] / "shared" / "data" / "flury"
+DEFAULT_DATA = Path(__file__).parents[2] / "shared" / "data"
 DEVICES = ["cpu"] + [kind for kind in ("cuda", "xpu", "mps") if getattr(torch, kind).is_available()]
 
 
@@ -32,22 +32,27 @@ def pytest_collection_modifyitems(config, items):
         ]
 
 
+def data_folder(package, one_file):
+    """Find an R package's data, which cannot be shipped here, or else skip the test.
+
+    A folder that was asked for must have them, so that a wrong path does not pass in silence.
+    """
+    variable = f"{package.upper()}_DATA"
+    folder = Path(os.environ.get(variable, DEFAULT_DATA / package.lower()))
+    if not (folder / one_file).is_file():
+        stop = pytest.fail if variable in os.environ else pytest.skip
+        stop(f"The {package} data are missing; set {variable} to the folder that holds them.")
+    return folder
+
+
 @pytest.fixture(scope="session")
 def mclust():
-    """The bank notes and thyroid data of the R package mclust, which cannot be shipped here."""
-    folder = Path(os.environ.get("MCLUST_DATA", DEFAULT_DATA.with_name("mclust")))
-    if not (folder / "banknote.csv").is_file():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop("The mclust data are missing; set MCLUST_DATA to the folder that holds them.")
+    """The bank notes and the thyroid data, each as measurements and labels."""
+    folder = data_folder("mclust", "banknote.csv")
     frames = {name: pd.read_csv(folder / f"{name}.csv") for name in ("banknote", "thyroid")}
     return {name: (frame.iloc[:, 1:], frame.iloc[:, 0]) for name, frame in frames.items()}
 
 
 @pytest.fixture(scope="session")
 def flury():
-    """The folder with the data sets of the R package Flury, which cannot be shipped here."""
-    folder = Path(os.environ.get("FLURY_DATA", DEFAULT_DATA))
-    if not (folder / "microtus.rda").is_file():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop("The Flury data are missing; set FLURY_DATA to the folder that holds them.")
-    return folder
+    return data_folder("Flury", "microtus.rda")
