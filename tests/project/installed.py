@@ -10,6 +10,10 @@ import sys
 from pathlib import Path
 
 
+def find_snippets(text):
+    return list(re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
+
+
 def run_snippets(page):
     """Run a page's Python blocks in one namespace. Returns the page's text and their output."""
     text, namespace, output = (
@@ -18,7 +22,7 @@ def run_snippets(page):
         io.StringIO(),
     )
     with contextlib.redirect_stdout(output):
-        for match in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        for match in find_snippets(text):
             padding = "\n" * text.count("\n", 0, match.start(1))
             exec(compile(padding + match[1], str(page), "exec"), namespace)
     return text, output.getvalue()
