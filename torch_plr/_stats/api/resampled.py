@@ -148,8 +148,8 @@ def _caveats_on_ellipses(small: Fitted, sample: Sample) -> list[str]:
     if is_skewed(sample, small.estimate):
         caveats.append(
             "The data are skewed, but the resampling assumes elliptical groups, so it can "
-            "reject a true null 10 to 15% of the time at the 5% level. Transform the columns "
-            "towards symmetry, for example by taking logarithms."
+            "reject a true null too often. Transform the columns towards symmetry, for example by "
+            "taking logarithms."
         )
     if unexplained_kurtosis(small) > _MOST_KURTOSIS_ALLOWED_FOR:
         caveats.append(
