@@ -1,5 +1,9 @@
 import ast
+import inspect
+import typing
 
+import torch_plr
+import torch_plr.types
 from tests.processes import ROOT
 
 LAYERS = [
@@ -18,6 +22,7 @@ LAYERS = [
     "_stats.mixtures",
     "_stats.results",
     "_stats.api",
+    "types",
     "plot",
     "sklearn",
 ]
@@ -70,3 +75,17 @@ def test_only_one_file_uses_the_private_names_of_other_libraries():
     ours = set().union(*(defined for defined, _ in names.values()))
     for path, (_, used) in names.items():
         assert not used - ours - PROTOCOLS, path
+
+
+def test_every_type_that_a_public_call_returns_can_be_imported():
+    public = [getattr(torch_plr, name) for name in torch_plr.__all__]
+    public += [getattr(torch_plr.types, name) for name in torch_plr.types.__all__]
+    calls = [each for each in public if inspect.isfunction(each)]
+    for kind in filter(inspect.isclass, public):
+        if kind is not torch_plr.Family:  # Its methods are for the library to call.
+            members = vars(kind).items()
+            calls += [each for name, each in members if inspect.isfunction(each) and name[0] != "_"]
+    returned = {typing.get_type_hints(call).get("return") for call in calls}
+    ours = [kind for kind in returned if getattr(kind, "__module__", "").startswith("torch_plr")]
+    assert len(ours) > 10
+    assert [kind for kind in ours if inspect.isclass(kind) and kind not in public] == []
