@@ -17,25 +17,42 @@ from torch_plr._map.form import Form
 
 
 class PLROrthogonal(Stateful):
-    """Keep a weight orthogonal as ``W = A R^-1``, where R is the Cholesky factor of A'A.
+    """A parametrisation that keeps a weight orthogonal, for `torch.nn.utils.parametrize`.
 
-    By default A = B L, with L unit lower triangular and a base B that is fixed between rebases.
-    The only parameter is then the packed strict lower triangle of L; a complex weight adds one
-    phase for each column. A tall weight gets orthonormal columns, a wide one orthonormal rows, and
-    leading dimensions are a batch.
+    The weight is ``W = A R^-1``, where the matrix A is built from an unconstrained parameter and R
+    is the upper Cholesky factor of A'A. A tall or square weight gets orthonormal columns, a wide
+    one orthonormal rows, and leading dimensions are a batch. `orthogonal` is the short way to
+    register it. Each instance serves one tensor, and must be that tensor's first parametrisation.
 
-    Training slows as A drifts from W, so train with `auto_rebase`. Registering or assigning keeps
-    an orthogonal weight, and replaces any other by its QR factor.
+    By default ``A = B L``, where L is unit lower triangular and the *base* B is an orthogonal
+    buffer. The only parameter is then the packed strict lower triangle of L; a complex weight adds
+    one phase for each column. Training slows as A drifts from W, so train with `auto_rebase`,
+    which moves the base to the weight when that is due.
+
+    Registering or assigning keeps an orthogonal weight, and replaces any other by the Q of its QR
+    factorisation.
 
     Args:
-        base: ``"frame"`` stores B as a buffer. It has the fewest parameters, and keeps the
-            determinant of a real square weight. ``"dense"`` trains A itself, so the parameter has
-            the weight's shape and holds all the state: choose it for tools that copy, average or
-            scale by parameters. ``"permutation"`` is the paper's form, where B is a permutation
-            and signs: it stores no matrix, but trains less well.
-        capturable: with the dense base, run the passes and `auto_rebase` as a fixed sequence of
-            operators with no host read, for CUDA graphs and `torch.compile`. There is then no
-            fallback: if A is too ill-conditioned, far beyond 300 in float32, the weight is NaN.
+        base: How A is stored.
+
+            - ``"frame"``, the default, stores B as a buffer. It has the fewest parameters, and
+              keeps the determinant of a real square weight.
+            - ``"dense"`` trains A itself, so the parameter has the weight's shape and holds all
+              the state. Choose it for tools that copy, average or scale by parameters.
+            - ``"permutation"`` is the paper's form, where B is a permutation with signs. It
+              stores no matrix, but trains less well.
+
+        capturable: Whether to run the passes and `auto_rebase` as a fixed sequence of operators
+            with no host read, for CUDA graphs and `torch.compile`. It needs ``base="dense"``.
+            There is then no fallback: if the condition number of A is too large, far beyond 300
+            in float32, the weight is NaN.
+
+    Attributes:
+        capturable (bool): The argument of that name.
+
+    Raises:
+        ValueError: If `base` is unknown, or `capturable` is set with a base other than
+            ``"dense"``.
 
     Example:
         >>> import torch
@@ -62,23 +79,37 @@ class PLROrthogonal(Stateful):
             watch_steps(self)
 
     def forward(self, parameter: Tensor) -> Tensor:
-        """Return the weight W = A R^-1, where R'R = A'A and the base builds A from `parameter`.
+        """Compute the orthogonal weight from the unconstrained parameter.
 
-        So W is the Q of A's QR factorisation, computed by Cholesky QR. For a square weight on the
-        default base, this is the whole map in plain torch:
+        The base builds A from `parameter`, and the weight is ``W = A R^-1`` with ``R'R = A'A``. So
+        W is the Q of A's QR factorisation, computed by Cholesky QR. torch calls this method
+        whenever the weight is read.
 
-        >>> import torch
-        >>> from torch_plr import orthogonal
-        >>> layer = orthogonal(torch.nn.Linear(3, 3))
-        >>> parametrization = layer.parametrizations.weight[0]
-        >>> a, b, c = 0.1, 0.2, 0.3
-        >>> L = torch.tensor([[1, 0, 0], [a, 1, 0], [b, c, 1]])
-        >>> A = parametrization.base.columns @ L
-        >>> R = torch.linalg.cholesky(A.mT @ A, upper=True)
-        >>> W = A @ torch.linalg.inv(R)
-        >>> packed = torch.tensor([b, c, a])  # The order is that of the saved format.
-        >>> torch.allclose(parametrization(packed), W, atol=1e-6)
-        True
+        Args:
+            parameter: A tensor with the shape of ``module.parametrizations.weight.original``.
+                That is the weight's shape for the dense base, and a packed triangle otherwise.
+
+        Returns:
+            The weight, with the shape of the tensor that was registered.
+
+        Raises:
+            ValueError: If this is not registered as the first parametrisation of a tensor.
+
+        Example:
+            For a square weight on the default base, this is the whole map in plain torch:
+
+            >>> import torch
+            >>> from torch_plr import orthogonal
+            >>> layer = orthogonal(torch.nn.Linear(3, 3))
+            >>> parametrization = layer.parametrizations.weight[0]
+            >>> a, b, c = 0.1, 0.2, 0.3
+            >>> L = torch.tensor([[1, 0, 0], [a, 1, 0], [b, c, 1]])
+            >>> A = parametrization.base.columns @ L
+            >>> R = torch.linalg.cholesky(A.mT @ A, upper=True)
+            >>> W = A @ torch.linalg.inv(R)
+            >>> packed = torch.tensor([b, c, a])  # The order is that of the saved format.
+            >>> torch.allclose(parametrization(packed), W, atol=1e-6)
+            True
         """
         self._require_registered()
         return self.base(parameter, partial(self._orthonormalise, parameter))
@@ -107,6 +138,7 @@ class PLROrthogonal(Stateful):
         return factors
 
     def extra_repr(self) -> str:
+        """Return the options, as text for the module's ``repr``."""
         if self.capturable:
             return f"base={self._base_name!r}, capturable=True"
         return f"base={self._base_name!r}"

@@ -19,16 +19,32 @@ _CONVOLUTIONS = (
 def orthogonal(
     module: ModuleT, name: str = "weight", *, base: BaseName = "frame", capturable: bool = False
 ) -> ModuleT:
-    """Keep the tensor `name` of `module` orthogonal, by registering `PLROrthogonal` on it.
+    """Constrain a weight of a module to stay orthogonal during training.
 
-    The kernel of a convolution is constrained as one (out channels, -1) matrix for each group.
+    This registers `PLROrthogonal` on the tensor. A tall or square weight gets orthonormal columns,
+    a wide one orthonormal rows, and a complex one is unitary. A weight that is already orthogonal
+    is kept, and any other is replaced by the Q of its QR factorisation. Make the optimiser
+    afterwards, and pass it to `auto_rebase`.
+
+    The weight of a convolution is constrained as one (out channels, -1) matrix for each group.
     That makes its filters orthonormal; it does not make the convolution an orthogonal operator.
-    Any other tensor is a batch of matrices.
+    Any other tensor is a batch of matrices in its last two dimensions.
 
     Args:
-        module: changed in place, and returned. Make the optimiser afterwards.
-        name: a parameter or buffer of `module`.
-        base, capturable: see `PLROrthogonal`.
+        module: The module that holds the tensor. It is changed in place.
+        name: The name of a parameter or buffer of `module`, of shape (..., rows, columns).
+        base: How the weight is stored: ``"frame"``, ``"dense"`` or ``"permutation"``, as in
+            `PLROrthogonal`.
+        capturable: Whether to run with no host read, for CUDA graphs, as in `PLROrthogonal`. It
+            needs ``base="dense"``.
+
+    Returns:
+        The same `module`.
+
+    Raises:
+        ValueError: If the tensor is missing, already parametrised, uninitialised, sharded, not
+            finite, or not a real or complex floating-point matrix or batch of matrices. Also if
+            `base` is unknown, or `capturable` is set with a base other than ``"dense"``.
 
     Example:
         >>> import torch

@@ -16,13 +16,29 @@ from torch_plr._map.tracing import has_plain_values, is_eager
 
 
 class PLRFactors(NamedTuple):
-    """The factors of ``Q = P @ lower @ inv(R) * signs``, or of ``Q.mT`` for a wide ``Q``.
+    """The PLR factors of an orthogonal matrix, as `plr_decompose` returns them.
+
+    This is the named tuple ``(perm, lower, signs)``. It stands for
+    ``Q = P @ lower @ inv(R) @ diag(signs)``, or for ``Q.mT`` if Q is wide. The dense matrices `P`
+    and `R` are properties, computed when they are read. Below, n is the longer side of Q and k
+    the shorter.
 
     Attributes:
-        perm: row indices of shape (..., n), with ``P @ lower == lower[perm]``.
-        lower: unit lower triangular, of shape (..., n, k) with n >= k.
-        signs: of modulus 1. The shape is (..., k), or (..., k, 1) for a wide ``Q``, whose rows
-            they multiply.
+        perm: The row indices, of shape (..., n), such that ``P @ lower == lower[perm]``.
+        lower: The unit lower triangular factor L, of shape (..., n, k).
+        signs: Numbers of modulus 1, of shape (..., k). For a wide Q they multiply its rows, and
+            have shape (..., k, 1).
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import plr_decompose
+        >>> Q = torch.tensor([[0.6, -0.8], [0.8, 0.6]])
+        >>> factors = plr_decompose(Q)
+        >>> factors.perm
+        tensor([1, 0])
+        >>> product = factors.P @ factors.lower @ factors.R.inverse() * factors.signs
+        >>> torch.allclose(product, Q, atol=1e-5)
+        True
     """
 
     perm: Tensor
@@ -31,26 +47,39 @@ class PLRFactors(NamedTuple):
 
     @property
     def P(self) -> Tensor:
-        """The dense n x n permutation matrix."""
+        """The dense permutation matrix, of shape (..., n, n)."""
         return torch.nn.functional.one_hot(self.perm, self.perm.shape[-1]).to(self.lower.dtype)
 
     @property
     def R(self) -> Tensor:
-        """The upper triangular QR factor of ``P @ lower``, with a positive diagonal."""
+        """The upper triangular QR factor of ``P @ lower``, (..., k, k), with positive diagonal."""
         return householder_qr(widen(self.lower))[1].to(self.lower.dtype)
 
 
 def plr_decompose(Q: Tensor) -> PLRFactors:
     """Factor an orthogonal matrix as ``Q = P L R^-1 diag(signs)``.
 
-    P and L come from the LU factorisation of Q with partial pivoting, and R is the triangular QR
-    factor of P L. A wide matrix is factored through its transpose. The result carries no gradient.
+    The permutation P and the unit lower triangular L come from the LU factorisation of Q with
+    partial pivoting, and R is the triangular QR factor of P L. So the entries of L below its
+    diagonal are unconstrained coordinates for Q, and `plr_compose` gives Q back from them. A wide
+    matrix is factored through its transpose. The result carries no gradient.
 
     Args:
-        Q: orthogonal or unitary matrices of shape (..., rows, columns).
+        Q: Orthogonal or unitary matrices, of shape (..., rows, columns). A tall one has
+            orthonormal columns, and a wide one orthonormal rows.
 
     Returns:
-        The named tuple ``(perm, lower, signs)``, with the dense ``P`` and ``R`` as properties.
+        A `PLRFactors`, the named tuple ``(perm, lower, signs)``, with the dense ``P`` and ``R`` as
+        properties. If n is the longer side of Q and k the shorter, the three have the shapes
+        (..., n), (..., n, k) and (..., k). For a wide Q, ``signs`` has shape (..., k, 1).
+
+    Raises:
+        TypeError: If `Q` is not a tensor.
+        ValueError: If `Q` is empty, has fewer than two dimensions, is neither floating-point nor
+            complex, or is not finite and orthogonal up to rounding.
+
+    Warns:
+        RuntimeWarning: If L is so ill-conditioned that the rounded factors do not give Q back.
 
     Example:
         >>> import torch
@@ -73,14 +102,26 @@ def plr_decompose(Q: Tensor) -> PLRFactors:
 
 
 def plr_compose(perm: Tensor, lower: Tensor, signs: Tensor) -> Tensor:
-    """Build the orthogonal matrix ``P L R^-1 diag(signs)``; the inverse of `plr_decompose`.
+    """Build the orthogonal matrix ``Q = P L R^-1 diag(signs)`` from its factors.
 
-    The result is orthogonal for any finite `lower`, and differentiable in it.
+    This is the inverse of `plr_decompose`. R is not an argument, as it is the triangular QR factor
+    of P L. The result is orthogonal for any finite `lower`, and differentiable in it.
 
     Args:
-        perm: a permutation of ``range(n)``, of shape (..., n).
-        lower: of shape (..., n, k) with n >= k. Only the entries below the diagonal are read.
-        signs: of modulus 1 and shape (..., k). With shape (..., k, 1) the result is k x n.
+        perm: A permutation of ``range(n)``, as integers of shape (..., n).
+        lower: The factor L, of shape (..., n, k) with n >= k. Only the entries below the diagonal
+            are read.
+        signs: Numbers of modulus 1, of shape (..., k). Give them the shape (..., k, 1) to get a
+            wide result.
+
+    Returns:
+        Matrices with orthonormal columns, of shape (..., n, k) and with the dtype of `lower`. If
+        `signs` has shape (..., k, 1), their transposes, of shape (..., k, n).
+
+    Raises:
+        TypeError: If `lower` is not a tensor.
+        ValueError: If the shapes or dtypes do not fit together, `perm` is not a permutation, or
+            `signs` are not of modulus 1. The last two are checked only in eager mode.
 
     Example:
         >>> import torch

@@ -25,23 +25,31 @@ _WRAPPING = "_fused_by_torch_plr"  # The attribute in which a fused module keeps
 
 
 def fuse(model: nn.Module) -> "FuseHandle":
-    """During each call of `model`, compute its orthogonal weights in one batch for each shape.
+    """Speed up a model with many small orthogonal layers, by computing their weights together.
 
+    During each call of `model`, its orthogonal weights are computed in one batch for each shape.
     That takes one host read in all, and a second if some layers are frozen; capturable layers take
     none. It also holds under `torch.compile`, and in the steps of a `LightningModule`. With
-    gradients off, eager passes reuse weights while their parameters hold the same values. No
-    parameter or `state_dict` changes, and no result or gradient beyond rounding, except that under
-    `torch.compile` an unused layer gets a gradient of zeros in place of None.
+    gradients off, eager passes reuse weights while their parameters hold the same values.
+
+    The parameters and the `state_dict` stay as they are. So do results and gradients, up to
+    rounding, except that under `torch.compile` an unused layer gets a gradient of zeros in place
+    of None.
 
     A layer computes its own weight, as without `fuse`, when it is called outside `model`, is
     large and needs a gradient, or runs under eager activation checkpointing, `torch.func` or FSDP.
     A copy of the model is not fused.
 
     Args:
-        model: the module that you call or compile, after registering its layers.
+        model: The module that you call or compile, after registering its orthogonal layers. It is
+            changed in place.
 
     Returns:
-        A handle. Its ``remove()``, or the end of a ``with`` block on it, undoes the fusing.
+        A `FuseHandle`. Its ``remove()``, or the end of a ``with`` block on it, undoes the fusing.
+
+    Raises:
+        TypeError: If `model` is not a module.
+        ValueError: If `model` has no orthogonal layer.
 
     Example:
         >>> import torch
@@ -85,7 +93,23 @@ def unfuse(module: nn.Module) -> None:
 
 
 class FuseHandle:
-    """What `fuse` returns."""
+    """The handle that `fuse` returns, by which the fusing can be undone.
+
+    Call `remove`, or use the handle as a context manager. If a model is fused twice, only the
+    first handle undoes it. Do not construct one yourself.
+
+    Args:
+        model: The module that is fused.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import fuse, orthogonal
+        >>> model = torch.nn.Sequential(*(orthogonal(torch.nn.Linear(4, 4)) for _ in range(3)))
+        >>> handle = fuse(model)
+        >>> model(torch.randn(2, 4)).shape
+        torch.Size([2, 4])
+        >>> handle.remove()
+    """
 
     def __init__(self, model: nn.Module) -> None:
         self._modules = []
@@ -97,7 +121,7 @@ class FuseHandle:
                 wrapping.fusion = Fusion(layers)
 
     def remove(self) -> None:
-        """Stop fusing."""
+        """Stop fusing, so that each layer computes its own weight. A second call does nothing."""
         while self._modules:
             unfuse(self._modules.pop())
 

@@ -24,21 +24,31 @@ from torch_plr._layers.rebasing.upkeep import Upkeep
 
 
 def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
-    """After each step of `optimizer`, rebase the orthogonal layers that have drifted.
+    """Rebase a model's orthogonal layers after optimiser steps, whenever they have drifted.
 
-    This lets training reach every matrix and keeps the fast kernel accurate. No weight changes.
+    Call it once, before the training loop. An orthogonal weight is stored relative to a base, and
+    training slows as it moves away from that base. A *rebase* moves the base to the weight, and
+    leaves the weight as it is. This lets training reach matrices far from the start, and keeps
+    the fast kernel accurate.
+
     Momentum and Adam's moments are kept where they still hold, and the history of L-BFGS is
-    cleared. The check costs one host read a step for the whole model, and none for
+    cleared at a rebase. The check costs one host read a step for the whole model, and none for
     capturable layers.
 
     Args:
-        model: the model, after any wrapping or sharding. Layers that are frozen or that
-            `optimizer` does not train are left alone.
-        optimizer: an optimiser, or a framework's wrapper around one. If it keeps copies of
+        model: The model, after any wrapping or sharding. Layers that are frozen, or that
+            `optimizer` does not train, are left alone.
+        optimizer: An optimiser, or a framework's wrapper around one. If it keeps copies of
             parameters or scales by their size, the layers need ``base="dense"``.
 
     Returns:
-        A handle. Its ``remove()``, or the end of a ``with`` block on it, stops the rebasing.
+        A `RebaseHandle`. Its ``remove()``, or the end of a ``with`` block on it, stops the
+        rebasing. You need not keep the handle otherwise.
+
+    Raises:
+        TypeError: If `model` is not a module, or `optimizer` takes no step hooks.
+        ValueError: If the model has no orthogonal layer, has trainable ones of which `optimizer`
+            trains none, or is wrapped in ``FullyShardedDataParallel`` (FSDP1).
 
     Example:
         >>> import torch
@@ -46,6 +56,8 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
         >>> layer = orthogonal(torch.nn.Linear(4, 4))
         >>> optimizer = torch.optim.Adam(layer.parameters())
         >>> handle = auto_rebase(layer, optimizer)
+        >>> layer(torch.randn(8, 4)).sum().backward()
+        >>> optimizer.step()  # This also rebases the layer, if that is due.
         >>> handle.remove()
     """
     optimizers = unwrapped(optimizer)
@@ -77,7 +89,24 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
 
 
 class RebaseHandle:
-    """What `auto_rebase` returns. The rebasing also ends with the optimiser's life."""
+    """The handle that `auto_rebase` returns, by which the rebasing can be stopped.
+
+    Call `remove`, or use the handle as a context manager. The rebasing also ends with the
+    optimiser's life, but not with the handle's. Do not construct one yourself.
+
+    Args:
+        model: The model whose layers are rebased.
+        optimizers: The optimiser, followed by any that it wraps.
+
+    Example:
+        >>> import torch
+        >>> from torch_plr import auto_rebase, orthogonal
+        >>> layer = orthogonal(torch.nn.Linear(4, 4))
+        >>> optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)
+        >>> with auto_rebase(layer, optimizer):
+        ...     layer(torch.randn(8, 4)).sum().backward()
+        ...     optimizer.step()
+    """
 
     def __init__(self, model: nn.Module, optimizers: list[Any]) -> None:
         rebaser = _Rebaser(model, optimizers)
@@ -92,7 +121,7 @@ class RebaseHandle:
         self._release = weakref.finalize(rebaser, _release, list(rebaser.tended.values()))
 
     def remove(self) -> None:
-        """Stop rebasing."""
+        """Stop rebasing after the optimiser's steps. A second call does nothing."""
         for hook in self._hooks:
             hook.remove()
         self._release()

@@ -22,12 +22,33 @@ Pairs = list[tuple[Tensor, Tensor]]
 
 
 class AveragedModel(swa_utils.AveragedModel):
-    """`torch.optim.swa_utils.AveragedModel` for models with orthogonal layers.
+    """A running average (SWA or EMA) of a model that has orthogonal layers.
 
-    Parameters from different bases cannot be averaged. This class averages the orthogonal weights
-    themselves, by the same rule as every other parameter, and gives its copy of the model the
-    nearest orthogonal matrix to each average. That costs one SVD a layer, paid only when the copy
-    is next used, saved or asked for its tensors. The arguments are those of torch's class.
+    Use it in place of `torch.optim.swa_utils.AveragedModel`. That class averages parameters, but
+    those from before and after a rebase are in different coordinates. This class averages the
+    orthogonal weights themselves, by the same rule as every other parameter, and gives its copy of
+    the model the nearest orthogonal matrix to each average. That costs one SVD a layer, paid only
+    when the copy is next used, saved or asked for its tensors.
+
+    Calling the average runs the copy. Sharded models are not supported.
+
+    Args:
+        model: The model to average. It is deep-copied.
+        *args: The further arguments of torch's class, in the order of the keywords below.
+        **kwargs: The same arguments, by name.
+
+    Keyword Args:
+        device: The device for the copy. By default it is that of `model`.
+        avg_fn: A function ``(average, value, n_averaged)`` that returns the new average of one
+            tensor. By default, all updates have equal weight.
+        multi_avg_fn: A function ``(averages, values, n_averaged)`` that updates a list of
+            averages in place. Give at most one of `avg_fn` and `multi_avg_fn`.
+        use_buffers: Whether to average the buffers too. By default they are copied from the
+            model at each update.
+
+    Attributes:
+        module (torch.nn.Module): The copy of the model, which holds the averages.
+        n_averaged (torch.Tensor): The number of updates so far, as a scalar.
 
     Example:
         >>> import torch
@@ -51,7 +72,17 @@ class AveragedModel(swa_utils.AveragedModel):
 
     @torch.no_grad()
     def update_parameters(self, model: nn.Module) -> None:
-        """Add the present state of `model` to the average, by two host reads in all."""
+        """Add the present state of a model to the average.
+
+        Call it after an optimiser step. The first call copies the state. Each call takes two host
+        reads in all.
+
+        Args:
+            model: The model in training, with the same layers as the one that was copied.
+
+        Raises:
+            ValueError: If `model` has another number of orthogonal layers, parameters or buffers.
+        """
         averages = [each for each in self.weight_averages if isinstance(each, _WeightAverage)]
         weights = _weights(list(find_layers(model)))
         pairs = list(zip((average.mean for average in averages), weights, strict=True))

@@ -22,15 +22,23 @@ _TOLERANCE_FACTOR = 0.7
 
 
 def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
-    """Move the base of every trainable orthogonal layer in `model` to its present weight.
+    """Move the base of every trainable orthogonal layer to its present weight, now.
 
-    No weight changes. Call it between optimiser steps, never inside a closure or between a forward
-    pass and its backward pass. Under `fully_shard`, call it on every rank.
+    This does by hand what `auto_rebase` does when it is due. The layers' parameters change in
+    place, but their weights stay the same up to rounding.
+
+    Call it between optimiser steps, never inside a closure or between a forward pass and its
+    backward pass. Under `fully_shard`, call it on every rank.
 
     Args:
-        model: any module. Frozen layers are left alone.
-        optimizer: if given, its copies of the parameters move along, and it forgets what no
-            longer holds, such as the history of L-BFGS.
+        model: Any module. Frozen layers are left alone.
+        optimizer: The optimiser that trains the model, if there is one. Its copies of the
+            parameters move along, and it forgets what no longer holds, such as the history of
+            L-BFGS.
+
+    Raises:
+        ValueError: If a layer's parameter holds NaN or infinity, or the model is wrapped in
+            ``FullyShardedDataParallel`` (FSDP1).
 
     Example:
         >>> import torch

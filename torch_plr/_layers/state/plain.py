@@ -15,14 +15,22 @@ from torch_plr._torch_internals import is_managed_by_fsdp
 
 
 def plain_copy(model: ModuleT) -> ModuleT:
-    """A deep copy of `model` in which each orthogonal weight is an ordinary parameter.
+    """Make a deep copy of a model in which each orthogonal weight is an ordinary parameter.
 
-    The copy needs nothing of this package: it pickles, quantises and exports, and its `state_dict`
-    loads into the stock class. `model` goes on working. Tensors that only have other
-    parametrisations keep them, as the stock class may expect those.
+    Use it for deployment. The copied layers need nothing of this package: they pickle, quantise
+    and export, and their `state_dict` loads into the stock class. Further training would not keep
+    them orthogonal. Tensors that only have other parametrisations keep them, as the stock class
+    may expect those.
 
     Args:
-        model: any module, neither sharded nor offloaded.
+        model: Any module that is neither sharded nor offloaded. It goes on working as before.
+
+    Returns:
+        The copy, whose weights have the present values of those of `model`.
+
+    Raises:
+        TypeError: If `model` is not a module.
+        ValueError: If an orthogonal layer is sharded, offloaded or on the meta device.
 
     Example:
         >>> import torch

@@ -58,9 +58,23 @@ class Stateful(Attachable, Converting):
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
-        """Move the base to `weight`, and return the parameter that gives it.
+        """Move the base to a weight, and return the parameter that gives that weight.
 
         torch calls this on registering, and on each assignment to the weight.
+
+        Args:
+            weight: The new weight, of shape (..., rows, columns). If it is not orthogonal, the Q
+                of its QR factorisation is taken in its place.
+
+        Returns:
+            The unconstrained parameter. It has the weight's shape for the dense base, and is a
+            packed triangle otherwise.
+
+        Raises:
+            TypeError: If `weight` is not a tensor.
+            ValueError: If `weight` is not a finite floating-point matrix or batch of matrices, is
+                sharded, has another shape than the registered one, or is complex for a real
+                layer. Also if this parametrisation is being registered on a second tensor.
         """
         check_weight(weight)
         if self._loading.stage is Stage.UNREGISTERED:
@@ -101,7 +115,10 @@ class Stateful(Attachable, Converting):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draw a new weight, uniformly. Under `fully_shard`, call it on every rank."""
+        """Draw a new orthogonal weight, uniformly at random.
+
+        Under `fully_shard`, call it on every rank. It does nothing on the meta device.
+        """
         parameter = self._stored_parameter()
         if parameter is not None and has_values(parameter):
             overwrite(parameter, draw_weight(self.base, parameter))
@@ -140,11 +157,22 @@ class Stateful(Attachable, Converting):
     # `load_state_dict` passes on the first, while accelerate and transformers write the second.
 
     def get_extra_state(self) -> Tensor:
-        """Return the header that goes into the `state_dict`."""
+        """Return the header that torch puts into the `state_dict`.
+
+        Returns:
+            A small tensor that encodes the format version and the kind of layer.
+        """
         return self._header().encode()
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Raise unless a saved header describes a layer like this one."""
+        """Check that a saved header describes a layer like this one, as torch loads it.
+
+        Args:
+            state: A header from `get_extra_state`.
+
+        Raises:
+            RuntimeError: If the header is that of a layer with another base or shape.
+        """
         self._header().require_match(Header.decode(state), "an orthogonal layer")
         parameter = self._parameter()
         if parameter is None or parameter.is_meta:

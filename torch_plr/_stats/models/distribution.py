@@ -14,16 +14,29 @@ from torch_plr._stats.models.leptokurtic import Leptokurtic, draw_distances, lar
 class LeptokurticNormal(Distribution):
     """The multivariate leptokurtic-normal distribution of Bagnato, Punzo and Zoia.
 
-    Its density is the normal one times ``1 + beta (y^2 - 2(d + 2) y + d(d + 2)) / (8 d (d + 2))``,
-    where y is the squared Mahalanobis distance. Its parameters are its mean, its covariance matrix
-    and its excess kurtosis in Mardia's sense. Their batch shapes broadcast.
+    This `torch.distributions.Distribution` is an elliptical distribution with heavier tails than
+    the normal. In d dimensions, its density is the normal one times
+    ``1 + beta (y^2 - 2(d + 2) y + d(d + 2)) / (8 d (d + 2))``, where y is the squared Mahalanobis
+    distance. Its parameters are its mean, its covariance matrix and its excess kurtosis in
+    Mardia's sense. Their batch shapes broadcast.
 
     Args:
-        loc: the mean, of shape (..., d).
-        covariance_matrix: positive definite, of shape (..., d, d).
-        beta: the excess kurtosis, from 0 (the normal) to min(4d, 4d(d + 2) / 5).
-        scale_tril: the lower Cholesky factor, in place of `covariance_matrix`.
-        validate_args: as for every torch distribution.
+        loc: The mean, of shape (..., d).
+        covariance_matrix: The positive definite covariance matrix, of shape (..., d, d).
+        beta: The excess kurtosis, a number or a tensor of shape (...). It runs from 0, which is
+            the default and gives the normal distribution, to ``min(4d, 4d(d + 2) / 5)``.
+        scale_tril: The lower Cholesky factor of the covariance matrix, of shape (..., d, d), in
+            place of `covariance_matrix`.
+        validate_args: Whether to check the parameters and the values given to `log_prob`, as for
+            every torch distribution.
+
+    Attributes:
+        loc (torch.Tensor): The mean, of shape ``batch_shape + (d,)``.
+        beta (torch.Tensor): The excess kurtosis, of shape ``batch_shape``.
+
+    Raises:
+        ValueError: Unless exactly one of `covariance_matrix` and `scale_tril` is given, with a
+            shape that fits `loc`. With validation on, also if a parameter is out of its range.
 
     Example:
         >>> import torch
@@ -66,10 +79,20 @@ class LeptokurticNormal(Distribution):
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
+        """The constraints on `loc` and `beta`. The upper bound of `beta` depends on d."""
         upper = largest_beta(self.loc.shape[-1], "paper")
         return {"loc": constraints.real_vector, "beta": constraints.interval(0.0, upper)}
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "LeptokurticNormal":
+        """Broadcast the distribution to a larger batch shape, without copying its parameters.
+
+        Args:
+            batch_shape: The new batch shape.
+            _instance: The instance to fill in, for subclasses that override this method.
+
+        Returns:
+            A new distribution with that batch shape.
+        """
         new = self._get_checked_instance(LeptokurticNormal, _instance)
         shape = torch.Size(batch_shape)
         new._normal, new._factor = self._normal.expand(shape), self._factor
@@ -80,31 +103,51 @@ class LeptokurticNormal(Distribution):
 
     @property
     def scale_tril(self) -> Tensor:
+        """The lower Cholesky factor of the covariance, of shape ``batch_shape + (d, d)``."""
         return self._normal.scale_tril
 
     @property
     def covariance_matrix(self) -> Tensor:
+        """The covariance matrix, of shape ``batch_shape + (d, d)``."""
         return self._normal.covariance_matrix
 
     @property
     def mean(self) -> Tensor:
+        """The mean, which is `loc`, of shape ``batch_shape + (d,)``."""
         return self.loc
 
     @property
     def mode(self) -> Tensor:
+        """The point of highest density, which is `loc`, of shape ``batch_shape + (d,)``."""
         return self.loc
 
     @property
     def variance(self) -> Tensor:
+        """The diagonal of the covariance matrix, of shape ``batch_shape + (d,)``."""
         return self._normal.variance
 
     @property
     def excess_kurtosis(self) -> Tensor:
-        """E[y^2] - d(d + 2), which is `beta`."""
+        """Mardia's excess kurtosis ``E[y^2] - d(d + 2)``, which is `beta`."""
         return self.beta
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """Return log g(y) - log det L, where y = |L^-1 (value - loc)|^2 and L is `scale_tril`."""
+        """Compute the log-density at the given points.
+
+        It is ``log g(y) - log det L``, where L is `scale_tril`, ``y = |L^-1 (value - loc)|^2``,
+        and g is the density for a zero mean and an identity covariance, as a function of y.
+
+        Args:
+            value: The points, of shape (..., d). The leading dimensions broadcast against the
+                batch shape.
+
+        Returns:
+            One log-density for each point, with the broadcast shape. It is differentiable in
+            `value` and in the parameters.
+
+        Raises:
+            ValueError: With validation on, if `value` has the wrong shape or holds NaN.
+        """
         if self._validate_args:
             self._validate_sample(value)
         factor = self._factor
@@ -116,7 +159,18 @@ class LeptokurticNormal(Distribution):
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Draw exactly: a squared distance y, then a uniform direction, mapped by `scale_tril`."""
+        """Draw exact samples, which carry no gradient.
+
+        Each is a squared distance y and a uniform direction, mapped by `scale_tril` and moved to
+        `loc`.
+
+        Args:
+            sample_shape: The shape of the draws for each member of the batch. By default there is
+                one draw.
+
+        Returns:
+            A tensor of shape ``sample_shape + batch_shape + (d,)``.
+        """
         d = self.event_shape[0]
         y = draw_distances(self.beta.expand((*sample_shape, *self.batch_shape)), d)
         return self.loc + torch.einsum("...ij,...j->...i", self._factor, draw_directions(y, d))

@@ -46,11 +46,20 @@ _EARLIER_NAMES = {
 
 
 class Family:
-    """Subclass this and write `log_density` to fit your own elliptical distribution.
+    """The base class for fitting an elliptical distribution of your own.
 
-    A group with mean m and scale matrix S has the density ``det(S)^(-1/2) g(y)``, where
-    ``y = (x - m)' S^-1 (x - m)``. Gradients, standard errors, covariances, quantiles and sampling
-    are all derived from log g. The other methods may be overridden with closed forms.
+    Subclass it, write `log_density`, and pass an instance as the ``family`` of `fit`. In d
+    variables, a group with mean m and scale matrix S has the density ``det(S)^(-1/2) g(y)``, where
+    ``y = (x - m)' S^-1 (x - m)`` is the squared Mahalanobis distance. Gradients, standard errors,
+    covariances, quantiles and sampling are all derived from log g.
+
+    Override `shape_parameters` if g has parameters to estimate, and `marginal_log_density` to
+    allow ``missing="marginalize"``. The other methods have working defaults, which you may replace
+    by closed forms. In their shapes, k is the number of groups and s that of shape parameters.
+
+    Attributes:
+        contains_normal (bool): Whether shape parameters of zero, their lower bound, give the
+            normal distribution. It is False unless a subclass sets it.
 
     Example:
         >>> import math, torch
@@ -79,28 +88,56 @@ class Family:
 
     @property
     def name(self) -> str:
-        """The name under which results show the family."""
+        """The name under which results show the family. By default it is that of the class."""
         return type(self).__name__
 
     def shape_parameters(self, d: int) -> dict[str, tuple[float, float, float]]:
-        """Map the name of each shape parameter to its lower bound, start and upper bound.
+        """Declare the parameters of g, of which each group has its own estimates.
 
-        Each group has its own estimate of them. The bounds are finite, and the density must be
-        valid on them. By default there are none.
+        Args:
+            d: The number of variables.
+
+        Returns:
+            A dict from each parameter's name to ``(lower bound, start, upper bound)``. The bounds
+            must be finite, and the density must be valid on them. By default the dict is empty.
         """
         return {}
 
     def log_density(self, y: Tensor, d: int, *shape: Tensor) -> Tensor:
-        """Return log g(y) in `d` dimensions, entry by entry, with its normalising constant.
+        """Compute log g(y), with its normalising constant. Every subclass must define this.
 
-        `shape` holds one tensor like `y` for each of the `shape_parameters`, in their order.
+        Work entry by entry, with torch operations that autograd can differentiate.
+
+        Args:
+            y: Squared Mahalanobis distances, of any shape.
+            d: The number of variables.
+            *shape: One tensor like `y` for each of the `shape_parameters`, in their order.
+
+        Returns:
+            A tensor with the shape of `y`.
+
+        Raises:
+            NotImplementedError: If the subclass does not define it.
         """
         raise NotImplementedError(f"{self.name} must define log_density(self, y, d, *shape).")
 
     def marginal_log_density(self, y: Tensor, p: int, d: int, *shape: Tensor) -> Tensor:
-        """Return log g(y) for any `p` of the `d` variables. Only rows with missing values need it.
+        """Compute log g(y) for the marginal distribution of any `p` of the `d` variables.
 
-        For a scale mixture of normals, such as the t, it is ``self.log_density(y, p, *shape)``.
+        Only rows with missing values need it. For a scale mixture of normals, such as the t, it is
+        ``self.log_density(y, p, *shape)``.
+
+        Args:
+            y: Squared Mahalanobis distances in the observed variables, of any shape.
+            p: The number of observed variables.
+            d: The number of all variables.
+            *shape: One tensor like `y` for each of the `shape_parameters`, in their order.
+
+        Returns:
+            A tensor with the shape of `y`.
+
+        Raises:
+            ValueError: If the subclass does not define it.
         """
         raise ValueError(
             f"{self.name} cannot take missing values. Define marginal_log_density(self, y, p, d, "
@@ -108,71 +145,184 @@ class Family:
         )
 
     def marginal_slopes(self, y: Tensor, p: int, d: int, shape_parameters: Tensor) -> Derivatives:
-        """Do as `log_density_slopes`, for `marginal_log_density`."""
+        """Compute `marginal_log_density` with its derivatives, by default through autograd.
+
+        Args:
+            y: Squared Mahalanobis distances in the observed variables, of any shape.
+            p: The number of observed variables.
+            d: The number of all variables.
+            shape_parameters: A tensor of shape (..., s), whose leading dimensions broadcast to the
+                shape of `y`.
+
+        Returns:
+            The named tuple ``(value, by_distance, by_shape)``, as from `log_density_slopes`.
+
+        Raises:
+            ValueError: If the subclass does not define `marginal_log_density`.
+        """
         return _differentiated(
             lambda y, *shape: self.marginal_log_density(y, p, d, *shape), y, shape_parameters
         )
 
     def shape_bounds(self, d: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the lower bounds, starts and upper bounds of the s shape parameters.
+        """Give the bounds and starts that `shape_parameters` declares, as tensors.
 
-        Each is (s,), with the dtype and device of `like`.
+        Args:
+            d: The number of variables.
+            like: A tensor whose dtype and device the results take.
+
+        Returns:
+            The lower bounds, the starts and the upper bounds, each of shape (s,).
         """
         rows = tuple(tuple(map(float, row)) for row in self.shape_parameters(d).values())
         table = table_on(rows, like.dtype, like.device).reshape(-1, 3).clone()
         return table[:, 0], table[:, 1], table[:, 2]
 
     def stacked_log_density(self, y: Tensor, d: int, shape_parameters: Tensor) -> Tensor:
-        """Call `log_density` with the shape parameters given as one tensor, (..., s)."""
+        """Call `log_density` with the shape parameters given as one tensor.
+
+        Args:
+            y: Squared Mahalanobis distances, of any shape.
+            d: The number of variables.
+            shape_parameters: A tensor of shape (..., s), whose leading dimensions broadcast to the
+                shape of `y`.
+
+        Returns:
+            The values of log g(y), with the shape of `y`.
+        """
         unstacked = (parameter.expand_as(y) for parameter in shape_parameters.unbind(-1))
         return self.log_density(y, d, *unstacked)
 
     def log_density_slopes(self, y: Tensor, d: int, shape_parameters: Tensor) -> Derivatives:
-        """Return log g(y), and its derivatives in y and in each shape parameter.
+        """Compute log g(y) with its derivatives, by default through autograd.
 
-        The leading dimensions of `shape_parameters` (..., s) broadcast against `y`. By default the
-        derivatives come from autograd.
+        Args:
+            y: Squared Mahalanobis distances, of any shape.
+            d: The number of variables.
+            shape_parameters: A tensor of shape (..., s), whose leading dimensions broadcast to the
+                shape of `y`.
+
+        Returns:
+            The named tuple ``(value, by_distance, by_shape)``. It holds log g(y), its derivative
+            in y, and a list of its s derivatives in the shape parameters, all shaped like `y`.
         """
         return _differentiated(
             lambda y, *shape: self.log_density(y, d, *shape), y, shape_parameters
         )
 
     def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
-        """Choose starting shape parameters (k, s), given each group's excess kurtosis (k,)."""
+        """Choose the shape parameters from which a fit starts.
+
+        Args:
+            excess_kurtosis: Each group's sample excess kurtosis, of shape (k,).
+            d: The number of variables.
+
+        Returns:
+            A tensor of shape (k, s). By default each row holds the starts that `shape_parameters`
+            declares.
+        """
         _, start, _ = self.shape_bounds(d, excess_kurtosis)
         return start.repeat(len(excess_kurtosis), 1)
 
     def named_shapes(self, shape_parameters: Tensor, d: int) -> dict[str, Tensor]:
-        """Turn `shape_parameters` (..., s) into the values that results show, by name."""
+        """Turn the fitted shape parameters into the values that results show.
+
+        Override it, with `named_shape_errors`, to report them on another scale than they are
+        fitted on.
+
+        Args:
+            shape_parameters: The values as fitted, of shape (..., s).
+            d: The number of variables.
+
+        Returns:
+            A dict from names to tensors of shape (...). By default the values are unchanged.
+        """
         return dict(zip(self.shape_parameters(d), shape_parameters.unbind(-1), strict=True))
 
     def named_shape_errors(
         self, shape_parameters: Tensor, errors: Tensor, d: int
     ) -> dict[str, Tensor]:
-        """Turn the standard `errors` of the shape parameters into those of `named_shapes`."""
+        """Turn the shape parameters' standard errors into those of `named_shapes`.
+
+        Args:
+            shape_parameters: The values as fitted, of shape (..., s).
+            errors: Their standard errors, of the same shape.
+            d: The number of variables.
+
+        Returns:
+            A dict from names to tensors of shape (...). By default it is `named_shapes` applied to
+            `errors`.
+        """
         return self.named_shapes(errors, d)
 
     def beta_of_shapes(self, shape_parameters: Tensor, d: int) -> Tensor | None:
-        """Return each group's `beta`, or None if the family has no such parameter."""
+        """Give the value that results show as ``beta``.
+
+        Args:
+            shape_parameters: Each group's shape parameters, of shape (k, s).
+            d: The number of variables.
+
+        Returns:
+            A tensor of shape (k,), or None if the family has no such parameter. By default it is
+            the entry ``"beta"`` of `named_shapes`.
+        """
         return self.named_shapes(shape_parameters, d).get("beta")
 
     def exact_covariance_factors(self, shape_parameters: Tensor, d: int) -> Tensor | None:
-        """Return each group's covariance over its scale matrix (k,), or None to integrate."""
+        """Give the ratio of covariance to scale matrix, ``E[y] / d``, if it has a closed form.
+
+        Args:
+            shape_parameters: Each group's shape parameters, of shape (k, s).
+            d: The number of variables.
+
+        Returns:
+            A tensor of shape (k,), or by default None, to have it integrated numerically.
+        """
         return None
 
     def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor | None:
-        """Draw y `n` times for one group's `shape` (s,), or return None to use quantiles."""
+        """Draw squared Mahalanobis distances for one group, if there is an exact method.
+
+        Args:
+            n: The number of draws.
+            d: The number of variables.
+            shape: The group's shape parameters, of shape (s,).
+
+        Returns:
+            A tensor of shape (n,), or by default None, to draw through numerical quantiles.
+        """
         return None
 
     def exact_information(self, shape_parameters: Tensor, d: int) -> Information | None:
-        """Return the Fisher information in closed form, or None to integrate for it."""
+        """Give the Fisher information in one row of each group, if it has a closed form.
+
+        Args:
+            shape_parameters: Each group's shape parameters, of shape (k, s).
+            d: The number of variables.
+
+        Returns:
+            By default None, to have it integrated numerically. Otherwise a named tuple with these
+            fields, at unit eigenvalues and with ``u = -2 (log g)'(y)``.
+
+            - ``mean``, of shape (k,), is ``E[u^2 y] / d``.
+            - ``rotation``, of shape (k,), is ``E[u^2 y^2] / (d (d + 2))``.
+            - ``log_eigenvalue``, of shape (k,), is ``(3 rotation - 1) / 4``.
+            - ``shape``, of shape (k, s), is the mean squared derivative of log g in each shape
+              parameter.
+        """
         return None
 
     def smooth_shape_limits(self, d: int) -> list[float] | None:
-        """Return each shape parameter's limit for a smooth fit, or None if there is no need.
+        """Give the limit of each shape parameter up to which the likelihood is well behaved.
 
         Above that limit the density has a local minimum that traps rows, so that the likelihood has
         many maxima and the search hops between them.
+
+        Args:
+            d: The number of variables.
+
+        Returns:
+            A list of s limits, or by default None, if the family has no such trouble.
         """
         return None
 

@@ -48,22 +48,55 @@ _ROUNDING_MARGIN = 1e-30
 
 
 class CPCModel(nn.Module):
-    """The negative log-likelihood of a family and a covariance structure, as a module.
+    """The negative log-likelihood of grouped data, for any family and structure, as a module.
+
+    Each of k groups has an elliptical distribution in d variables. Group j has the mean
+    ``means[j]`` and the scale matrix ``Q diag(eigenvalues[j]) Q'``, where Q holds its `components`.
+    The structure says what the groups share. Calling the model gives the summed negative
+    log-likelihood. `fit` finds the maximum with less work; use this class for mini-batches or
+    inside a larger model, and usually build it by `from_data`.
 
     Every parameter is unconstrained: components come from `PLROrthogonal`, eigenvalues from their
     logarithms, and shape parameters from logits within their bounds. The paper's N-CPC is
     ``family="normal"``, and its N-PC and LN-PC have ``structure="unrelated"``.
 
-    The estimates are the attributes `means`, `components`, `eigenvalues`, `covariances`, `beta`
-    and `shape_parameters`, as on a `CPCResult` but in no particular order or sign.
+    The estimates are `means` and the properties `components`, `eigenvalues`, `covariances`, `beta`
+    and `shape_parameters`. They are as on a `CPCResult`, but carry gradients, and the components
+    have no particular order or sign.
 
     Args:
-        n_features, n_groups: the sizes. The groups are labelled 0, 1, ... unless the model comes
-            from `from_data` or loads a state.
-        family, structure, common, beta_bound, missing: as for `fit`.
-        base: as for `PLROrthogonal`.
-        rank: the dimension of a fixed subspace, `basis`, which `from_data` or a state supplies.
-        device, dtype: as for any module.
+        n_features: The number of variables, d.
+        n_groups: The number of groups, k. They are labelled 0, 1, ... unless the model comes from
+            `from_data` or loads a state.
+        family: ``"leptokurtic"``, ``"normal"``, ``"student-t"`` or an instance of `Family`.
+        structure: What the groups' matrices share: ``"cpc"``, ``"equal"``, ``"proportional"``,
+            ``"partial"``, ``"unrelated"``, ``"spherical"``, ``"diagonal"`` or one of mclust's
+            fourteen codes, as in `fit`.
+        common: For ``structure="partial"`` only, the components to share: a count of the leading
+            ones, or their indices from 0.
+        beta_bound: The upper bound on the leptokurtic family's excess kurtosis: ``"paper"`` or
+            ``"unimodal"``, as in `fit`.
+        base: How the components are stored, as in `PLROrthogonal`.
+        rank: For singular data, the dimension of the fixed subspace in which they lie. The subspace
+            itself, `basis`, comes from `from_data` or from a loaded state.
+        missing: What to do with a row that holds NaN: ``"raise"`` an error, ``"drop"`` the row, or
+            ``"marginalize"`` over its missing values.
+        device: The device of the parameters. By default it is torch's default device.
+        dtype: The floating-point type of the parameters. By default it is torch's default type.
+
+    Attributes:
+        means (torch.nn.Parameter): The groups' means, of shape (k, d).
+        groups (tuple): The groups' labels, in the order of the estimates.
+        names (tuple or None): The names of the columns, if the data had any.
+        rank (int): The number of components, which is d unless `rank` was given.
+        basis (torch.Tensor or None): Orthonormal columns that span the subspace, of shape
+            (d, rank), or None if the rank is d.
+        missing (str): The argument of that name.
+
+    Raises:
+        ValueError: If a size is below 1, an option is unknown or out of range, only one of
+            ``structure="partial"`` and `common` is given, or a `rank` below d goes with
+            ``missing="marginalize"``.
 
     Example:
         >>> import torch
@@ -143,11 +176,27 @@ class CPCModel(nn.Module):
 
     @classmethod
     def from_data(cls, x: Any, groups: Any, *, weights: Any = None, **options: Any) -> Self:
-        """Build a model at the paper's starting values, which remembers labels and column names.
+        """Build a model at the paper's starting values for a data set, ready to be trained.
 
         The starts are the sample means, the pooled eigenvectors, the variances along them, and the
-        sample excess kurtosis moved just inside its bounds. `options` go to the constructor; the
-        dtype is float64 unless they say otherwise or the device has none.
+        sample excess kurtosis moved just inside its bounds. The model remembers the groups' labels
+        and the columns' names.
+
+        Args:
+            x: The data, of shape (rows, d): a tensor, an array, or a pandas or polars frame.
+            groups: A hashable label for each row, the name of one or more columns of the frame,
+                or None for one group. Groups are put in sorted order, or in a categorical's own.
+            weights: A frequency for each row, or the name of a column of them, as in `fit`.
+            **options: Keyword arguments for the constructor. Here `rank` may also be ``"auto"``.
+                By default the device is that of `x`, and the dtype is float64 if the device has
+                it.
+
+        Returns:
+            A new model of this class.
+
+        Raises:
+            ValueError: If the data or an option is invalid, or the groups' covariances are too
+                singular for the structure.
         """
         reading = {
             "device": options.get("device"),
@@ -173,9 +222,20 @@ class CPCModel(nn.Module):
         return model
 
     def forward(self, x: Any, groups: Any, *, weights: Any = None) -> Tensor:
-        """Return the negative log-likelihood of the rows: summed, with all constants.
+        """Compute the negative log-likelihood of the rows, summed and with all constants.
 
-        `weights` are frequencies, as for `fit`.
+        Args:
+            x: The data or a mini-batch, of shape (rows, d): a tensor, an array or a frame.
+            groups: Each row's label, from among the model's `groups`, or the name of one or more
+                columns of the frame. A batch need not hold every group.
+            weights: A frequency for each row, or the name of a column of them, as in `fit`.
+
+        Returns:
+            A scalar tensor, differentiable in the parameters.
+
+        Raises:
+            ValueError: If the columns or labels are not the model's, or a value is missing and
+                the model has ``missing="raise"``.
         """
         rows, index, counts, frequencies = grouped_rows(
             x, groups, weights, self.groups, self.names, self.means.shape[1], self.missing
@@ -199,9 +259,15 @@ class CPCModel(nn.Module):
         return -self._total(radial - logs.sum(-1) / 2, rows, frequencies)
 
     def log_densities(self, rows: Tensor) -> Tensor:
-        """Return the log-density of each row's observed values in each group, (rows, k).
+        """Compute the log-density of each row in each group.
 
-        A row that is dropped for its missing values has zeros.
+        Args:
+            rows: A tensor of shape (rows, d), with its columns in the model's order. NaN marks a
+                missing value.
+
+        Returns:
+            A tensor of shape (rows, k). With ``missing="marginalize"`` it holds the log-density of
+            each row's observed values. With ``missing="drop"``, a row with a gap has zeros.
         """
         values = rows.to(self.means).mT
         estimate = Estimate(
@@ -232,7 +298,7 @@ class CPCModel(nn.Module):
 
     @property
     def components(self) -> Tensor:
-        """The eigenvectors as columns: (d, d) if all are shared, and otherwise (k, d, d)."""
+        """The eigenvectors as columns: (d, rank) if all are shared, and otherwise (k, d, rank)."""
         return as_dense(self._components())
 
     def _components(self) -> Tensor:
@@ -255,12 +321,16 @@ class CPCModel(nn.Module):
 
     @property
     def eigenvalues(self) -> Tensor:
-        """The eigenvalues of each group's scale matrix, (k, d)."""
+        """The eigenvalues of each group's scale matrix, (k, rank), in the order of `components`."""
         return self._tied_log_eigenvalues().exp()
 
     @property
     def covariances(self) -> Tensor:
-        """Each group's covariance matrix, (k, d, d): its scale matrix times E[y] / d."""
+        """Each group's covariance matrix, of shape (k, d, d).
+
+        It is the scale matrix times ``E[y] / rank``, where y is the squared Mahalanobis distance.
+        That factor is 1 for the normal and leptokurtic families.
+        """
         components = self.components
         factors = covariance_factors(self._family, self._stacked_shape_parameters(), self.rank)
         scale_matrices = components * self.eigenvalues.unsqueeze(-2) @ components.mT
@@ -306,6 +376,7 @@ class CPCModel(nn.Module):
             self.axes, self.rotations = split_components(estimate, self._n_common, moments.weights)
 
     def extra_repr(self) -> str:
+        """Return the sizes, family and structure, as text for the module's ``repr``."""
         k, d = len(self.means), self.rank
         bounds = "".join(
             f", {name} in [{lower:g}, {upper:g}]"
@@ -327,9 +398,22 @@ class CPCModel(nn.Module):
         return identity
 
     def get_extra_state(self) -> Tensor:
+        """Return the header that torch puts into the `state_dict`.
+
+        Returns:
+            A tensor that encodes the kind of model, the groups' labels and the columns' names.
+        """
         return Header(self._identity(), self.groups, self.names).encode()
 
     def set_extra_state(self, state: Tensor) -> None:
+        """Take the groups' labels and the columns' names from a saved header, as torch loads it.
+
+        Args:
+            state: A header from `get_extra_state`.
+
+        Raises:
+            RuntimeError: If it is that of a model with other sizes, family, bounds or structure.
+        """
         header = Header.decode(state)
         header.require_match(self._identity())
         self.groups, self.names = header.groups, header.names
@@ -343,11 +427,41 @@ class CPCModel(nn.Module):
 class LNCPCModel(CPCModel):
     """Bagnato and Punzo's leptokurtic-normal common principal components, as a module.
 
-    Group j has mean ``means[j]``, covariance ``Q diag(eigenvalues[j]) Q'`` with Q = `components`,
-    and excess kurtosis ``beta[j]``. Calling the model gives the negative log-likelihood. `fit`
-    finds the maximum with less work; use this class for mini-batches or inside a larger model.
+    Each of k groups has a `LeptokurticNormal` distribution in d variables. Group j has the mean
+    ``means[j]``, the covariance ``Q diag(eigenvalues[j]) Q'`` and the excess kurtosis ``beta[j]``.
+    The orthogonal matrix Q, `components`, is common to all groups.
 
-    The arguments are those of `CPCModel`.
+    ``model(x, groups, weights=None)`` gives the summed negative log-likelihood, and
+    ``LNCPCModel.from_data(x, groups)`` builds a model at the paper's starting values. `fit` finds
+    the maximum with less work; use this class for mini-batches or inside a larger model. It is a
+    `CPCModel` with ``family="leptokurtic"`` and ``structure="cpc"``, and has all its members.
+
+    Args:
+        n_features: The number of variables, d.
+        n_groups: The number of groups, k. They are labelled 0, 1, ... unless the model comes from
+            `from_data` or loads a state.
+        beta_bound: The upper bound on the leptokurtic family's excess kurtosis: ``"paper"`` or
+            ``"unimodal"``, as in `fit`.
+        base: How the components are stored, as in `PLROrthogonal`.
+        rank: For singular data, the dimension of the fixed subspace in which they lie. The subspace
+            itself, `basis`, comes from `from_data` or from a loaded state.
+        missing: What to do with a row that holds NaN: ``"raise"`` an error, ``"drop"`` the row, or
+            ``"marginalize"`` over its missing values.
+        device: The device of the parameters. By default it is torch's default device.
+        dtype: The floating-point type of the parameters. By default it is torch's default type.
+
+    Attributes:
+        means (torch.nn.Parameter): The groups' means, of shape (k, d).
+        components (torch.Tensor): The common eigenvectors as columns, of shape (d, rank), in no
+            particular order or sign. The rank is d by default.
+        eigenvalues (torch.Tensor): Each group's variances along them, of shape (k, rank).
+        covariances (torch.Tensor): The groups' covariance matrices, of shape (k, d, d).
+        beta (torch.Tensor): Each group's excess kurtosis, of shape (k,).
+        groups (tuple): The groups' labels, in the order of the estimates.
+
+    Raises:
+        ValueError: If a size is below 1, an option is unknown or out of range, or a `rank` below d
+            goes with ``missing="marginalize"``.
 
     Example:
         >>> import torch
