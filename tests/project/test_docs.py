@@ -1,3 +1,4 @@
+import inspect
 import re
 
 import matplotlib
@@ -5,12 +6,14 @@ import pytest
 from matplotlib import pyplot
 
 import torch_plr
+import torch_plr.types
 from tests.processes import ROOT
 from tests.project.installed import find_snippets, run_snippets
 
 matplotlib.use("agg")
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITHOUT_SNIPPETS = {"CONTRIBUTING", "api", "inference", "paper", "performance", "torch-versions"}
+WITHOUT_SNIPPETS = {"CONTRIBUTING", "glossary", "index", "inference", "paper", "performance"}
+WITHOUT_SNIPPETS |= {"reference", "torch-versions"}
 # tests/stacks runs these, which need the training frameworks.
 WITH_FRAMEWORKS = {"training-stacks", "pretrained-models"}
 
@@ -39,7 +42,24 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_every_page_and_name_is_listed():
-    readme, api = PAGES[0].read_text("utf-8"), (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"{page.name})" not in readme] == []
-    assert [name for name in torch_plr.__all__ if f"`{name}" not in api] == []
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text("utf-8")
+    unlisted = [page.name for page in PAGES[1:] if f"{page.name})" not in readme]
+    assert unlisted == ["index.md"]  # That is the site's own list.
+
+
+def test_the_reference_lists_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.rst"))
+    listed = re.findall(r"^\.\. auto(?:class|function):: (\w+)", pages, re.MULTILINE)
+    assert {*torch_plr.__all__, *torch_plr.types.__all__} <= set(listed)
+
+
+@pytest.mark.parametrize("name", torch_plr.__all__)
+def test_every_argument_has_an_entry_and_every_name_an_example(name):
+    public = getattr(torch_plr, name)
+    text = inspect.getdoc(public)
+    if public is not torch_plr.CPCResult:  # Users do not construct it.
+        for argument in inspect.signature(public).parameters:
+            assert re.search(rf"^    \**{argument}:", text, re.MULTILINE), argument
+    assert "Example:" in text
+    assert inspect.isclass(public) or "Returns:" in text or public is torch_plr.rebase
