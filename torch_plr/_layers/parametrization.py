@@ -30,12 +30,12 @@ class PLROrthogonal(Stateful):
     which moves the base to the weight when that is due.
 
     Registering or assigning keeps an orthogonal weight, and replaces any other by the Q of its QR
-    factorisation.
+    factorisation, a wide one through its transpose.
 
     Args:
         base: How A is stored.
 
-            - ``"frame"``, the default, stores B as a buffer. It has the fewest parameters, and
+            - ``"frame"``, the default, stores B as a buffer. It trains only the triangle, and
               keeps the determinant of a real square weight.
             - ``"dense"`` trains A itself, so the parameter has the weight's shape and holds all
               the state. Choose it for tools that copy, average or scale by parameters.
@@ -82,8 +82,8 @@ class PLROrthogonal(Stateful):
         """Compute the orthogonal weight from the unconstrained parameter.
 
         The base builds A from `parameter`, and the weight is ``W = A R^-1`` with ``R'R = A'A``. So
-        W is the Q of A's QR factorisation, computed by Cholesky QR. torch calls this method
-        whenever the weight is read.
+        W is the Q of A's QR factorisation, computed by Cholesky QR. torch calls this method when
+        the weight is read, unless `fuse` or ``parametrize.cached`` already has the result.
 
         Args:
             parameter: A tensor with the shape of ``module.parametrizations.weight.original``.
@@ -93,7 +93,11 @@ class PLROrthogonal(Stateful):
             The weight, with the shape of the tensor that was registered.
 
         Raises:
-            ValueError: If this is not registered as the first parametrisation of a tensor.
+            ValueError: If this is not registered as the first parametrisation of a tensor, or
+                `parameter` has another shape.
+
+        Warns:
+            RuntimeWarning: Once, if A has drifted far and nothing is rebasing the layer.
 
         Example:
             For a square weight on the default base, this is the whole map in plain torch:

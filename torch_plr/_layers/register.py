@@ -23,11 +23,12 @@ def orthogonal(
 
     This registers `PLROrthogonal` on the tensor. A tall or square weight gets orthonormal columns,
     a wide one orthonormal rows, and a complex one is unitary. A weight that is already orthogonal
-    is kept, and any other is replaced by the Q of its QR factorisation. Make the optimiser
-    afterwards, and pass it to `auto_rebase`.
+    is kept, and any other is replaced by the Q of its QR factorisation, a wide one through its
+    transpose. Make the optimiser afterwards, and pass it to `auto_rebase`.
 
     The weight of a convolution is constrained as one (out channels, -1) matrix for each group.
-    That makes its filters orthonormal; it does not make the convolution an orthogonal operator.
+    That makes a group's filters orthonormal, unless there are more of them than a filter has
+    entries, so that the matrix is tall. It does not make the convolution an orthogonal operator.
     Any other tensor is a batch of matrices in its last two dimensions.
 
     Args:

@@ -105,14 +105,15 @@ def plr_compose(perm: Tensor, lower: Tensor, signs: Tensor) -> Tensor:
     """Build the orthogonal matrix ``Q = P L R^-1 diag(signs)`` from its factors.
 
     This is the inverse of `plr_decompose`. R is not an argument, as it is the triangular QR factor
-    of P L. The result is orthogonal for any finite `lower`, and differentiable in it.
+    of P L. The result is orthogonal for any finite `lower`, and differentiable in it. The
+    leading dimensions of the three factors broadcast.
 
     Args:
         perm: A permutation of ``range(n)``, as integers of shape (..., n).
         lower: The factor L, of shape (..., n, k) with n >= k. Only the entries below the diagonal
             are read.
-        signs: Numbers of modulus 1, of shape (..., k). Give them the shape (..., k, 1) to get a
-            wide result.
+        signs: Numbers of modulus 1, of shape (..., k). To get a wide result, give them the shape
+            (..., k, 1), with one more dimension than `perm`.
 
     Returns:
         Matrices with orthonormal columns, of shape (..., n, k) and with the dtype of `lower`. If
@@ -120,8 +121,9 @@ def plr_compose(perm: Tensor, lower: Tensor, signs: Tensor) -> Tensor:
 
     Raises:
         TypeError: If `lower` is not a tensor.
-        ValueError: If the shapes or dtypes do not fit together, `perm` is not a permutation, or
-            `signs` are not of modulus 1. The last two are checked only in eager mode.
+        ValueError: If the factors disagree on n or k, their dtypes do not fit together, `perm` is
+            not a permutation, or `signs` are not of modulus 1. The last two are checked only in
+            eager mode.
 
     Example:
         >>> import torch

@@ -12,7 +12,9 @@ For an incoming gradient G and M = W'G, the gradient of A is
     (B'G - Q S) R^-T,   S = triu(M) + triu(M, 1)'      for any n >= k
     Q tril(M - M', -1) R^-T                            more cheaply, if A is square
 
-A packed operand takes the part of that below the diagonal. Nothing here is recorded by autograd.
+If A is complex, R^-T is conjugated too, S takes the real part of M's diagonal, and the second form
+keeps half the diagonal of M - M'. A packed operand takes the part of the gradient below the
+diagonal. Nothing here is recorded by autograd.
 """
 
 from collections.abc import Callable, Sequence

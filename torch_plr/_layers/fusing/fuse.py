@@ -28,17 +28,18 @@ def fuse(model: nn.Module) -> "FuseHandle":
     """Speed up a model with many small orthogonal layers, by computing their weights together.
 
     During each call of `model`, its orthogonal weights are computed in one batch for each shape.
-    That takes one host read in all, and a second if some layers are frozen; capturable layers take
-    none. It also holds under `torch.compile`, and in the steps of a `LightningModule`. With
+    As a rule an eager pass then takes one host read in all, and a second if only some layers are
+    frozen; capturable layers take none. The steps of a `LightningModule` are fused too. So is a
+    pass under `torch.compile`, from torch 2.13 on, with one host read for each batch. With
     gradients off, eager passes reuse weights while their parameters hold the same values.
 
     The parameters and the `state_dict` stay as they are. So do results and gradients, up to
     rounding, except that under `torch.compile` an unused layer gets a gradient of zeros in place
     of None.
 
-    A layer computes its own weight, as without `fuse`, when it is called outside `model`, is
-    large and needs a gradient, or runs under eager activation checkpointing, `torch.func` or FSDP.
-    A copy of the model is not fused.
+    A layer computes its own weight, as without `fuse`, when it is called outside `model`, has more
+    entries than 256 x 256 and needs a gradient, or runs under eager activation checkpointing,
+    `torch.func` or FSDP. A copy of the model is not fused.
 
     Args:
         model: The module that you call or compile, after registering its orthogonal layers. It is

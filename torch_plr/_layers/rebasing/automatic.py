@@ -32,8 +32,11 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
     the fast kernel accurate.
 
     Momentum and Adam's moments are kept where they still hold, and the history of L-BFGS is
-    cleared at a rebase. The check costs one host read a step for the whole model, and none for
-    capturable layers.
+    cleared at a rebase. The check costs one host read a step for the whole model. Capturable
+    layers need none, except under L-BFGS.
+
+    Under `DistributedDataParallel` or `fully_shard`, call it on every rank. It gives them all the
+    first one's bases.
 
     Args:
         model: The model, after any wrapping or sharding. Layers that are frozen, or that
@@ -49,6 +52,10 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
         TypeError: If `model` is not a module, or `optimizer` takes no step hooks.
         ValueError: If the model has no orthogonal layer, has trainable ones of which `optimizer`
             trains none, or is wrapped in ``FullyShardedDataParallel`` (FSDP1).
+
+    Warns:
+        RuntimeWarning: If `optimizer` is known to scale by a parameter's size, and trains a layer
+            on the default base.
 
     Example:
         >>> import torch

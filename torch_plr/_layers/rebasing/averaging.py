@@ -74,8 +74,8 @@ class AveragedModel(swa_utils.AveragedModel):
     def update_parameters(self, model: nn.Module) -> None:
         """Add the present state of a model to the average.
 
-        Call it after an optimiser step. The first call copies the state. Each call takes two host
-        reads in all.
+        Call it after an optimiser step. The first call copies the state. Each call takes at most
+        two host reads.
 
         Args:
             model: The model in training, with the same layers as the one that was copied.

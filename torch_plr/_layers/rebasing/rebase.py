@@ -40,6 +40,10 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
         ValueError: If a layer's parameter holds NaN or infinity, or the model is wrapped in
             ``FullyShardedDataParallel`` (FSDP1).
 
+    Warns:
+        RuntimeWarning: If `optimizer` is known to scale by a parameter's size, and trains a layer
+            on the default base.
+
     Example:
         >>> import torch
         >>> from torch_plr import orthogonal, rebase

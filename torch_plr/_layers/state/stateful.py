@@ -171,7 +171,8 @@ class Stateful(Attachable, Converting):
             state: A header from `get_extra_state`.
 
         Raises:
-            RuntimeError: If the header is that of a layer with another base or shape.
+            RuntimeError: If the header is that of a layer with another base or shape, of a complex
+                layer for a real one or the reverse, or of a newer format.
         """
         self._header().require_match(Header.decode(state), "an orthogonal layer")
         parameter = self._parameter()
