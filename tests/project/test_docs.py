@@ -12,8 +12,8 @@ from tests.project.installed import find_snippets, run_snippets
 
 matplotlib.use("agg")
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITHOUT_SNIPPETS = {"CONTRIBUTING", "glossary", "index", "inference", "paper", "performance"}
-WITHOUT_SNIPPETS |= {"reference", "torch-versions"}
+WITHOUT_SNIPPETS = {"CONTRIBUTING", "algorithms", "glossary", "index", "paper", "performance"}
+WITHOUT_SNIPPETS |= {"reference", "simulations", "torch-versions"}
 # tests/stacks runs these, which need the training frameworks.
 WITH_FRAMEWORKS = {"training-stacks", "pretrained-models"}
 
