@@ -222,6 +222,17 @@ def test_tools_that_move_a_parametrisation_are_named_with_a_cure_that_works():
     assert packed(prepared[0]).grad.any()
 
 
+@pytest.mark.parametrize("base", BASES)
+def test_a_parametrisation_is_refused_for_a_second_tensor_that_is_a_buffer(base):
+    layer, other = orthogonal(nn.Linear(3, 5), base=base), nn.Module()
+    other.register_buffer("weight", torch.randn(5, 3))
+    before = layer.weight.detach()
+    with pytest.raises(ValueError, match="serves one tensor"):
+        parametrize.register_parametrization(other, "weight", layer.parametrizations.weight[0])
+    assert torch.equal(layer.weight, before)
+    assert not parametrize.is_parametrized(other)
+
+
 def test_a_parameter_of_another_shape_is_named():
     state = {"parametrizations.weight.original": torch.eye(3)}
     with pytest.raises(ValueError, match=r"of shape \(3,\). Got shape \(3, 3\)"):

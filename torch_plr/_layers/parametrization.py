@@ -52,7 +52,7 @@ class PLROrthogonal(Stateful):
 
     Raises:
         ValueError: If `base` is unknown, or `capturable` is set with a base other than
-            ``"dense"``.
+            ``"dense"``. Also on registering it for a second tensor.
 
     Example:
         >>> import torch

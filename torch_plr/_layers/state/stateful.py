@@ -52,9 +52,18 @@ class Stateful(Attachable, Converting):
     # Registering and assigning.
 
     def _attach(self, holder: parametrize.ParametrizationList) -> None:
-        if self._loading.stage is Stage.UNREGISTERED and len(holder) == 0:
-            holder.__class__ = Holder
-            self._holders[:] = [holder]
+        if len(holder) > 0:  # It is a later parametrisation, or a replica for `DataParallel`.
+            return
+        if self._loading.stage is not Stage.UNREGISTERED:
+            raise ValueError(
+                "Each PLROrthogonal serves one tensor, and this one is being given a second. "
+                "Register a new PLROrthogonal() on it. If a tool is moving the parametrisation to "
+                "a new module, as prepare_qat and transfer_parametrizations_and_params do, give "
+                "that tool torch_plr.plain_copy(model), and call orthogonal() on the layers of "
+                "its result."
+            )
+        holder.__class__ = Holder
+        self._holders[:] = [holder]
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
@@ -74,19 +83,11 @@ class Stateful(Attachable, Converting):
             TypeError: If `weight` is not a tensor.
             ValueError: If `weight` is not a finite floating-point matrix or batch of matrices, is
                 sharded, has another shape than the registered one, or is complex for a real
-                layer. Also if this parametrisation is being registered on a second tensor.
+                layer.
         """
         check_weight(weight)
         if self._loading.stage is Stage.UNREGISTERED:
             self._make_base(weight)
-        elif isinstance(weight, nn.Parameter):  # torch refuses to assign one, so this registers.
-            raise ValueError(
-                "Each PLROrthogonal serves one tensor, and this one is being given a second. "
-                "Register a new PLROrthogonal() on it. If a tool is moving the parametrisation to "
-                "a new module, as prepare_qat and transfer_parametrizations_and_params do, give "
-                "that tool torch_plr.plain_copy(model), and call orthogonal() on the layers of "
-                "its result."
-            )
         check_fit(weight, self.base)
         old = self._stored_parameter()
         like = weight if old is None else old
