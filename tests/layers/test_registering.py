@@ -233,6 +233,11 @@ def test_a_parametrisation_is_refused_for_a_second_tensor_that_is_a_buffer(base)
     assert not parametrize.is_parametrized(other)
 
 
+def test_a_tensor_that_is_none_is_named():
+    with pytest.raises(ValueError, match="'bias' to be a tensor"):
+        orthogonal(nn.Linear(3, 5, bias=False), "bias")
+
+
 def test_a_parameter_of_another_shape_is_named():
     state = {"parametrizations.weight.original": torch.eye(3)}
     with pytest.raises(ValueError, match=r"of shape \(3,\). Got shape \(3, 3\)"):

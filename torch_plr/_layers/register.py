@@ -59,6 +59,8 @@ def orthogonal(
             f"{name!r} is already parametrised. Call parametrize.remove_parametrizations(module, "
             f"{name!r}) before registering again."
         )
+    if hasattr(module, name) and getattr(module, name) is None:
+        raise ValueError(f"Expected {name!r} to be a tensor. Got None.")
     if isinstance(getattr(module, name, None), nn.UninitializedParameter | nn.UninitializedBuffer):
         raise ValueError(
             f"Expected {name!r} to be initialised. Got that of a lazy module. Run one forward pass "
