@@ -1,6 +1,7 @@
 """Wrappers of optimisers, in the shapes that frameworks give them. tests/stacks has real ones."""
 
 import gc
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -38,6 +39,12 @@ def test_the_inner_optimiser_is_judged():
     layer = make_layer(4, 4)
     with pytest.warns(RuntimeWarning, match="Adafactor"):
         auto_rebase(layer, Inheriting(torch.optim.Adafactor(layer.parameters())))
+
+
+def test_the_inner_optimiser_is_judged_in_a_wrapper_without_param_groups():
+    layer = make_layer(4, 4)
+    with pytest.warns(RuntimeWarning, match="Adafactor"):
+        auto_rebase(layer, SimpleNamespace(inner=torch.optim.Adafactor(layer.parameters())))
 
 
 def test_a_refusal_leaves_the_layers_unserved():

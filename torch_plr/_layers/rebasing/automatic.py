@@ -88,7 +88,7 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
             "trains stacked copies of them, as in a vmap ensemble, those cannot be rebased: "
             'register the layers with base="dense", which trains without this call.'
         )
-    warn_if_scaling(optimizer, _trained(layers, optimizers))
+    warn_if_scaling(optimizers, _trained(layers, optimizers))
     for layer in layers:
         layer.parametrization._ensure_values()
     broadcast_bases(model)

@@ -15,7 +15,6 @@ from torch import Tensor, optim
 
 from torch_plr._layers.bases.base import Change
 from torch_plr._layers.finding import Layer
-from torch_plr._layers.integration.wrappers import unwrapped
 
 # Running means of the gradient, which are wrong once the coordinates have turned.
 _DIRECTIONS = {"exp_avg", "momentum_buffer", "grad_avg", "prev"}
@@ -132,15 +131,16 @@ def _restart(optimizer: Any, parameter: Tensor, state: dict[str, Any]) -> None:
             value.fill_(float(first[name]))
 
 
-def warn_if_scaling(optimizer: Any, layers: list[Layer]) -> None:
-    """Warn, once, if the optimiser sizes its steps by parameters that rest at zero."""
-    names = [kind.__name__ for each in unwrapped(optimizer) for kind in type(each).__mro__]
+def warn_if_scaling(optimizers: Sequence[Any], layers: list[Layer]) -> None:
+    """Warn, once, if one of the optimisers sizes its steps by parameters that rest at zero."""
+    names = [kind.__name__ for each in optimizers for kind in type(each).__mro__]
     name = next(filter(_SCALING.search, names), None)
     if name is None:
         return
     scaled = {
         id(parameter)
-        for group in optimizer.param_groups
+        for optimizer in optimizers
+        for group in getattr(optimizer, "param_groups", ())  # A wrapper need not have them.
         if group.get("scale_parameter", True)  # An option of the Adafactor of transformers.
         for parameter in group["params"]
     }

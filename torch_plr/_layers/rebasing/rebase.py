@@ -63,10 +63,8 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
             f"Cannot rebase {lost[0].name}: its parameter holds NaN or infinity. Restore a "
             "checkpoint or assign a new weight. Then train with auto_rebase, or at a lower rate."
         )
-    optimizers = []
-    if optimizer is not None:
-        warn_if_scaling(optimizer, layers)
-        optimizers = unwrapped(optimizer)
+    optimizers = [] if optimizer is None else unwrapped(optimizer)
+    warn_if_scaling(optimizers, layers)
     rebase_layers(layers, optimizers)
     for layer in layers:
         layer.upkeep.note_rebase_by_hand(layer.parameter)
