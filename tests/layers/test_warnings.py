@@ -93,6 +93,17 @@ def test_a_capturable_layer_that_is_rebased_or_not_trained_is_quiet():
                 rebase(by_hand)
 
 
+def test_a_capturable_layer_that_is_thawed_under_lbfgs_is_quiet():
+    layer = capturable_layer().requires_grad_(False)
+    optimizer = torch.optim.LBFGS(layer.parameters())
+    auto_rebase(layer, optimizer)
+    layer.requires_grad_(True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for _ in range(30):
+            optimizer.step(lambda: 0.0)
+
+
 def test_an_ensemble_is_sent_to_the_dense_base_and_trains_there():
     def ensemble(base):
         first = make_layer(6, 6, base=base)
