@@ -36,6 +36,7 @@ class Intervals(NamedTuple):
 
     @property
     def beta(self) -> Tensor | None:
+        """The ends for beta, (2, k), or None if the family has no such parameter."""
         return self.shape_parameters.get("beta")
 
 

@@ -32,6 +32,7 @@ class StandardErrors(_Errors):
         eigenvalues: The errors of the eigenvalues, (k, d).
         means: The errors of the means, (k, d), or None for a fit from covariance matrices.
         shape_parameters: The errors of the shape parameters, as a dict of tensors of shape (k,).
+            For a mixture it also holds `proportions` as ``"proportion"``, if that name is free.
         beta: The errors of the leptokurtic family's beta, (k,), or None if there is none.
         proportions: The errors of a mixture's proportions, (k,), or None for any other fit.
         method: How the errors were computed.

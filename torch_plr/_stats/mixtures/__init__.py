@@ -6,6 +6,6 @@ batched EM runs from many starts, those that collapse are discarded, and L-BFGS 
 Begin with `search.py`, which does that for one model, and `exploring.py`, which is its EM stage.
 That runs on a `subsample.py`, which holds the partitions of `initialisation.py` and sets up `em.py`
 with its `e_step.py` and `m_step.py`. `degeneracy.py` says what counts as a collapse, `nesting.py`
-relates the models of a table, and `diagnosis.py` words the warnings. docs/mathematics.md says what
+relates the models of a table, and `diagnosis.py` words the warnings. docs/algorithms.md says what
 each step is for.
 """

@@ -214,7 +214,8 @@ class Family:
         """Choose the shape parameters from which a fit starts.
 
         Args:
-            excess_kurtosis: Each group's sample excess kurtosis, of shape (k,).
+            excess_kurtosis: Each group's sample excess kurtosis, of shape (k,). A mixture, whose
+                groups are not yet known, passes the mild value ``d (d + 2) / 10``.
             d: The number of variables.
 
         Returns:
@@ -316,7 +317,7 @@ class Family:
         """Give the limit of each shape parameter up to which the likelihood is well behaved.
 
         Above that limit the density has a local minimum that traps rows, so that the likelihood has
-        many maxima and the search hops between them.
+        many maxima, and the search for known groups hops between them.
 
         Args:
             d: The number of variables.

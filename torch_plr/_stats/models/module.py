@@ -73,7 +73,8 @@ class CPCModel(nn.Module):
             ``"partial"``, ``"unrelated"``, ``"spherical"``, ``"diagonal"`` or one of mclust's
             fourteen codes, as in `fit`.
         common: For ``structure="partial"`` only, the components to share: a count of the leading
-            ones, or their indices from 0.
+            ones, or their indices from 0. The indices say which of the pooled eigenvectors
+            `from_data` starts them at. In the model, the shared components always come first.
         beta_bound: The upper bound on the leptokurtic family's excess kurtosis: ``"paper"`` or
             ``"unimodal"``, as in `fit`.
         base: How the components are stored, as in `PLROrthogonal`.
@@ -179,8 +180,9 @@ class CPCModel(nn.Module):
         """Build a model at the paper's starting values for a data set, ready to be trained.
 
         The starts are the sample means, the pooled eigenvectors, the variances along them, and the
-        sample excess kurtosis moved just inside its bounds. The model remembers the groups' labels
-        and the columns' names.
+        sample excess kurtosis, kept inside its bounds. Components that a group does not share start
+        at its own eigenvectors, and another family starts at its `Family.starting_shapes`. The
+        model remembers the groups' labels and the columns' names.
 
         Args:
             x: The data, of shape (rows, d): a tensor, an array, or a pandas or polars frame.
@@ -267,7 +269,8 @@ class CPCModel(nn.Module):
 
         Returns:
             A tensor of shape (rows, k). With ``missing="marginalize"`` it holds the log-density of
-            each row's observed values. With ``missing="drop"``, a row with a gap has zeros.
+            each row's observed values. A row with a gap has zeros with ``missing="drop"``, and
+            NaN with ``missing="raise"``, as this method does not check its input.
         """
         values = rows.to(self.means).mT
         estimate = Estimate(
@@ -329,7 +332,8 @@ class CPCModel(nn.Module):
         """Each group's covariance matrix, of shape (k, d, d).
 
         It is the scale matrix times ``E[y] / rank``, where y is the squared Mahalanobis distance.
-        That factor is 1 for the normal and leptokurtic families.
+        That factor is 1 for the normal and leptokurtic families. It is infinite for a t with at
+        most 2 degrees of freedom, and the matrix is then not finite.
         """
         components = self.components
         factors = covariance_factors(self._family, self._stacked_shape_parameters(), self.rank)
@@ -343,7 +347,7 @@ class CPCModel(nn.Module):
 
     @property
     def beta(self) -> Tensor | None:
-        """Each group's excess kurtosis (k,), or None if the family has no `beta`."""
+        """Each group's excess kurtosis (k,): zeros for the normal family, and None for the t."""
         return self._family.beta_of_shapes(self._stacked_shape_parameters(), self.rank)
 
     def _stacked_shape_parameters(self) -> Tensor:
