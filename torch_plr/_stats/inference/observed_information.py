@@ -83,11 +83,9 @@ class _Neighbourhood:
         self._origin = self._problem.parameters(as_batch([estimate]))
         self._scales = self._evaluate(self._origin).preconditioner[0].sqrt()
 
-        # Among the coordinates, the shape parameters come straight after the means.
         values = estimate.shape_parameters
-        their_scales = self._scales.narrow(0, estimate.means.numel(), values.numel()).view_as(
-            values
-        )
+        blocks = self._problem.split(self._scales.unsqueeze(0), self._origin)
+        their_scales = blocks.shape_parameters.view_as(values)
         lower, _, upper = fitted.family.shape_bounds(fitted.moments.d, values)
         self.is_on_bound = torch.minimum(values - lower, upper - values) <= 2 * _STEP * their_scales
         their_scales.masked_fill_(self.is_on_bound, 0)  # A view, so this zeroes them in `_scales`.
