@@ -57,6 +57,26 @@ def test_with_every_row_labelled_it_is_fit(family):
     assert errors == approx([(0.24 / 150) ** 0.5] * 2, rel=1e-4)
 
 
+@pytest.mark.parametrize("rank", [3, "auto"])
+def test_every_row_labelled_in_a_subspace(rank):
+    x = np.c_[X, X.sum(1), X[:, 0] - 2 * X[:, 1]]
+    result = fit_mixture(x, 2, groups=NAMES, family="normal", rank=rank)
+    known = fit(x, NAMES, family="normal", rank=rank)
+    assert_close(result.means, known.means)
+    assert_close(result.covariances, known.covariances, atol=1e-5, rtol=0)
+
+
+def test_a_row_that_does_not_count_needs_no_label():
+    expected = fit_mixture(X, 2, groups=NAMES, family="normal")
+    for row, options in [
+        (np.full(3, np.nan), {"missing": "drop"}),
+        (X[0], {"weights": [1] * 150 + [0]}),
+    ]:
+        x = np.vstack([X, row])
+        result = fit_mixture(x, 2, groups=[*NAMES, None], family="normal", **options)
+        assert result.log_likelihood == approx(expected.log_likelihood)
+
+
 def test_some_labels():
     frame = pd.DataFrame(X, columns=list("abc")).assign(tree=SOME)
     result = fit_mixture(frame, 2, groups="tree", family="normal")
@@ -241,6 +261,7 @@ def fits_of(rows, **options):
     small, large = (slice(*(int(end * len(x)) for end in rows)) for x in (X, LARGE))
     return [
         fit_mixture(X[small], 2, groups=SOME[small], n_starts=3, **options),
+        fit_mixture(X[small], 2, groups=NAMES[small], n_starts=1, **options),
         fit_mixture(LARGE[large], 2, family="normal", n_starts=1, **options),
         compare_mixtures(X[small], [1, 2], structures="equal", **options).fits[
             2, "normal", "equal"

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -156,7 +155,8 @@ def compare_mixtures(
             `fit`.
         shrinkage: The share, from 0 to below 1, by which each group is pulled towards one sphere,
             as in `fit_mixture`.
-        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`.
+        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`. It is
+            found from all the rows as one group, whatever their labels.
         n_starts: How many k-means partitions to start each model from. By default every model gets
             a short search, and the four with the smallest BIC get the full search of `fit_mixture`.
             With a number, all get the full search.
@@ -198,8 +198,7 @@ def compare_mixtures(
         settings=settings,
     )
 
-    read_rows = partial(
-        read_sample,
+    sample = read_sample(
         x,
         groups,
         missing=missing,
@@ -207,9 +206,10 @@ def compare_mixtures(
         device=device,
         processes=processes,
         rank=rank,
+        is_pooled=True,
         is_diagonal=all(model.structure.is_diagonal for model in models.values()),
     )
-    data = MixtureData(read_rows(is_pooled=True))
+    data = MixtureData(sample)
     refusals = _refusals(data, models, shrinkage)
     possible = {key: model for key, model in models.items() if key not in refusals}
 
@@ -218,8 +218,7 @@ def compare_mixtures(
     if not to_fit:
         results = []
     elif data.is_labelled:
-        by_group = read_rows(is_pooled=False)
-        results = fit_labelled_mixtures(data, by_group, to_fit, settings, progress=progress)
+        results = fit_labelled_mixtures(data, to_fit, settings, progress=progress)
     else:
         results = fit_mixtures(data, to_fit, settings, seed, progress=progress)
 

@@ -63,17 +63,17 @@ def fit_mixtures(
 
 def fit_labelled_mixtures(
     data: MixtureData,
-    by_group: Sample,
     models: Sequence[Model],
     settings: Settings,
     start: CPCResult | None = None,
     progress: bool = False,
 ) -> list[MixtureResult]:
-    """Fit each model to rows that all have a label, which `by_group` holds again. Collective.
+    """Fit each model to rows that all have a label. Collective.
 
     The likelihood is then that of known groups times that of the labels, so the estimates are
     those of `fit`, and the proportions are the groups' shares of the rows.
     """
+    by_group = data.sample.split_by_label(data.moments_for(len(data.labels)))
     with_known_groups = [Model(model.family, model.structure) for model in models]
     return [
         assembled(data, with_shares(fitted), Tally(len(fitted.start_log_likelihoods)))

@@ -1,6 +1,5 @@
 """`fit_mixture`: one model for groups that are unknown, or known for only some rows."""
 
-from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -74,7 +73,8 @@ def fit_mixture(
         shrinkage: The share, from 0 to below 1, by which each group is pulled towards one sphere,
             which prevents a collapse. The sphere has the mean variance within k-means clusters,
             capped for a column whose own variance is far smaller.
-        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`.
+        rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`. It is
+            found from all the rows as one group, whatever their labels.
         n_starts: How many k-means partitions to start from. The default is 36, or 9 if large data
             show plainly separate clusters. Unless it is 1, groups of the best fit are also split
             and merged, and simpler structures are searched briefly. Plainly separate clusters need
@@ -127,8 +127,7 @@ def fit_mixture(
         settings=settings,
     )
 
-    read_rows = partial(
-        read_sample,
+    sample = read_sample(
         x,
         groups,
         missing=missing,
@@ -136,16 +135,16 @@ def fit_mixture(
         device=device,
         processes=processes,
         rank=rank,
+        is_pooled=True,
         is_diagonal=model.structure.is_diagonal,
     )
-    data = MixtureData(read_rows(is_pooled=True))
+    data = MixtureData(sample)
     check_sample(model.structure, data.sample, shrinkage)
     if reason := why_impossible(data, k):
         raise ValueError(reason)
 
     if data.is_labelled:
-        by_group = read_rows(is_pooled=False)
-        (labelled,) = fit_labelled_mixtures(data, by_group, [model], settings, start, progress)
+        (labelled,) = fit_labelled_mixtures(data, [model], settings, start, progress)
         warn_of(labelled._fitted)
         return labelled
 

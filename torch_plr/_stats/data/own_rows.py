@@ -75,7 +75,7 @@ def read_own_rows(
         else:  # Only a mixture has results for each row, which go back in the order given.
             rows = rows._replace(positions=None)
         if rows.size:
-            blocks[label], tallies[label] = rows, _tally(rows)
+            blocks[label], tallies[label] = rows, tally(rows)
         elif sifted.n_dropped and not is_pooled:
             tallies[label] = (
                 GroupCount()
@@ -144,5 +144,5 @@ def _sift(rows: Rows, missing: Missing) -> _Sifted:
     )
 
 
-def _tally(rows: Rows) -> GroupCount:
+def tally(rows: Rows) -> GroupCount:
     return GroupCount(rows.size, rows.size if rows.weights is None else float(rows.weights.sum()))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.labels import Labels
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.data.own_rows import read_own_rows
+from torch_plr._stats.data.own_rows import read_own_rows, tally
 from torch_plr._stats.data.processes import Processes
 from torch_plr._stats.data.reports import combine_reports
 from torch_plr._stats.data.rows import Rows
@@ -82,24 +82,43 @@ class Sample:
             count = min(max(round(size), fewest_rows), most_rows)
             blocks.append(_systematic_sample(rows, size, count))
         counts = tuple(rows.size for rows in blocks)
-        totals = self.moments.weights.new_tensor(counts)
+        return replace(self._with_blocks(blocks, counts, sizes=counts), is_weighted=False)
+
+    def split_by_label(self, template: Moments) -> "Sample":
+        """Sort a pooled sample's rows, which all have labels, into their groups. Collective.
+
+        `template` names the groups, and holds any subspace that the rows are in.
+        """
+        (rows,) = self.blocks
+        assert rows.known is not None
+        blocks = []
+        for group in range(template.k):
+            members = rows.take((rows.known == group).nonzero()[:, 0])
+            blocks.append(members._replace(known=None, positions=None))
+        tallies = self.processes.sum(lambda: template.weights.new_tensor(list(map(tally, blocks))))
+        counts, sizes = tallies.mT.tolist()
+        by_group = replace(self, moments=template, pooled_labels=None, idle=None)
+        return by_group._with_blocks(
+            blocks, tuple(map(int, counts)), tuple(map(whole_if_possible, sizes))
+        )
+
+    def _with_blocks(
+        self, blocks: list[Rows], counts: tuple[int, ...], sizes: tuple[float, ...]
+    ) -> "Sample":
+        """Give the groups other rows, of these `counts` and `sizes`, and compute their moments."""
+        totals = self.moments.weights.new_tensor(sizes)
         means, covariances, pair_weights = sum_moments(
             blocks,
             totals,
             self.processes,
             has_gaps=not self.is_complete,
-            is_diagonal=self.moments.covariances.shape[-2] < d,
+            is_diagonal=self.moments.covariances.shape[-2] < self.moments.d,
         )
         moments = replace(
-            self.moments, sizes=counts, weights=totals, means=means, covariances=covariances
+            self.moments, sizes=sizes, weights=totals, means=means, covariances=covariances
         )
         return replace(
-            self,
-            blocks=blocks,
-            moments=moments,
-            counts=counts,
-            pair_weights=pair_weights,
-            is_weighted=False,
+            self, blocks=blocks, moments=moments, counts=counts, pair_weights=pair_weights
         )
 
 
