@@ -142,6 +142,7 @@ def reloaded(result, **options):
         {"beta_bound": "unimodal"},
         {"family": "student-t", "structure": "partial", "common": np.array([1])},
         {"family": "normal", "structure": "proportional", "shrinkage": np.float64(0.1)},
+        {"structure": np.str_("EVE"), "missing": np.str_("drop"), "beta_bound": np.str_("paper")},
         {"family": Contaminated()},
     ],
 )

@@ -33,14 +33,17 @@ _OUTCOME = (
 def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
     """Describe a fit in the current format. Changing a key needs a new `VERSION`."""
     moments, family = fitted.moments, fitted.family
+    # An option may be one of numpy's strings or numbers, which `weights_only=True` refuses.
+    beta_bound = str(getattr(family, "bound", "paper")) if is_built_in(family) else "paper"
+    gaps = moments.gaps._replace(missing=str(moments.gaps.missing))
     estimate = {key: getattr(fitted.estimate, name).clone() for name, key in _ESTIMATE.items()}
     return {
         "format": FORMAT,
         "version": VERSION,
         "family": family.name,
         "is_built_in": is_built_in(family),
-        "beta_bound": getattr(family, "bound", "paper") if is_built_in(family) else "paper",
-        "structure": fitted.structure.name,
+        "beta_bound": beta_bound,
+        "structure": str(fitted.structure.name),
         "common": fitted.structure.common,
         "shrinkage": float(fitted.shrinkage),
         "groups": dump_labels(moments.groups),
@@ -54,7 +57,7 @@ def to_state(fitted: Fitted, errors: StandardErrors | None) -> dict[str, Any]:
         "outcome": {name: getattr(fitted, name) for name in _OUTCOME} | {"estimate": estimate},
         "standard_errors": None if errors is None else errors._asdict(),
         "proportion_errors": None if errors is None else errors.proportions,
-        "gaps": tuple(moments.gaps),
+        "gaps": tuple(gaps),
         "notes": fitted.notes,
         "warnings": fitted.warnings,
     }
