@@ -47,6 +47,14 @@ def test_ellipses_and_axes_are_the_fitted_ones():
     assert result.transform(points, [0, 0])[:, 1].tolist() == approx([0, 0], abs=1e-9)
 
 
+def test_the_ellipses_of_a_fit_of_rank_one_are_its_axis():
+    with pytest.warns(UserWarning, match="rank=1 leaves out"):
+        result = fit(X[:, :2], GROUPS, family="normal", rank=1)
+    (ax,) = plot.pairs(result, X[:, :2], GROUPS).axes
+    ellipse, axis = (line.get_xydata() for line in ax.lines[1:3])
+    assert np.ptp(ellipse, axis=0) == approx(np.ptp(axis, axis=0))
+
+
 def test_bars_are_standard_errors():
     result = fit_covariances(*unbiased(X, GROUPS))
     errors = result.standard_errors()

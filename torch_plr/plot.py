@@ -444,7 +444,8 @@ def _draw_ellipse(
     """
     directions, lengths, _ = np.linalg.svd(semiaxes, full_matrices=False)
     angles = np.linspace(0, 2 * np.pi, 121)
-    outline = centre[:, None] + directions * lengths @ np.stack([np.cos(angles), np.sin(angles)])
+    circle = np.stack([np.cos(angles), np.sin(angles)])[: len(lengths)]  # A line, if d is 1.
+    outline = centre[:, None] + directions * lengths @ circle
     ax.plot(*outline, color=_style(group)["color"], linewidth=1.5, gid="ellipse")
     for axis in range(n_axes):
         ends = centre[:, None] + np.outer(semiaxes[:, axis], [-1, 1])
