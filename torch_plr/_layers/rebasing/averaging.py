@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.optim import swa_utils
 
+from torch_plr._layers.bases.base import at_least_single
 from torch_plr._layers.finding import Layer, find_layers
 from torch_plr._layers.holder import Holder
 from torch_plr._layers.integration.owner import give_own_class
 from torch_plr._layers.stacks import Stack, factorise, group_by_kind
 from torch_plr._map.frame import nearest_orthogonal
-from torch_plr._map.precision import convert_unrounded, widen, working_dtype
+from torch_plr._map.precision import convert_unrounded, widen
 from torch_plr._map.suspension import full_precision
 from torch_plr._torch_internals import Converting, has_values
 
@@ -198,17 +199,13 @@ def _copy(pairs: Pairs) -> None:
 def _weights(layers: list[Layer]) -> list[Tensor]:
     """Compute the layers' weights by one host read, in at least single precision."""
     if not all(has_values(layer.parameter) for layer in layers):
-        return [layer.parametrization(_unrounded(layer.parameter)) for layer in layers]
+        return [layer.parametrization(at_least_single(layer.parameter)) for layer in layers]
     stacks = [Stack(group, [layer.parameter for layer in group]) for group in group_by_kind(layers)]
     found: dict[Layer, Tensor] = {}
     for stack, factors in zip(stacks, factorise(stacks), strict=True):
-        weights = stack.stacked_base().weight(factors.weight, _unrounded(stack.parameter))
+        weights = stack.stacked_base().weight(factors.weight, at_least_single(stack.parameter))
         found |= dict(zip(stack.layers, stack.unstack(weights), strict=True))
     return [found[layer] for layer in layers]
-
-
-def _unrounded(parameter: Tensor) -> Tensor:
-    return parameter.to(working_dtype(parameter.dtype))
 
 
 def _other_tensors(mine: nn.Module, theirs: nn.Module) -> tuple[Pairs, Pairs]:
