@@ -9,7 +9,7 @@ from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference import draws
 from torch_plr._stats.inference.refits import copies, estimates_of, failed_resamples, refit
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.optimize.problem import select
+from torch_plr._stats.optimize.problem import concatenated, select
 from torch_plr._stats.search.fitted import SHRINKAGE_REASON, Fitted
 from torch_plr._stats.seeding import seeded
 from torch_plr._stats.warning import warn
@@ -132,7 +132,7 @@ def bootstrap(fitted: Fitted, sample: Sample | None, resamples: int, seed: int |
             refits = refit(fitted.family, fitted.structure, batch, start)
             estimates = estimates_of(refits, fitted.structure, batch)
             found.append(select(estimates, refits.loss.isfinite()))
-    whole = Estimate(*map(torch.cat, zip(*found, strict=True)))
+    whole = concatenated(found)
     if n_failed := resamples - len(whole.means):
         cause = failed_resamples(n_failed, resamples)
         if n_failed == resamples:

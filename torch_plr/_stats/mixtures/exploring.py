@@ -11,7 +11,7 @@ from torch_plr._stats.mixtures.m_step import Statistics, as_estimates
 from torch_plr._stats.mixtures.subsample import N_FIRST_PARTITIONS, Subsample
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.structures import Structure
-from torch_plr._stats.optimize.problem import Solution, Status, joined
+from torch_plr._stats.optimize.problem import Solution, Status, concatenated, joined
 from torch_plr._stats.tolerances import SAME_MAXIMUM, SAME_ROUGH_LOSS
 
 _SAME_START = 1e-6  # Starts this close in log-likelihood are one partition, relabelled.
@@ -163,7 +163,7 @@ def _statistics_of_hints(
         if len(hint.means) < subsample.k:
             labels = subsample.partitioner.splits(subsample.log_joint(hint))
             parts.append(subsample.statistics_of_partitions(labels, structure, is_robust))
-    return Statistics(*map(torch.cat, zip(*parts, strict=True)))
+    return concatenated(parts)
 
 
 def _short_then_long(em: EM, runs: Solution, effort: Effort, tally: Tally) -> Solution:

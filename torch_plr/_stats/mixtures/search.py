@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 
-import torch
 from torch import Tensor
 
 from torch_plr._stats.data.moments import Moments
@@ -15,12 +14,11 @@ from torch_plr._stats.mixtures.exploring import Effort, Tally, explore, plain_fi
 from torch_plr._stats.mixtures.m_step import as_estimates, with_better_axes
 from torch_plr._stats.mixtures.subsample import N_FIRST_PARTITIONS, Subsample
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import NORMAL, Family
+from torch_plr._stats.models.family import NORMAL
 from torch_plr._stats.models.leptokurtic import Leptokurtic
-from torch_plr._stats.models.likelihood import Sums
 from torch_plr._stats.models.structures import named
-from torch_plr._stats.optimize.problem import Budget, Solution, joined, select
-from torch_plr._stats.search.base import Search
+from torch_plr._stats.optimize.problem import Budget, Solution, concatenated, joined, select
+from torch_plr._stats.search.base import Search, SumsOf
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.tolerances import NEAR, ROUGH, SAME_LOSS
@@ -57,7 +55,7 @@ class MixtureSearch(Search):
     def __init__(
         self,
         moments: Moments,
-        sums_of: Callable[[Family], Sums],
+        sums_of: SumsOf,
         settings: Settings,
         on_evaluations: Callable[[int], object],
         subsamples: dict[int, Rows],
@@ -164,7 +162,7 @@ class MixtureSearch(Search):
         starts = [ends.state._replace(shape_parameters=shape_parameters.expand(ends.size, -1, -1))]
         if (tied := self._search_more_tied(model, effort)) is not None:
             starts.append(nesting.start_from_fit(tied, model))
-        return Estimate(*map(torch.cat, zip(*starts, strict=True)))
+        return concatenated(starts)
 
     def _search_more_tied(self, model: Model, effort: Effort) -> Estimate | None:
         """Search the model with more of its matrices tied, and return any best fit.

@@ -116,6 +116,11 @@ def select(state: State, members: Any) -> State:
     return type(state)(*(part[members] for part in state))
 
 
+def concatenated(states: Sequence[State]) -> State:
+    """Join named tuples of tensors along the batch."""
+    return type(states[0])(*map(torch.cat, zip(*states, strict=True)))
+
+
 def chosen(is_new: Tensor, new: State, old: State) -> State:
     """Take each member from `new` where `is_new` (batch,) is true, and otherwise from `old`."""
     parts = []
@@ -133,8 +138,7 @@ def joined(solutions: Sequence[Solution]) -> Solution:
     if len(solutions) == 1:
         return solutions[0]
     states, *rest = zip(*solutions, strict=True)
-    state = type(states[0])(*map(torch.cat, zip(*states, strict=True)))
-    return Solution(state, *map(torch.cat, rest))
+    return Solution(concatenated(states), *map(torch.cat, rest))
 
 
 def largest(values: Tensor) -> Tensor:
