@@ -83,14 +83,12 @@ def reliability(small: Fitted, large: Fitted) -> Reliability:
 
     # Under the null the shape parameters are on their boundary, where each counts half.
     multiple = (n_restrictions + n_shape_parameters / 2 + by_rows + by_tails) / df
+    is_spherical_null = null.shape == "I" and k > 1 and d > 1
     return Reliability(
         level=float(upper_tail(_critical_value(df) / multiple, df)),
         has_few_rows=by_rows >= by_tails / 4,
         has_heavy_tails=by_tails > by_rows / 4,
-        is_irregular=null.shape == "I"
-        and not _is_smooth_at_spheres(alternative)
-        and k > 1
-        and d > 1,
+        is_irregular=is_spherical_null and not _is_smooth_at_spheres(alternative),
     )
 
 

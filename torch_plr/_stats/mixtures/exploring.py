@@ -11,7 +11,7 @@ from torch_plr._stats.mixtures.m_step import Statistics, as_estimates
 from torch_plr._stats.mixtures.subsample import N_FIRST_PARTITIONS, Subsample
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.structures import Structure
-from torch_plr._stats.optimize.problem import Solution, Status, concatenated, joined
+from torch_plr._stats.optimize.problem import FAILURES, Solution, Status, concatenated, joined
 from torch_plr._stats.tolerances import SAME_MAXIMUM, SAME_ROUGH_LOSS
 
 _SAME_START = 1e-6  # Starts this close in log-likelihood are one partition, relabelled.
@@ -62,7 +62,7 @@ class Tally:
     def sound(self, solutions: Solution, gap: float) -> Solution:
         """Count the members that have failed, and return the others that differ by over `gap`."""
         statuses = solutions.status.tolist()
-        self.n_collapsed += sum(status >= Status.NOT_FINITE for status in statuses)
+        self.n_collapsed += sum(status in FAILURES for status in statuses)
         self.n_on_ties += statuses.count(Status.ON_TIES)
         return solutions.distinct(gap)
 
@@ -83,9 +83,8 @@ def explore(
     em = subsample.em(structure, is_robust)
     runs = _runs_from_partitions(subsample, em, effort.n_partitions, is_robust)
     if hints:
-        runs = joined(
-            [runs, em.begin(_statistics_of_hints(subsample, hints, structure, is_robust))]
-        )
+        from_hints = em.begin(_statistics_of_hints(subsample, hints, structure, is_robust))
+        runs = joined([runs, from_hints])
     tally.n_distinct = max(tally.n_distinct, runs.distinct(_SAME_START).size)
     ends = _short_then_long(em, runs, effort, tally)
 
@@ -108,13 +107,13 @@ def explore(
 def plain_fit(subsample: Subsample, structure: Structure) -> Solution | None:
     """Return the fit, if the clusters are so plainly separate that exploring would be wasted.
 
-    Several of the first partitions must agree, be the best, leave no row in doubt, and gain nothing
-    from splitting and merging.
+    Several of the first partitions must agree, be the best, leave hardly a row in doubt, and gain
+    nothing from splitting and merging.
     """
     # Partitions that agree up to their labels leave the same sum of squares.
-    sums = subsample.within.sum(-1)
+    sums = subsample.within_by_partition.sum(-1)
     are_alike = torch.isclose(sums.unsqueeze(-1), sums, rtol=1e-12, atol=0)
-    distinct = are_alike.byte().argmax(-1).unique()
+    distinct = are_alike.byte().argmax(-1).unique()  # The first of each set that agree.
     votes = are_alike.sum(-1)[distinct]
     if votes.max() < _N_AGREEING:
         return None

@@ -99,9 +99,9 @@ class MixtureSearch(Search):
 
     def survey(self, models: Sequence[Model], on_models: Callable[[int], object]) -> None:
         """Search a table of models, smaller ones first: all lightly, and the contenders in full."""
-        is_large = self.settings.n_starts is None and len(models) > _N_CONTENDERS
+        begins_lightly = self.settings.n_starts is None and len(models) > _N_CONTENDERS
         for model in models:
-            self._search(model, LIGHT if is_large else self._full_effort)
+            self._search(model, LIGHT if begins_lightly else self._full_effort)
             on_models(1)
         while waiting := self._contenders_searched_lightly(models):
             self._search(waiting[0], self._full_effort)
@@ -154,7 +154,8 @@ class MixtureSearch(Search):
         # Under a t, no group need be spent on the outliers.
         if ends.size == 0 or not isinstance(model.family, Leptokurtic):
             brief = LIGHT._replace(n_partitions=effort.n_partitions)
-            robust = explore(self._subsample(model.k), model.structure, [], brief, tally, True)
+            subsample = self._subsample(model.k)
+            robust = explore(subsample, model.structure, [], brief, tally, is_robust=True)
             ends = joined([ends, robust.select(slice(self._full_effort.n_maxima))])
         d = self.moments.d
         mild_kurtosis = ends.loss.new_full((model.k,), 0.1 * d * (d + 2))

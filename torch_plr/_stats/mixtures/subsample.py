@@ -62,8 +62,9 @@ class Subsample:
         self._shrinkage, self._on_evaluations = shrinkage, on_evaluations
         self._generator = torch.Generator().manual_seed(seed)
         self._partitions = rows.values.new_empty(0, rows.size, dtype=torch.long)
-        # (partitions, d): each column's variance within the groups of the first partitions.
-        self.within = self.partitioner.within_variances(self.partitions(N_FIRST_PARTITIONS), k)
+        first_partitions = self.partitions(N_FIRST_PARTITIONS)
+        # (partitions, d): each column's variance within the groups of each of those.
+        self.within_by_partition = self.partitioner.within_variances(first_partitions, k)
         self._normal_e_step = None
         if not shrinkage and NormalEStep.suits(rows, centre, variances):
             self._normal_e_step = NormalEStep(rows, centre)
@@ -79,12 +80,13 @@ class Subsample:
     @cached_property
     def within_variances(self) -> Tensor:
         """The least that the first partitions leave of each column's variance, as (d,)."""
-        return self.within.amin(0).maximum(1e-6 * self.degeneracy.variances)
+        return self.within_by_partition.amin(0).maximum(1e-6 * self.degeneracy.variances)
 
     @cached_property
     def shrinkage_targets(self) -> Tensor:
         """The mean variance within clusters, capped in columns that it would swamp, as (d,)."""
-        sphere = self.within[0].mean().maximum(1e-6 * self.degeneracy.variances.mean())
+        least = 1e-6 * self.degeneracy.variances.mean()
+        sphere = self.within_by_partition[0].mean().maximum(least)
         capped = sphere.minimum(_LARGEST_TARGET * self.within_variances)
         is_constant = self.partitioner.x.abs().amax(1) == 0
         return torch.where(is_constant, sphere, capped)

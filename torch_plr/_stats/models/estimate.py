@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._stats.data.diagonal import as_dense, diagonal_of, is_diagonal, products
+from torch_plr._stats.data.diagonal import as_dense, diagonal_of, is_diagonal
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.structures import Structure, pooled
 
@@ -165,7 +165,7 @@ def split_components(estimate: Estimate, n_common: int, weights: Tensor) -> tupl
     """
     own = estimate.components[..., n_common:]
     roots = own[0].mT @ own * (0.5 * estimate.log_eigenvalues[:, None, n_common:]).exp()
-    rest = own[0] @ eigenvectors(torch.tensordot(weights, products(roots, roots, False), 1))
+    rest = own[0] @ eigenvectors(torch.tensordot(weights, roots @ roots.mT, 1))
     return torch.cat([estimate.components[0, :, :n_common], rest], -1), rest.mT @ own
 
 

@@ -47,7 +47,7 @@ class Budget(NamedTuple):
 
 
 class Status(IntEnum):
-    """Why a member stopped."""
+    """Why a member stopped. Where two reasons hold, the later one is reported."""
 
     CONVERGED = 0
     OUT_OF_EVALUATIONS = 1
@@ -58,7 +58,7 @@ class Status(IntEnum):
 
 
 # A member that ended in one of these ways has no estimate worth keeping.
-_FAILURES = (Status.NOT_FINITE, Status.COLLAPSED, Status.ON_TIES)
+FAILURES = (Status.NOT_FINITE, Status.COLLAPSED, Status.ON_TIES)
 
 
 class Solution(NamedTuple):
@@ -101,7 +101,7 @@ class Solution(NamedTuple):
     def distinct(self, within: float = SAME_LOSS) -> "Solution":
         """Keep the members that have not failed, best first, and one of any losses this close."""
         losses, statuses = self.loss.tolist(), self.status.tolist()
-        usable = [index for index, status in enumerate(statuses) if status not in _FAILURES]
+        usable = [index for index, status in enumerate(statuses) if status not in FAILURES]
         kept: list[int] = []
         for index in sorted(usable, key=lambda index: losses[index]):
             if not kept or losses[index] - losses[kept[-1]] > within:
