@@ -66,9 +66,8 @@ class FrameBase(TriangleBase):
         for name, buffer in self.named_buffers():
             buffer.copy_(getattr(frame, name))
         changes = [Change.TURNED if is_new else Change.SLIGHT for is_new in has_new_anchor]
-        return columns.new_zeros(
-            *columns.shape[:-2], self.parameter_shape[-1], dtype=dtype
-        ), changes
+        parameter = columns.new_zeros(*columns.shape[:-2], self.parameter_shape[-1], dtype=dtype)
+        return parameter, changes
 
     def repair(self) -> None:
         dtype = working_dtype(self.columns.dtype)

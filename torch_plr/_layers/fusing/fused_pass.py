@@ -146,10 +146,8 @@ def _hand_out(stacks: Sequence[Stack], shares: Sequence[Sequence[Tensor]]) -> No
     for stack, of_stack in zip(stacks, shares, strict=True):
         for layer, parameter, columns in zip(stack.layers, stack.parameters, of_stack, strict=True):
             slot = layer.parametrization._slot
-            slot.share, slot.fill = (
-                Share(columns, parameter, version_of(parameter), is_compiled),
-                None,
-            )
+            slot.share = Share(columns, parameter, version_of(parameter), is_compiled)
+            slot.fill = None
 
 
 def _withdraw(slots: list[Slot]) -> None:

@@ -81,14 +81,15 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
             "The model has no PLROrthogonal layer. Call torch_plr.orthogonal on its layers first, "
             "then make the optimiser, then call auto_rebase."
         )
-    if any(layer.parameter.requires_grad for layer in layers) and not _trained(layers, optimizers):
+    trained = _trained(layers, optimizers)
+    if not trained and any(layer.parameter.requires_grad for layer in layers):
         raise ValueError(
             "The optimiser trains none of the model's orthogonal layers. Make it from "
             "model.parameters() after registering, loading with assign=True and sharding. If it "
             "trains stacked copies of them, as in a vmap ensemble, those cannot be rebased: "
             'register the layers with base="dense", which trains without this call.'
         )
-    warn_if_scaling(optimizers, _trained(layers, optimizers))
+    warn_if_scaling(optimizers, trained)
     for layer in layers:
         layer.parametrization._ensure_values()
     broadcast_bases(model)
