@@ -33,11 +33,6 @@ def raising_on_all(processes: Processes) -> Iterator[None]:
     processes.gather(lambda: None)
 
 
-def check_same_on_all(processes: Processes, **options: Any) -> None:
-    """Raise on every process unless all were given the same `options`."""
-    processes.agree(lambda: options)
-
-
 def with_row_sums(sample: Sample, models: Sequence[Model], search: Callable[[SumsOf], T]) -> T:
     """Run `search`, giving it the likelihood's sums over all the rows. Collective.
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.cooperation import check_same_on_all, raising_on_all
+from torch_plr._stats.api.cooperation import raising_on_all
 from torch_plr._stats.api.group_driver import fit_groups, fit_moments
 from torch_plr._stats.api.reporting import result_of
 from torch_plr._stats.data.coverage import Missing
@@ -120,17 +120,7 @@ def fit(
     with raising_on_all(processes):
         settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
         chosen_family = choose_family(family, beta_bound)
-        is_diagonal = names_diagonal(structure)
-    check_same_on_all(
-        processes,
-        family=chosen_family.name,
-        is_diagonal=is_diagonal,
-        beta_bound=beta_bound,
-        missing=missing,
-        is_weighted=weights is not None,
-        rank=rank,
-        settings=settings,
-    )
+    processes.check_same(family=chosen_family.name, beta_bound=beta_bound, settings=settings)
 
     sample = read_sample(
         x,
@@ -140,12 +130,12 @@ def fit(
         device=device,
         processes=processes,
         rank=rank,
-        is_diagonal=is_diagonal,
+        is_diagonal=names_diagonal(structure),
     )
     # `common` can be checked only now that the number of variables is known.
     with raising_on_all(processes):
         chosen_structure = choose_structure(structure, common, sample.moments.d)
-    check_same_on_all(processes, structure=chosen_structure)
+    processes.check_same(structure=chosen_structure)
 
     model = Model(chosen_family, chosen_structure)
     (fitted,) = fit_groups(sample, [model], settings, start, progress)

@@ -1,13 +1,13 @@
 """`compare_mixtures`: BIC and ICL over numbers of groups, families and structures."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.cooperation import check_same_on_all, raising_on_all
-from torch_plr._stats.api.mixture_driver import fit_labelled_mixtures, fit_mixtures
+from torch_plr._stats.api.cooperation import raising_on_all
+from torch_plr._stats.api.mixture_driver import fit_mixtures
 from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, why_impossible
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
@@ -187,16 +187,7 @@ def compare_mixtures(
         check_seed(seed)
         models = _read_models(n_groups, families, structures, beta_bound)
         settings = Settings(shrinkage, n_starts)
-    check_same_on_all(
-        processes,
-        models=list(models),
-        beta_bound=beta_bound,
-        missing=missing,
-        is_weighted=weights is not None,
-        rank=rank,
-        seed=seed,
-        settings=settings,
-    )
+    processes.check_same(models=list(models), beta_bound=beta_bound, seed=seed, settings=settings)
 
     sample = read_sample(
         x,
@@ -213,18 +204,11 @@ def compare_mixtures(
     refusals = _refusals(data, models, shrinkage)
     possible = {key: model for key, model in models.items() if key not in refusals}
 
-    to_fit = list(possible.values())
-    results: Sequence[MixtureResult | CollapseError]
-    if not to_fit:
-        results = []
-    elif data.is_labelled:
-        results = fit_labelled_mixtures(data, to_fit, settings, progress=progress)
-    else:
-        results = fit_mixtures(data, to_fit, settings, seed, progress=progress)
-
     outcomes: dict[Key, MixtureResult | str] = dict(refusals)
-    for key, result in zip(possible, results, strict=True):
-        outcomes[key] = str(result) if isinstance(result, CollapseError) else result
+    if possible:
+        results = fit_mixtures(data, list(possible.values()), settings, seed, progress=progress)
+        for key, result in zip(possible, results, strict=True):
+            outcomes[key] = str(result) if isinstance(result, CollapseError) else result
     return MixtureComparison({key: outcomes[key] for key in models})
 
 

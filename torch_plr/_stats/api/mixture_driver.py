@@ -40,12 +40,15 @@ def fit_mixtures(
     seed: int | None,
     start: CPCResult | None = None,
     progress: bool = False,
-) -> list[MixtureResult | CollapseError]:
-    """Fit each model to rows of which some or all have no label. Collective.
+) -> Sequence[MixtureResult | CollapseError]:
+    """Fit each model to the rows, of which any number may have labels. Collective.
 
     List smaller models first, as larger ones use them. A `start` is for a single model. A model
     whose starts all collapse gets the error that says so, in place of a result.
     """
+    if data.is_labelled:
+        return _fit_labelled(data, models, settings, start, progress)
+
     scaled, factor = with_weights_scaled_up(data.sample)
     seed = _draw_seed(scaled.processes) if seed is None else int(seed)
     group_counts = dict.fromkeys(model.k for model in models)
@@ -61,12 +64,12 @@ def fit_mixtures(
     return results
 
 
-def fit_labelled_mixtures(
+def _fit_labelled(
     data: MixtureData,
     models: Sequence[Model],
     settings: Settings,
-    start: CPCResult | None = None,
-    progress: bool = False,
+    start: CPCResult | None,
+    progress: bool,
 ) -> list[MixtureResult]:
     """Fit each model to rows that all have a label. Collective.
 

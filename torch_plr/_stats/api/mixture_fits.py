@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import torch
 
-from torch_plr._stats.api.cooperation import check_same_on_all, raising_on_all
-from torch_plr._stats.api.mixture_driver import fit_labelled_mixtures, fit_mixtures
+from torch_plr._stats.api.cooperation import raising_on_all
+from torch_plr._stats.api.mixture_driver import fit_mixtures
 from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, why_impossible
 from torch_plr._stats.api.reporting import warn_of
 from torch_plr._stats.data.coverage import Missing
@@ -114,15 +114,11 @@ def fit_mixture(
         k = read_n_groups(n_groups)
         model = Model(choose_family(family, beta_bound), read_structure(structure), k)
         settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
-    check_same_on_all(
-        processes,
+    processes.check_same(
         n_groups=k,
         family=model.family.name,
         structure=model.structure,
         beta_bound=beta_bound,
-        missing=missing,
-        is_weighted=weights is not None,
-        rank=rank,
         seed=seed,
         settings=settings,
     )
@@ -143,16 +139,11 @@ def fit_mixture(
     if reason := why_impossible(data, k):
         raise ValueError(reason)
 
-    if data.is_labelled:
-        (labelled,) = fit_labelled_mixtures(data, [model], settings, start, progress)
-        warn_of(labelled._fitted)
-        return labelled
-
     (result,) = fit_mixtures(data, [model], settings, seed, start, progress)
     if isinstance(result, CollapseError):
         raise result
     warn_of(result._fitted)
-    if k > 1 and _has_large_weights(data.sample):
+    if k > 1 and not data.is_labelled and _has_large_weights(data.sample):
         # A group's least size is a total weight. Small weights are scaled up for it, but large
         # ones are believed, and then let a few rows pass for a cluster.
         warn_if_not_counts(result._fitted.notes)

@@ -1,7 +1,7 @@
 """Cooperate with other processes so that an error on one is raised on all, and none waits.
 
-The methods of `Processes` are collective: all processes must call them, in the same order. Each
-takes a function and not a value, so that it can catch an error and tell the other processes.
+The methods of `Processes` are collective: all processes must call them, in the same order. They
+take work as a function, so that they can catch its error and tell the other processes.
 """
 
 import io
@@ -63,14 +63,13 @@ class Processes:
                 raise ValueError(f"Rank {index} failed with {value.message}")
         return kept, values
 
-    def agree(self, compute: Callable[[], T]) -> T:
-        """Return the options that `compute` gives, which must be the same on every process."""
-        first, *others = self.gather(compute)
+    def check_same(self, **options: Any) -> None:
+        """Raise on every process unless all were given the same `options`."""
+        first, *others = self.gather(lambda: options)
         if any(other != first for other in others):
             raise ValueError(
                 f"The ranks passed different options: {[first, *others]}. Pass the same on all."
             )
-        return first
 
     def sum(self, compute: Callable[[], Tensor]) -> Tensor:
         """Add up what `compute` gives on each process. All add in one order, so all round alike."""

@@ -140,6 +140,9 @@ def read_sample(
     that the model needs only variances. The other arguments are those of `fit`.
     """
     processes = processes or Processes()
+    processes.check_same(
+        missing=missing, is_weighted=weights is not None, rank=rank, is_diagonal=is_diagonal
+    )
 
     # Read this process's rows.
     own, reports = processes.keep_and_gather(
