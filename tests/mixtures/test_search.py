@@ -98,6 +98,18 @@ def test_far_rows_are_sampled_more_often(seed):
     assert rows.weights.sum().item() == approx(len(x), rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rarely_observed_column_reaches_the_subsample(seed):
+    x = np.random.default_rng(0).normal([0, 0, 100], size=(40_000, 3))
+    x[::2] += 6
+    x[12:, 2] = np.nan  # A uniform subsample would as often as not hold none of its values.
+    result = fit_mixture(
+        x, 2, family="normal", structure="diagonal", missing="marginalize", n_starts=1, seed=seed
+    )
+    expected = [x[1:12:2, 2].mean(), x[:12:2, 2].mean()]
+    assert sorted(result.means[:, 2].tolist()) == approx(expected, abs=1e-3)
+
+
 @pytest.mark.parametrize("structure", ["cpc", "unrelated"])
 @pytest.mark.parametrize("data_seed", range(2))
 def test_plainly_separate_clusters_end_the_search(data_seed, structure):

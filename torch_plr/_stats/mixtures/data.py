@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.diagonal import diagonal_of
 from torch_plr._stats.data.input_checks import warn_of_twin_labels
 from torch_plr._stats.data.labels import in_order
 from torch_plr._stats.data.moments import Moments
@@ -19,6 +20,8 @@ from torch_plr._stats.warning import warn
 _ROWS_A_PARAMETER, _FEWEST_SAMPLED = 20, 2000
 # It always holds this many rows with each label.
 _LABELLED_SAMPLED = 50
+# It holds at least about this many values of each column, however many are missing.
+_VALUES_SAMPLED = 50
 
 
 class _LabelReport(NamedTuple):
@@ -114,7 +117,13 @@ class MixtureData:
         group is well represented (the lightweight coreset of Bachem, Lucic and Krause, 2018).
         """
         weights = 1.0 if rows.weights is None else rows.weights
-        chances = (size * weights * self._importance(rows)).clamp_max(1)
+        chances = size * weights * self._importance(rows)
+        if self.sample.pair_weights is not None:
+            (observed_weights,) = diagonal_of(self.sample.pair_weights)
+            for column, observed_weight in zip(rows.values, observed_weights, strict=True):
+                least = _VALUES_SAMPLED * weights / observed_weight
+                chances = torch.where(column.isnan(), chances, chances.maximum(least))
+        chances = chances.clamp_max(1)
         if rows.known is not None:
             for group in range(len(self.labels)):
                 chances[(rows.known == group).nonzero()[:_LABELLED_SAMPLED, 0]] = 1
