@@ -104,6 +104,18 @@ def test_chi_bar_is_withheld_where_its_weights_are_unknown():
     assert likelihood_ratio_test(*fits).chi_bar_p_value is None
 
 
+def test_a_users_parameter_named_beta_is_not_taken_for_the_kurtosis():
+    class Named(Contaminated):
+        def shape_parameters(self, d):
+            return {"beta": (0.01, 0.1, 0.5), "inflation": (1.5, 4.0, 100.0)}
+
+    x = np.random.default_rng(0).normal(size=(600, 3)) * [3, 2, 1]
+    x[::5] *= 3
+    groups = np.arange(600) % 2
+    fits = [fit(x, groups, family=Named(), structure=s, n_starts=1) for s in ("cpc", "unrelated")]
+    assert likelihood_ratio_test(*fits).notes == ()
+
+
 def test_partial_fits_nest_by_subsets():
     matrices = unbiased(*iris())
     two, first, last = (

@@ -13,6 +13,7 @@ import torch
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.family import Normal
+from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.search.fitted import Fitted
 
@@ -128,12 +129,14 @@ def unexplained_kurtosis(fitted: Fitted) -> float:
 
     That is the elliptical kurtosis parameter, b / (d (d + 2) + beta) - 1, where b is Mardia's
     kurtosis without its bias and beta is the family's own excess. It is pooled over the groups,
-    and what chance could explain is taken off. It is 0 if b or beta is not known.
+    and what chance could explain is taken off. It is 0 if b is not known, and for any other family
+    than the normal and the leptokurtic, even if that calls a parameter beta.
     """
+    if fitted.excess_kurtosis is None or not isinstance(fitted.family, Normal | Leptokurtic):
+        return 0.0
     moments, d = fitted.moments, fitted.moments.d
     beta = fitted.family.beta_of_shapes(fitted.estimate.shape_parameters, d)
-    if fitted.excess_kurtosis is None or beta is None:
-        return 0.0
+    assert beta is not None, "Both families have one."
     n, normal = moments.weights, d * (d + 2)
     ratios = (fitted.excess_kurtosis + normal) * (n + 1) / (n - 1).clamp_min(1) / (normal + beta)
     error = math.sqrt(8 / (normal * float(n.sum())))
