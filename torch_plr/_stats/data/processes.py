@@ -60,7 +60,7 @@ class Processes:
         values = [self._deserialise(each) for each in self._exchange(message)]
         for index, value in enumerate(values):
             if isinstance(value, _Failure):
-                raise ValueError(f"Rank {index} failed with {value.message}")
+                raise ValueError(f"Process {index} failed with {value.message}")
         return kept, values
 
     def check_same(self, **options: Any) -> None:
@@ -68,7 +68,7 @@ class Processes:
         first, *others = self.gather(lambda: options)
         if any(other != first for other in others):
             raise ValueError(
-                f"The ranks passed different options: {[first, *others]}. Pass the same on all."
+                f"The processes passed different options: {[first, *others]}. Pass the same on all."
             )
 
     def sum(self, compute: Callable[[], Tensor]) -> Tensor:
@@ -107,7 +107,7 @@ class Processes:
             if order == "done":
                 return content
             if order == "failed":
-                raise ValueError(f"Rank 0 stopped with {content}")
+                raise ValueError(f"Process 0 stopped with {content}")
             with suppress(Exception):  # The first process has seen it too, and will say "failed".
                 self.gather(partial(work, *content))
 

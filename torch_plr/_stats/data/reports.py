@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 from torch_plr._stats.data.coverage import Gaps, Missing
 from torch_plr._stats.data.frequencies import scale_notes
-from torch_plr._stats.data.input_checks import (
-    warn_of_twin_labels,
-)
+from torch_plr._stats.data.input_checks import warn_of_twin_labels
 from torch_plr._stats.data.labels import in_order
 
 
@@ -80,8 +78,8 @@ def _check_same_columns(reports: Sequence[Report]) -> None:
     layouts = {(report.n_columns, report.column_names) for report in reports}
     if len(layouts) > 1:
         raise ValueError(
-            f"The ranks hold different columns (count, names): {layouts}. Pass the same "
-            "columns, in the same order, on every rank."
+            f"The processes hold different columns (count, names): {layouts}. Pass the same "
+            "columns, in the same order, in every process."
         )
 
 
