@@ -89,8 +89,9 @@ def likelihood_ratio_test(
     - Partial CPC lies between CPC and unrelated matrices. One partial model is nested in another if
       it shares all the components that the other does.
 
-    The chi-square p-value is too small with few rows or heavy tails. The test warns where it would
-    reject a true null more than about 10% of the time at the 5% level. In that case pass
+    The chi-square p-value is too small with few rows or heavy tails. The test warns where it
+    estimates that it would reject a true null more than 10% of the time at the 5% level, and where
+    a spherical null leaves the alternative's components unidentified. In those cases pass
     `resamples`, and use ``resampled_p_value``.
 
     Args:
@@ -246,7 +247,7 @@ def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -
     whichever those are, so `is_chosen` skips the check of nesting.
     """
     small, large = null._fitted, alternative._fitted
-    if {null._file_format, alternative._file_format} != {CPCResult._file_format}:
+    if small.estimate.is_mixture or large.estimate.is_mixture:
         return "the chi-square theory does not hold for mixtures. Compare them by BIC or ICL"
     if small.shrinkage or large.shrinkage:
         return SHRINKAGE_REASON

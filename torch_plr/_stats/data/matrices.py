@@ -12,6 +12,7 @@ from torch_plr._stats.data.layouts import read_stack
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.own_rows import fitting_device
 from torch_plr._stats.data.pairing import paired
+from torch_plr._stats.data.sample import whole_if_possible
 from torch_plr._stats.data.singularity import check_regular, correlation
 from torch_plr._stats.data.subspace import Rank, restricted
 
@@ -64,7 +65,7 @@ def _read_sizes(sizes: Any, groups: Sequence[Hashable]) -> tuple[float, ...]:
                 f"The size of group {group!r} is {size!r}. Pass its number of rows, or an "
                 "effective number, of at least 2."
             )
-    return tuple(float(size) if size % 1 else int(size) for size in values)
+    return tuple(whole_if_possible(float(size)) for size in values)
 
 
 def _check_semidefinite(moments: Moments, eps: float) -> None:

@@ -10,10 +10,7 @@ from torch import Tensor
 from torch_plr._map.precision import has_float64
 from torch_plr._stats.data.coverage import Missing, check_missing
 from torch_plr._stats.data.frequencies import are_whole
-from torch_plr._stats.data.input_checks import (
-    warn_of_measured_weights,
-    warn_of_row_numbers,
-)
+from torch_plr._stats.data.input_checks import warn_of_measured_weights, warn_of_row_numbers
 from torch_plr._stats.data.inputs import read_inputs, read_weights
 from torch_plr._stats.data.labels import Labels
 from torch_plr._stats.data.reports import GroupCount, Report
@@ -77,9 +74,8 @@ def read_own_rows(
         if rows.size:
             blocks[label], tallies[label] = rows, tally(rows)
         elif sifted.n_dropped and not is_pooled:
-            tallies[label] = (
-                GroupCount()
-            )  # A group that lost all its rows must not vanish in silence.
+            # A group that lost all its rows must not vanish in silence.
+            tallies[label] = GroupCount()
 
     report = Report(
         n_columns=measurements.n_columns,

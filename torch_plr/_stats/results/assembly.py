@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.coverage import describe_unseen, seen_together
+from torch_plr._stats.data.diagonal import is_diagonal
 from torch_plr._stats.data.rows import Rows, weighted_sum
 from torch_plr._stats.data.sample import Sample, whole_if_possible
 from torch_plr._stats.mixtures.data import MixtureData
@@ -93,7 +94,7 @@ def _assigned(
             weights = (
                 responsibilities if piece.weights is None else responsibilities * piece.weights
             )
-            pair_weights += seen_together(piece, weights, pair_weights.shape[-2] == 1)
+            pair_weights += seen_together(piece, weights, is_diagonal(pair_weights))
     return torch.cat(codes), entropy, pair_weights
 
 
