@@ -24,8 +24,8 @@ class CommonEigh(NamedTuple):
     """What `common_eigh` returns.
 
     Attributes:
-        eigenvalues: (..., k, d), each group's variance along each common axis.
-        eigenvectors: (..., d, d), with the common axes in its columns.
+        eigenvalues: Each group's variance along each common axis, (..., k, d).
+        eigenvectors: The common axes, in the columns of (..., d, d).
     """
 
     eigenvalues: Tensor
@@ -55,11 +55,11 @@ def common_eigh(
     turned. Second derivatives, forward mode and `vmap` raise an error.
 
     Args:
-        matrices: real, of shape (..., k, d, d). As in `eigh`, only their lower triangles are used,
-            though all must be finite, and their gradient is symmetric.
-        weights: how much each group counts, such as its number of rows. They broadcast against
+        matrices: A real tensor of shape (..., k, d, d). As in `eigh`, only the lower triangles are
+            used, though every entry must be finite, and the gradient is symmetric.
+        weights: How much each group counts, such as its number of rows. They broadcast against
             (..., k), and only their ratios matter. By default they are equal.
-        start: axes to start from, such as the last training step's, which broadcast to
+        start: Axes to start from, such as the last training step's, which broadcast to
             (..., d, d) and are made orthogonal by QR. By default, the eigenvectors of the weighted
             mean of the matrices, each divided by its trace.
 
@@ -68,8 +68,9 @@ def common_eigh(
         are float64 if the matrices are, and otherwise float32.
 
     Raises:
-        ValueError: if a matrix is not finite or not positive definite, a weight is negative, or a
-            shape is wrong.
+        ValueError: If a shape is wrong, if a matrix is not floating-point or not positive definite,
+            if a weight is negative or all of a member's are zero, or if any input is not finite.
+        TypeError: If `matrices` or `start` is not a tensor.
 
     Example:
         >>> import torch

@@ -77,14 +77,15 @@ def fit(
             tests or standard errors.
         rank: For data that are singular by design, the dimension of the subspace that all groups
             share, or ``"auto"`` to find it. The result then has only that many components, with
-            loadings on the original variables. It cannot go with a diagonal structure, or with
-            marginalised gaps.
+            loadings on the original variables. It cannot go with marginalised gaps, or with a
+            diagonal structure unless that is spherical.
         n_starts: How many starts to try. They are the pooled eigenvectors, then each group's, then
-            seeded random ones. By default a small problem tries all but the random ones, and a
-            large one in a family other than the normal starts first from the normal fit. Unless
-            `n_starts` is 1, the result does not end below the normal fit, nor in a small problem
-            below the next smaller structures, and a leptokurtic fit with a large beta searches
-            across its maxima.
+            seeded random ones. By default a small problem under ``"cpc"`` or ``"EVE"`` tries the
+            pooled ones and those of up to 20 groups, and any other has one start. A large problem
+            starts first from the normal fit, and ``"partial"`` only from the CPC fit. Unless
+            `n_starts` is 1, the result does not end below a normal fit that it contains, nor in a
+            small problem below the next smaller structures, and a leptokurtic fit with a large
+            beta searches across its maxima.
         start: An earlier result for the same groups and columns, of any family and structure, which
             takes the place of the first start. The fit then tries no nested models, and does not
             search across maxima.
@@ -183,8 +184,9 @@ def fit_covariances(
         progress: Whether to show a progress bar, which needs tqdm.
 
     Returns:
-        A `CPCResult` with the shapes that `fit` gives, but without means. Its ``chi_square`` and
-        ``df`` test the structure against unrelated matrices.
+        A `CPCResult` with the shapes that `fit` gives, but without means, and with the groups in
+        the order given. Its ``chi_square`` and ``df`` test the structure against unrelated
+        matrices.
 
     Raises:
         ValueError: If an option is invalid, if the matrices are not square, symmetric and of one

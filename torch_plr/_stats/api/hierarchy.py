@@ -131,10 +131,10 @@ def flury_hierarchy(
 
     For d variables the levels are equal, proportional, CPC, CPC(d - 2), ..., CPC(1) and unrelated
     matrices, where CPC(q) shares q components. Step-up tests set each model against the next, and
-    jump-up tests set it against unrelated matrices.
+    jump-up tests set it against unrelated matrices. One variable has only the first and last level.
 
-    The groups are taken to be normal. The matrices are taken to be unbiased and are weighted by N -
-    1, whereas `fit` weights by N.
+    The groups are taken to be normal. The matrices are taken to be unbiased and are weighted by
+    N - 1, whereas `fit` weights by N.
 
     Args:
         covariances: At least two matrices, of shape (k, d, d) or in any other form that

@@ -134,9 +134,9 @@ def compare_mixtures(
 ) -> MixtureComparison:
     """Fit a mixture for each number of groups, family and structure, and tabulate BIC and ICL.
 
-    Each fit also starts from the others. So it does not end below a model that is nested in it,
-    unless that model has a group which is too small for it. A model that cannot be fitted gets a
-    note in the table. `torch_plr.plot.criteria` draws the table.
+    Each fit also starts from the others. So it does not end below a nested model with as many
+    groups or one fewer, unless that model has a group which is too small for it. A model that
+    cannot be fitted gets a note in the table. `torch_plr.plot.criteria` draws the table.
 
     Args:
         x: The measurements, of shape (rows, d): a tensor, an array, or a pandas or polars frame.

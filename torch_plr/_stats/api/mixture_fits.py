@@ -77,12 +77,13 @@ def fit_mixture(
             found from all the rows as one group, whatever their labels.
         n_starts: How many k-means partitions to start from. The default is 36, or 9 if large data
             show plainly separate clusters. Unless it is 1, groups of the best fit are also split
-            and merged, and simpler structures are searched briefly. Plainly separate clusters need
-            neither step.
+            and merged, and simpler structures are searched briefly. The default skips both steps
+            for such plainly separate clusters.
         seed: The seed of the starts. With None, one is drawn from torch's global generator.
         start: An earlier fit or mixture with as many groups, which is then the only start.
         tolerance: The largest gradient at convergence, in standard errors, as in `fit`.
-        max_evaluations: The most evaluations of the likelihood for a start, as in `fit`.
+        max_evaluations: The most evaluations of the likelihood that L-BFGS takes for each start,
+            after EM. Starts other than the best also stop at 400.
         device: Where to compute, by default where the input is, as in `fit`.
         process_group: A `torch.distributed` group whose processes each pass their own rows, as in
             `fit`.

@@ -28,8 +28,8 @@ class Sample:
         blocks: This process's rows of each of the k groups, in the order of `moments.groups`.
         moments: The groups' sizes, means and covariances. With gaps they are only a summary.
         counts: The number of rows in each group. Its size, in `moments`, is their weight.
-        together: (k, d, d), the weight of the rows that have each pair of columns. It is None if
-            there are no gaps, and only a diagonal if the covariances are.
+        pair_weights: (k, d, d), the weight of the rows that have each pair of columns. It is None
+            if there are no gaps, and only a diagonal if the covariances are.
         is_weighted: Whether any process was given weights.
         eps: The relative precision in which the measurements were given.
         notes: Caveats that go into every fit of these data.

@@ -57,7 +57,8 @@ class MixtureResult(CPCResult):
         icl: BIC less twice the log-probability of those labels. Smaller is better.
         n_collapsed: The number of starts that were discarded for closing in on a few rows or on
             tied values.
-        start_log_likelihoods: The distinct maxima that the most promising starts reached.
+        start_log_likelihoods: The distinct maxima that the most promising starts reached or, if
+            every row has a label, where each start ended.
         model: A module at the estimates, with `proportions` and ``group_probabilities(x)``. Calling
             ``model(x, groups=None)`` gives the summed negative log-likelihood.
 

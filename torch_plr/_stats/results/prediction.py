@@ -63,6 +63,7 @@ def filled(fitted: Fitted, rows: Tensor, index: Tensor | None) -> Tensor:
     if not len(incomplete):
         return rows
     rows, (k, d) = rows.to(torch.float64, copy=True), fitted.on_columns.means.shape
+    # `by_group` cuts each chunk again to suit the cache, so here it may be 16 times as large.
     for chunk in chunks(len(incomplete), k * d // 16 + 1, rows.device):
         some = incomplete[chunk]
         part, known = rows[some], None if index is None else index[some]

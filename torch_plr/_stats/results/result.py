@@ -44,8 +44,9 @@ class CPCResult:
     structure the components are the columns, and keep their order.
 
     Attributes:
-        groups: The k labels, sorted or in a categorical's own order.
-        columns: The names of the d variables.
+        groups: The k labels, sorted or in a categorical's own order. Covariance matrices keep the
+            order in which they were given.
+        columns: The names of the d variables, or their numbers from 0 if they have none.
         sizes: The number of rows in each group, or their total weight.
         family: The name of the family that was fitted.
         structure: The name of the structure that was fitted.
@@ -119,7 +120,10 @@ class CPCResult:
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, p log n - 2 log L, where n is the total weight of the rows."""
+        """Schwarz's criterion, p log n - 2 log L, where n is the total weight of the rows.
+
+        For a fit from covariance matrices, n is the sum of the groups' N - 1.
+        """
         warn_if_not_counts(self._fitted.notes)
         log_n = math.log(self._fitted.moments.weights.sum())
         return log_n * self.n_parameters - 2 * self.log_likelihood
@@ -221,7 +225,8 @@ class CPCResult:
 
         Raises:
             ValueError: If `resamples` is not a valid count, the fit used shrinkage or did not
-                converge, or every resample fails.
+                converge, it has marginalised gaps but does not hold all its rows, or every
+                resample fails.
         """
         warn_if_not_counts(self._fitted.notes)
         return bootstrap(self._fitted, self._sample, resamples, seed)
@@ -392,7 +397,8 @@ class CPCResult:
 
         Raises:
             ValueError: If the file holds something other than a fit, is of a newer format, or needs
-                a `family` that was not passed.
+                a `family` that was not passed. A file that `torch.load` cannot read raises that
+                function's own error.
         """
         state = torch.load(path, map_location=device, weights_only=True)
         saved_format = state.get("format") if isinstance(state, dict) else None
