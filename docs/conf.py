@@ -19,7 +19,7 @@ autodoc_default_options = {
 }
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give types in words, with their shapes.
-napoleon_use_ivar = True  # Or a property that is also listed under Attributes would appear twice.
+napoleon_use_ivar = True  # Lists a class's attributes compactly, as its arguments are.
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 

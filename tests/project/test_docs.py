@@ -1,5 +1,6 @@
 import inspect
 import re
+from functools import cached_property
 
 import matplotlib
 import pytest
@@ -63,3 +64,16 @@ def test_every_argument_has_an_entry_and_every_name_an_example(name):
             assert re.search(rf"^    \**{argument}:", text, re.MULTILINE), argument
     assert "Example:" in text
     assert inspect.isclass(public) or "Returns:" in text or public is torch_plr.rebase
+
+
+def test_no_property_has_a_colon_in_its_first_line():
+    # The site would print what comes before it as the property's type.
+    public = [getattr(each, name) for each in (torch_plr, torch_plr.types) for name in each.__all__]
+    first_lines = [
+        member.__doc__.splitlines()[0]
+        for kind in filter(inspect.isclass, public)
+        for name, member in vars(kind).items()
+        if isinstance(member, property | cached_property) and member.__doc__ and name[0] != "_"
+    ]
+    assert first_lines
+    assert [line for line in first_lines if ":" in line] == []

@@ -80,12 +80,10 @@ def fit(
             loadings on the original variables. It cannot go with marginalised gaps, or with a
             diagonal structure unless that is spherical.
         n_starts: How many starts to try. They are the pooled eigenvectors, then each group's, then
-            seeded random ones. By default a small problem under ``"cpc"`` or ``"EVE"`` tries the
-            pooled ones and those of up to 20 groups, and any other has one start. A large problem
-            starts first from the normal fit, and ``"partial"`` only from the CPC fit. Unless
-            `n_starts` is 1, the result does not end below a normal fit that it contains, nor in a
-            small problem below the next smaller structures, and a leptokurtic fit with a large
-            beta searches across its maxima.
+            seeded random ones. The default depends on the structure and on the size of the problem.
+            Pass 1 for the quickest fit. With any other value, a leptokurtic or t fit never ends
+            below the normal one, and the search looks further if beta is large. The manual's page
+            "How fits are computed" has the details.
         start: An earlier result for the same groups and columns, of any family and structure, which
             takes the place of the first start. The fit then tries no nested models, and does not
             search across maxima.

@@ -301,7 +301,7 @@ class CPCModel(nn.Module):
 
     @property
     def components(self) -> Tensor:
-        """The eigenvectors as columns: (d, rank) if all are shared, and otherwise (k, d, rank)."""
+        """The eigenvectors as columns, (d, rank) if all are shared and otherwise (k, d, rank)."""
         return as_dense(self._components())
 
     def _components(self) -> Tensor:
@@ -347,7 +347,7 @@ class CPCModel(nn.Module):
 
     @property
     def beta(self) -> Tensor | None:
-        """Each group's excess kurtosis (k,): zeros for the normal family, and None for the t."""
+        """Each group's excess kurtosis, (k,). It is 0 for the normal family and None for the t."""
         return self._family.beta_of_shapes(self._stacked_shape_parameters(), self.rank)
 
     def _stacked_shape_parameters(self) -> Tensor:

@@ -54,13 +54,10 @@ class MixtureResult(CPCResult):
         labels: An array with the most probable group of each fitted row. It omits rows that
             ``missing="drop"`` left out. After a distributed fit, it covers this process's rows.
         sizes: The number of rows, or their total weight, that each group is the most probable for.
-        icl: BIC less twice the log-probability of those labels. Smaller is better.
         n_collapsed: The number of starts that were discarded for closing in on a few rows or on
             tied values.
         start_log_likelihoods: The distinct maxima that the most promising starts reached or, if
             every row has a label, where each start ended.
-        model: A module at the estimates, with `proportions` and ``group_probabilities(x)``. Calling
-            ``model(x, groups=None)`` gives the summed negative log-likelihood.
 
     Example:
         >>> import torch
@@ -84,12 +81,15 @@ class MixtureResult(CPCResult):
 
     @property
     def icl(self) -> float:
-        """The integrated completed likelihood: BIC plus twice the entropy of the labels."""
+        """The integrated completed likelihood, BIC less twice the log-probability of `labels`.
+
+        Smaller is better.
+        """
         return self.bic + 2 * self._clustering.entropy
 
     @cached_property
     def model(self) -> CPCMixtureModel:
-        """A module at the estimates, whose ``model(x)`` is the negative log-likelihood."""
+        """A `CPCMixtureModel` at the estimates. ``model(x)`` is the negative log-likelihood."""
         fitted, logs = self._fitted, self._log_proportions()
         parts = (fitted.estimate, fitted.moments, fitted.family, fitted.structure)
         model: Any = model_at(*parts, CPCMixtureModel)

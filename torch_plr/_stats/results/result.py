@@ -57,27 +57,15 @@ class CPCResult:
         components: The components, in columns. The shape is (d, d) if all are shared, and otherwise
             (k, d, d) with the shared ones first.
         eigenvalues: The eigenvalues of the scale matrices, (k, d).
-        explained_variance_ratio: Each component's share of each group's variance, (k, d).
-        identified: Whether the data tell each component from the others, (k, d).
-        covariances: The fitted covariance matrices, (k, d, d).
-        scale_matrices: The fitted scale matrices, (k, d, d). For the normal and leptokurtic
-            families they are the covariances.
         shape_parameters: A dict of tensors of shape (k,). It holds ``"beta"`` for the leptokurtic
             family and ``"degrees_of_freedom"`` for Student's t.
         beta: The excess kurtosis of the leptokurtic family, (k,). It is zero for the normal family,
             and None for any other.
         log_likelihood: The log-likelihood at the estimates, without any penalty for shrinkage.
         n_parameters: The number of free parameters.
-        aic: Akaike's information criterion. Smaller is better.
-        bic: The Bayesian information criterion. Smaller is better.
-        chi_square: The statistic of a normal fit against unrelated matrices, or None.
-        df: The degrees of freedom of `chi_square`.
         converged: Whether the search converged.
         n_evaluations: The number of evaluations of the likelihood, over all starts and nested fits.
         start_log_likelihoods: Where each start ended, on the scale of `log_likelihood`.
-        starts_agree: Whether all starts reached the same maximum. It is None unless two starts
-            could have differed.
-        model: A `CPCModel` or `LNCPCModel` at the estimates.
 
     Example:
         >>> import torch
@@ -114,7 +102,7 @@ class CPCResult:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, 2 p - 2 log L for p parameters."""
+        """Akaike's criterion, 2 p - 2 log L for p parameters. Smaller is better."""
         warn_if_not_counts(self._fitted.notes)
         return 2 * self.n_parameters - 2 * self.log_likelihood
 
@@ -122,7 +110,7 @@ class CPCResult:
     def bic(self) -> float:
         """Schwarz's criterion, p log n - 2 log L, where n is the total weight of the rows.
 
-        For a fit from covariance matrices, n is the sum of the groups' N - 1.
+        Smaller is better. For a fit from covariance matrices, n is the sum of the groups' N - 1.
         """
         warn_if_not_counts(self._fitted.notes)
         log_n = math.log(self._fitted.moments.weights.sum())
@@ -130,7 +118,10 @@ class CPCResult:
 
     @property
     def scale_matrices(self) -> Tensor:
-        """Each group's ``Q diag(eigenvalues) Q'`` for its components Q, as (k, d, d)."""
+        """Each group's ``Q diag(eigenvalues) Q'`` for its components Q, as (k, d, d).
+
+        For the normal and leptokurtic families, these are the covariances.
+        """
         return as_dense(self._fitted.on_columns.scale_matrices())
 
     @property
@@ -159,7 +150,10 @@ class CPCResult:
 
     @property
     def starts_agree(self) -> bool | None:
-        """Whether all starts ended within 0.001. None if there were no two that could differ."""
+        """Whether all starts reached the same log-likelihood, to within 0.001.
+
+        It is None unless there were two starts that could have differed.
+        """
         return starts_agree(self._fitted)
 
     @property
@@ -182,13 +176,13 @@ class CPCResult:
 
     @property
     def df(self) -> int:
-        """How many more parameters unrelated matrices have."""
+        """The degrees of freedom of `chi_square`, which are the parameters that the fit saves."""
         k, d = self.eigenvalues.shape
         return k * d * (d + 1) // 2 - self._fitted.structure.n_parameters(k, d)
 
     @cached_property
     def model(self) -> CPCModel:
-        """A module at the estimates: an `LNCPCModel` for the default family and structure."""
+        """A `CPCModel` at the estimates, or an `LNCPCModel` for the default model."""
         fitted = self._fitted
         return model_at(fitted.estimate, fitted.moments, fitted.family, fitted.structure)
 
