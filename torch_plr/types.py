@@ -1,6 +1,6 @@
 """The types that the public functions and methods return, for annotations.
 
-They are not meant to be constructed by hand.
+Only `Derivatives` and `Information` are meant to be constructed by hand, in a subclass of `Family`.
 """
 
 from torch_plr._layers.fusing.fuse import FuseHandle
@@ -13,6 +13,7 @@ from torch_plr._stats.api.likelihood_ratio import LikelihoodRatioTest
 from torch_plr._stats.api.mixture_comparison import MixtureComparison
 from torch_plr._stats.inference.bootstrap import Bootstrap, Intervals
 from torch_plr._stats.inference.uncertainty import StandardErrors
+from torch_plr._stats.models.family import Derivatives, Information
 from torch_plr._stats.models.mixture_module import CPCMixtureModel
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.result import CPCResult
@@ -25,8 +26,10 @@ __all__ = [
     "CPCResult",
     "CommonEigh",
     "Comparison",
+    "Derivatives",
     "FuseHandle",
     "Hierarchy",
+    "Information",
     "Intervals",
     "LikelihoodRatioTest",
     "MixtureComparison",

@@ -82,10 +82,10 @@ def test_every_type_that_a_public_call_returns_can_be_imported():
     public += [getattr(torch_plr.types, name) for name in torch_plr.types.__all__]
     calls = [each for each in public if inspect.isfunction(each)]
     for kind in filter(inspect.isclass, public):
-        if kind is not torch_plr.Family:  # Its methods are for the library to call.
-            members = vars(kind).items()
-            calls += [each for name, each in members if inspect.isfunction(each) and name[0] != "_"]
+        members = vars(kind).items()
+        calls += [each for name, each in members if inspect.isfunction(each) and name[0] != "_"]
     returned = {typing.get_type_hints(call).get("return") for call in calls}
+    returned |= {part for kind in returned for part in typing.get_args(kind)}  # As in `X | None`.
     ours = [kind for kind in returned if getattr(kind, "__module__", "").startswith("torch_plr")]
     assert len(ours) > 10
     assert [kind for kind in ours if inspect.isclass(kind) and kind not in public] == []

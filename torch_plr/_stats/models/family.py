@@ -11,7 +11,13 @@ from torch_plr._map.constants import table_on
 
 
 class Derivatives(NamedTuple):
-    """log g for each row, with its derivatives in y and in each shape parameter. All are like y."""
+    """A family's log g(y) with its derivatives, as `Family.log_density_slopes` returns them.
+
+    Attributes:
+        value: The values of log g, with the shape of y.
+        by_distance: Their derivatives in y, with the same shape.
+        by_shape: A list with their derivatives in each shape parameter, each with the same shape.
+    """
 
     value: Tensor
     by_distance: Tensor
@@ -21,13 +27,21 @@ class Derivatives(NamedTuple):
 class Information(NamedTuple):
     """The Fisher information in one row of each group, at unit eigenvalues.
 
-    Below, u = -2 (log g)'(y). For the normal family, `mean` and `rotation` are 1.
+    `Family.exact_information` returns it. Below, ``u = -2 (log g)'(y)``, and there are k groups and
+    s shape parameters.
+
+    Attributes:
+        mean: ``E[u^2 y] / d``, of shape (k,). It is 1 for the normal family.
+        rotation: ``E[u^2 y^2] / (d (d + 2))``, of shape (k,). This is the information on an angle,
+            as a multiple of the normal family's.
+        log_eigenvalue: ``(3 rotation - 1) / 4``, of shape (k,).
+        shape: The mean squared derivative of log g in each shape parameter, of shape (k, s).
     """
 
-    mean: Tensor  # (k,): E[u^2 y] / d
-    rotation: Tensor  # (k,): E[u^2 y^2] / (d (d + 2)), as a multiple of the normal's on an angle.
-    log_eigenvalue: Tensor  # (k,): (3 rotation - 1) / 4
-    shape: Tensor  # (k, s): the mean squared derivative of log g in each shape parameter.
+    mean: Tensor
+    rotation: Tensor
+    log_eigenvalue: Tensor
+    shape: Tensor
 
 
 # The names under which earlier subclasses override these methods, and call those of `Family`.
@@ -155,7 +169,7 @@ class Family:
                 shape of `y`.
 
         Returns:
-            The named tuple ``(value, by_distance, by_shape)``, as from `log_density_slopes`.
+            A `torch_plr.types.Derivatives`.
 
         Raises:
             ValueError: If the subclass does not define `marginal_log_density`.
@@ -203,8 +217,7 @@ class Family:
                 shape of `y`.
 
         Returns:
-            The named tuple ``(value, by_distance, by_shape)``. It holds log g(y), its derivative
-            in y, and a list of its s derivatives in the shape parameters, all shaped like `y`.
+            A `torch_plr.types.Derivatives`.
         """
         return _differentiated(
             lambda y, *shape: self.log_density(y, d, *shape), y, shape_parameters
@@ -302,14 +315,7 @@ class Family:
             d: The number of variables.
 
         Returns:
-            By default None, to have it integrated numerically. Otherwise a named tuple with these
-            fields, at unit eigenvalues and with ``u = -2 (log g)'(y)``.
-
-            - ``mean``, of shape (k,), is ``E[u^2 y] / d``.
-            - ``rotation``, of shape (k,), is ``E[u^2 y^2] / (d (d + 2))``.
-            - ``log_eigenvalue``, of shape (k,), is ``(3 rotation - 1) / 4``.
-            - ``shape``, of shape (k, s), is the mean squared derivative of log g in each shape
-              parameter.
+            A `torch_plr.types.Information`, or by default None, to have it integrated numerically.
         """
         return None
 
