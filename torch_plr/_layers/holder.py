@@ -90,4 +90,8 @@ def _make_ready(parametrization: Any, parameter: Tensor) -> Tensor:
 
 @outside_the_graph
 def _ensure_values_before_pass(parametrization: Any) -> None:
+    """Draw a weight for a layer that was built on the meta device and never given one.
+
+    Under DDP that is an error instead, because each process would draw its own.
+    """
     parametrization._ensure_values(may_draw=not parametrization._is_under_python_reducer)

@@ -55,7 +55,9 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
 
     Warns:
         RuntimeWarning: If `optimizer` is known to scale by a parameter's size, and trains a layer
-            on the default base.
+            on the default base. Also at a later step, if it holds an unknown tensor that may be a
+            copy of a dense parameter. That layer is then not rebased. Nor is a dense layer under a
+            schedule-free optimiser, which gives no warning.
 
     Example:
         >>> import torch

@@ -24,17 +24,19 @@ _TOLERANCE_FACTOR = 0.7
 def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
     """Move the base of every trainable orthogonal layer to its present weight, now.
 
-    This does by hand what `auto_rebase` does when it is due. The layers' parameters change in
-    place, but their weights stay the same up to rounding.
+    The layers' parameters change in place, but their weights stay the same up to rounding. Unlike
+    `auto_rebase`, this leaves out no layer: not one that has hardly drifted, one that `optimizer`
+    does not train, or a dense one under an optimiser that may hold a copy of it.
 
     Call it between optimiser steps, never inside a closure or between a forward pass and its
-    backward pass. Under `fully_shard`, call it on every rank.
+    backward pass. Under `fully_shard`, call it on every rank. Keep calling it every few steps, as
+    a layer that you have rebased by hand may no longer warn of its drift.
 
     Args:
         model: Any module. Frozen layers are left alone.
-        optimizer: The optimiser that trains the model, if there is one. Its copies of the
-            parameters move along, and it forgets what no longer holds, such as the history of
-            L-BFGS.
+        optimizer: The optimiser that trains the model, if there is one. The copies of the
+            parameters that it is known to keep move along, and it forgets what no longer holds,
+            such as the history of L-BFGS.
 
     Raises:
         ValueError: If a layer's parameter holds NaN or infinity, or the model is wrapped in

@@ -112,7 +112,8 @@ class _Round:
     def iterate(self, length: int, caution: float) -> None:
         """Take up to `length` iterations. The first is Fisher scoring's step, times `caution`."""
         gradient = self._best.gradient
-        # torch shortens its first step to 1 / |gradient|_1, where ours should be Fisher scoring's.
+        # torch shortens its first step to 1 / |gradient|_1, which the numerator undoes. The
+        # denominator keeps that step from moving any parameter by more than 1.
         longest = float(largest(gradient * self._scales))
         first_rate = caution * max(1.0, float(gradient.abs().sum())) / max(1.0, longest)
         optimizer = torch.optim.LBFGS(
