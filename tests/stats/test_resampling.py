@@ -193,6 +193,18 @@ def test_skewed_data_name_their_cure_and_elliptical_data_are_quiet(seed):
     assert "logarithms" in str(caught[0].message) and not notes[1]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bootstrap_warns_of_skewness_only_where_it_assumes_ellipses(seed):
+    def bootstrap(rows):
+        return fit(rows, np.arange(len(rows)) % 2, family="normal", n_starts=1).bootstrap(9)
+
+    x = np.random.default_rng(seed).lognormal(0, 0.6, (200, 8)) * np.geomspace(8, 1, 8)
+    with pytest.warns(UserWarning, match="skewed.*logarithms"):
+        bootstrap(x[:150])
+    assert "random directions" in bootstrap(np.log(x[:150])).method
+    assert "random directions" not in bootstrap(x).method
+
+
 @pytest.mark.parametrize("family", ["normal", "student-t"])
 def test_a_refit_that_does_not_converge_has_an_infinite_loss(family):
     result = fit(X, GROUPS, family=family, n_starts=1)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference import draws
 from torch_plr._stats.inference.refits import copies, estimates_of, failed_resamples, refit
+from torch_plr._stats.inference.skewness import is_skewed
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.optimize.problem import concatenated, select
 from torch_plr._stats.search.fitted import SHRINKAGE_REASON, Fitted
@@ -148,7 +149,14 @@ def _scheme(fitted: Fitted, sample: Sample | None) -> draws.Scheme:
         return draws.parametric(moments, family, estimate, needs_rows=False)
     if min(moments.sizes) >= _ROWS_TO_REPLACE * moments.d:
         return draws.with_replacement(sample)
-    return draws.redirected(draws.unweighted(sample), family, estimate, replaces=True)
+    sample = draws.unweighted(sample)
+    if is_skewed(sample, estimate):
+        warn(
+            f"The data are skewed, but with under {_ROWS_TO_REPLACE} rows a variable in some group "
+            "the bootstrap assumes elliptical groups, so intervals may be too narrow. Use fewer "
+            "columns, or transform them towards symmetry, for example by taking logarithms."
+        )
+    return draws.redirected(sample, family, estimate, replaces=True)
 
 
 def _aligned(batch: Estimate, fitted: Fitted) -> Estimate:

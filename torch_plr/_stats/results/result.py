@@ -206,8 +206,10 @@ class CPCResult:
     def bootstrap(self, resamples: int = 999, *, seed: int | None = 0) -> Bootstrap:
         """Refit the model to resampled data, to get the distribution of the estimates.
 
-        The data sets are drawn from the rows if this process has them all, and otherwise from the
-        fitted model. Resamples whose fits fail are left out, with a warning.
+        If every group has ten rows for each variable, its rows are drawn with replacement. With
+        fewer, the groups are taken to be elliptical, and skewed data give a warning. If this
+        process does not hold all the rows, the data sets are drawn from the fitted model.
+        Resamples whose fits fail are left out, with a warning.
 
         Args:
             resamples: The number of data sets to draw.
