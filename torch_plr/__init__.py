@@ -1,5 +1,6 @@
 """Orthogonal weights and common principal components, by the PLR decomposition."""
 
+from torch_plr import types as types  # So that `import torch_plr` is enough for annotations.
 from torch_plr._layers.fusing.fuse import fuse
 from torch_plr._layers.parametrization import PLROrthogonal
 from torch_plr._layers.rebasing.automatic import auto_rebase

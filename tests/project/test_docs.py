@@ -7,7 +7,6 @@ import pytest
 from matplotlib import pyplot
 
 import torch_plr
-import torch_plr.types
 from tests.processes import ROOT
 from tests.project.installed import find_snippets, run_snippets
 

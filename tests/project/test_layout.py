@@ -3,7 +3,6 @@ import inspect
 import typing
 
 import torch_plr
-import torch_plr.types
 from tests.processes import ROOT
 
 LAYERS = [
