@@ -170,7 +170,8 @@ def loadings(
 
     Args:
         result: A fit or a mixture.
-        components: The indices of the components, from 0; by default up to the first four.
+        components: The indices of the components, from 0; by default up to the first four, of which
+            only the shared ones unless `group` is given.
         group: The label of the group whose components to show. It is needed only for components
             that are not shared.
         ax: The matplotlib axes to draw on; by default new ones.
@@ -222,7 +223,8 @@ def qq(result: CPCResult, x: Any, groups: Any = None, *, ax: Any = None) -> Any:
 
     Points above the line at the right mean tails heavier than the family allows. Rows with gaps are
     left out, as their distances have another distribution. A group shows at most 2,000 points,
-    which include its 100 largest distances.
+    which include its 100 largest distances. Every row counts once, so for a weighted fit, repeat
+    each row as often as its weight says.
 
     Args:
         result: A fit or a mixture.

@@ -240,9 +240,9 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
     """Cluster with common principal components, with the methods of `GaussianMixture`.
 
     It wraps `torch_plr.fit_mixture`. With the normal family, ``structure="equal"`` is the
-    ``"tied"`` of `GaussianMixture`, and ``"unrelated"`` its ``"full"``. Like that class, it returns
-    a fit even for too few, collinear or repeated rows: where the likelihood is unbounded, it warns
-    and uses a shrinkage of 0.01.
+    ``"tied"`` of `GaussianMixture`, and ``"unrelated"`` its ``"full"``. Where few, collinear or
+    repeated rows make the likelihood unbounded, it warns and uses a shrinkage of 0.01. It still
+    needs more rows than groups, some variation, and a distinct row for each group.
 
     It needs the extra ``[sklearn]``, and passes all of scikit-learn 1.9's estimator checks.
 

@@ -289,7 +289,8 @@ class CPCResult:
         """Compute each row's posterior probability of each group, by Bayes' rule.
 
         Args:
-            x: The rows, as a tensor, array or data frame of shape (n, d).
+            x: The rows, as a tensor, array or data frame of shape (n, d). They may have gaps if the
+                fit was made with ``missing="drop"`` or ``"marginalize"``.
             priors: A weight for each group, as a sequence of length k or a dict by label. They need
                 not add up to 1. The default is the groups' sizes, or a mixture's proportions.
 
