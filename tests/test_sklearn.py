@@ -90,6 +90,7 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was():
     expected_failed_checks=exceptions,
 )
 @pytest.mark.filterwarnings("ignore:.*has used shrinkage")
+@pytest.mark.slow
 def test_checks_of_the_mixture(estimator, check):
     check(estimator)
 

@@ -50,6 +50,7 @@ def gradients(model, weights):
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 @pytest.mark.real_device
+@pytest.mark.slow
 def test_compile(device):
     model = Several().to(device)
     compiled = torch.compile(model, fullgraph=True)

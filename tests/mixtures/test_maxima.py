@@ -120,6 +120,7 @@ def test_densities_are_scikit_learns(structure, kind):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_no_model_ends_below_one_nested_in_it(seed):
     x, _ = simulate((30, 25, 12), d=3, seed=seed, df=4)
     table = compare_mixtures(x, range(1, 5), families=FAMILIES[::2], n_starts=6, seed=seed)

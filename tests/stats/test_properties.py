@@ -90,6 +90,7 @@ def hard_data(kind):
 @pytest.mark.parametrize(
     "kind", ["tied eigenvalues", "unequal groups", "scales", "rotated scales", "gross outliers"]
 )
+@pytest.mark.slow
 def test_a_nested_model_never_beats_a_larger_one(kind):
     data = hard_data(kind)
     table = {f: [fit_as(*data, f, s).log_likelihood for s in STRUCTURES] for f in FAMILIES}

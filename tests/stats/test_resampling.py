@@ -32,6 +32,7 @@ def fits(seed, null, d, sizes, df=None):
 @pytest.mark.parametrize("null", ["equal", "cpc"])
 @pytest.mark.parametrize("setting", [(10, [20, 20]), (8, [120, 120], 6)], ids=["few", "heavy"])
 @pytest.mark.filterwarnings("ignore:The tails are so heavy")
+@pytest.mark.slow
 def test_resampling_keeps_the_level_that_chi_square_loses(null, setting):
     count = 300 if null == "equal" else 60
     tests = [
@@ -252,6 +253,7 @@ def at_the_sample_distances(small, large):
 @pytest.mark.parametrize(
     ("uncorrected", "df"), [(without_the_second_level, None), (at_the_sample_distances, 5)]
 )
+@pytest.mark.slow
 def test_each_correction_brings_the_resamples_nearer_the_truth(uncorrected, df):
     """Under a true null, the resampled statistics should have the mean of the observed ones."""
     observed, with_both, without_one = [], [], []
