@@ -183,9 +183,9 @@ class _Rebaser:
                 on_device.append(layer)
         if on_device:
             rebase_on_device(on_device, self._optimizers)
-        for layer in on_device:  # One that was thawed later is not among those `tended`.
-            layer.upkeep.n_untended_steps = 0
         self._rebase_those_due(on_host)
+        for layer in on_device + on_host:
+            layer.upkeep.note_check(layer.parameter)
         self._n_steps += 1
 
     def _rebase_those_due(self, layers: list[Layer]) -> None:
@@ -203,8 +203,6 @@ class _Rebaser:
             rebase_layers(due, self._optimizers)
         for layer in due:  # The hint is set only where `before_step` will take it back.
             layer.upkeep.is_at_base = id(layer.upkeep) in self.tended
-        for layer in layers:
-            layer.upkeep.note_check(layer.parameter)
 
     def _trained_layers(self) -> list[Layer]:
         """List them anew at each step, as layers may be frozen, thawed or added meanwhile."""

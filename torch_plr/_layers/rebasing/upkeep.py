@@ -49,7 +49,7 @@ class Upkeep:
     def note_check(self, parameter: Tensor) -> None:
         """Record that `auto_rebase` has just looked at the parameter."""
         self.tended_until = (version_of(parameter) or 0) + _WRITES_BETWEEN_STEPS
-        self.n_untended_steps = 0
+        self.n_untended_steps = 0  # A layer that was thawed later has no rebaser on record.
 
     def note_rebase_by_hand(self, parameter: Tensor) -> None:
         self.is_rebased_by_hand = True
