@@ -118,12 +118,7 @@ class MixtureData:
         """
         weights = 1.0 if rows.weights is None else rows.weights
         chances = size * weights * self._importance(rows)
-        if self.sample.pair_weights is not None:
-            (observed_weights,) = diagonal_of(self.sample.pair_weights)
-            for column, observed_weight in zip(rows.values, observed_weights, strict=True):
-                least = _VALUES_SAMPLED * weights / observed_weight
-                chances = torch.where(column.isnan(), chances, chances.maximum(least))
-        chances = chances.clamp_max(1)
+        chances = self._favour_rare_columns(chances, rows.values, weights).clamp_max(1)
         if rows.known is not None:
             for group in range(len(self.labels)):
                 chances[(rows.known == group).nonzero()[:_LABELLED_SAMPLED, 0]] = 1
@@ -132,6 +127,21 @@ class MixtureData:
         draws = torch.rand(sum(self._n_rows_by_process), generator=generator, device="cpu")
         own = draws.split(self._n_rows_by_process)[self.sample.processes.index].to(chances.device)
         return rows._replace(weights=weights / chances).take((own < chances).nonzero()[:, 0])
+
+    def _favour_rare_columns(
+        self, chances: Tensor, values: Tensor, weights: Tensor | float
+    ) -> Tensor:
+        """Raise the `chances` of rows that have a value in a column that is mostly missing.
+
+        Each such row gets at least its share, by weight, of `_VALUES_SAMPLED` draws.
+        """
+        if self.sample.pair_weights is None:  # There are no gaps.
+            return chances
+        (observed_weights,) = diagonal_of(self.sample.pair_weights)
+        for column, observed_weight in zip(values, observed_weights, strict=True):
+            least = _VALUES_SAMPLED * weights / observed_weight
+            chances = torch.where(column.isnan(), chances, chances.maximum(least))
+        return chances
 
     def _importance(self, rows: Rows) -> Tensor:
         """Return (1 + mean squared standard score) / 2N for each row. Weighted, all add up to 1."""
