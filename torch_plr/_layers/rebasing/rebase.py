@@ -25,8 +25,8 @@ def rebase(model: nn.Module, *, optimizer: Optimizer | None = None) -> None:
     """Move the base of every trainable orthogonal layer to its present weight, now.
 
     The layers' parameters change in place, but their weights stay the same up to rounding. Unlike
-    `auto_rebase`, this leaves out no layer: not one that has hardly drifted, one that `optimizer`
-    does not train, or a dense one under an optimiser that may hold a copy of it.
+    `auto_rebase`, this also rebases a layer that has hardly drifted, one that `optimizer` does not
+    train, and a dense one under an optimiser that may hold a copy of it.
 
     Call it between optimiser steps, never inside a closure or between a forward pass and its
     backward pass. Under `fully_shard`, call it on every rank. Keep calling it every few steps, as

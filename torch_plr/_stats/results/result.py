@@ -176,7 +176,10 @@ class CPCResult:
 
     @property
     def df(self) -> int:
-        """The degrees of freedom of `chi_square`, which are the parameters that the fit saves."""
+        """The degrees of freedom of `chi_square`.
+
+        That is how many more parameters unrelated matrices have than the fitted structure.
+        """
         k, d = self.eigenvalues.shape
         return k * d * (d + 1) // 2 - self._fitted.structure.n_parameters(k, d)
 
