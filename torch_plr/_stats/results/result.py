@@ -21,7 +21,7 @@ from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.module import CPCModel, model_at
 from torch_plr._stats.models.radial import covariance_factors
-from torch_plr._stats.results import imputation, prediction, storage
+from torch_plr._stats.results import files, imputation, prediction, storage
 from torch_plr._stats.results.notes import notes_of, starts_agree
 from torch_plr._stats.results.summary import Summary, estimates_table
 from torch_plr._stats.search.fitted import Fitted
@@ -372,10 +372,17 @@ class CPCResult:
         become their `str`; the original objects are still accepted as labels. The file holds no
         code, and loads with torch's ``weights_only=True``.
 
+        A named file is replaced only once the new one is whole, so a save that fails leaves the old
+        one as it was. Its permissions are kept, and a symbolic link is followed. What cannot be
+        replaced, such as a pipe or a file in a read-only folder, is written in place.
+
         Args:
             path: The name of the file, or a binary file that is open for writing.
+
+        Raises:
+            OSError: If a named file cannot be written.
         """
-        torch.save(self._to_state(), path)
+        files.write(self._to_state(), path)
 
     @classmethod
     def load(
@@ -396,11 +403,11 @@ class CPCResult:
             A `CPCResult`, which is a `MixtureResult` if a mixture was saved.
 
         Raises:
-            ValueError: If the file holds something other than a fit, is of a newer format, or needs
-                a `family` that was not passed. A file that `torch.load` cannot read raises that
-                function's own error.
+            ValueError: If the file is damaged, holds something other than a fit, is of a newer
+                format, or needs a `family` that was not passed.
+            OSError: If the file cannot be opened.
         """
-        state = torch.load(path, map_location=device, weights_only=True)
+        state = files.read(path, device)
         saved_format = state.get("format") if isinstance(state, dict) else None
         for kind in CPCResult.__subclasses__():  # This file cannot import `MixtureResult`.
             if kind._file_format == saved_format:
