@@ -12,7 +12,7 @@ from torch.nn.utils import parametrize
 
 from torch_plr._layers.integration.compiled import DYNAMO_TAKES_MODULES, outside_the_graph
 from torch_plr._layers.integration.sharding import is_sharded, read_whole
-from torch_plr._layers.state.assignment import assign, check_plain_weight
+from torch_plr._layers.state.assignment import check_plain_weight, move_for, write_move
 from torch_plr._layers.state.loading import Stage
 from torch_plr._layers.state.saved_format import DTYPES, PARAMETER, base_key
 from torch_plr._map.precision import mark_unset
@@ -67,8 +67,10 @@ class Holder(Converting, parametrize.ParametrizationList):
             raise RuntimeError(f"Cannot load {key} into an orthogonal layer. {error}") from None
         like = weight if parameter.is_meta else parameter.new_empty(0)
         base = own_base.blank(own_base.layout, like)
-        state = {PARAMETER: assign(base, weight, like.dtype, like.device)}
-        return state | {base_key(name): buffer for name, buffer in base.named_buffers()}
+        move = move_for(base, weight, like.dtype, like.device)
+        write_move(move, base, None)
+        buffers = {base_key(name): buffer for name, buffer in base.named_buffers()}
+        return {PARAMETER: move.parameter} | buffers
 
     def _first(self) -> Any:
         return next(iter(self))

@@ -11,7 +11,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torch_plr._layers.bases.base import Base
+from torch_plr._layers.bases.base import Base, Move
 from torch_plr._layers.finding import Layer
 from torch_plr._layers.integration.sharding import sharding_of
 from torch_plr._map import capturable, kernel
@@ -69,12 +69,18 @@ class Stack:
         bases = [layer.base for layer in self.layers]
         return bases[0].mapped(lambda name: torch.stack([getattr(base, name) for base in bases]))
 
-    def store_base(self, stacked_base: Base) -> None:
-        """Copy the buffers of a `stacked_base` back into the layers."""
-        if self.n_layers > 1:
-            for name, stacked in stacked_base.named_buffers():
-                for layer, value in zip(self.layers, stacked.unbind(), strict=True):
-                    getattr(layer.base, name).copy_(value)
+    def unstack_move(self, move: Move) -> list[Move]:
+        """Cut a move of the `stacked_base` into those of the layers."""
+        buffers = {name: self.unstack(stacked) for name, stacked in move.buffers.items()}
+        n_matrices = len(move.changes) // self.n_layers
+        return [
+            Move(
+                {name: values[i] for name, values in buffers.items()},
+                parameter,
+                move.changes[i * n_matrices : (i + 1) * n_matrices],
+            )
+            for i, parameter in enumerate(self.unstack(move.parameter))
+        ]
 
 
 def group_by_kind(layers: Iterable[Layer]) -> list[list[Layer]]:

@@ -24,6 +24,14 @@ class Change(IntEnum):
     TOTAL = 3  # Nothing that an optimiser remembers holds.
 
 
+class Move(NamedTuple):
+    """The buffers and the parameter that give a weight, and the `Change` for each matrix."""
+
+    buffers: dict[str, Tensor]
+    parameter: Tensor
+    changes: list[Change]
+
+
 class Limits(NamedTuple):
     """The drifts at which a rebase is due, and at which a layer that gets none warns."""
 
@@ -53,7 +61,7 @@ class Base(Converting):
 
     @classmethod
     def blank(cls, layout: Layout, weight: Tensor) -> Self:
-        """Make a base for a weight of this dtype and device. It is unusable until `move_to`."""
+        """Make a base for a weight of this dtype and device. Its buffers have no values yet."""
         like = weight.new_empty(0, dtype=working_dtype(weight.dtype))
         return cls(layout, weight.is_complex(), cls.allocate(layout, like))
 
@@ -138,16 +146,12 @@ class Base(Converting):
         """Return the `operand` in the precision that a rebase needs."""
         return self.operand(parameter)
 
-    def move_to(
-        self, columns: Tensor, dtype: torch.dtype, smoothly: bool
-    ) -> tuple[Tensor, list[Change]]:
-        """Move the buffers, in place, to the orthonormal columns `columns` of shape (..., n, k).
+    def move_to(self, columns: Tensor, dtype: torch.dtype, smoothly: bool) -> Move:
+        """Work out the buffers, and the parameter in `dtype`, that give `columns`, (..., n, k).
 
-        A rebase moves `smoothly`, keeping the coordinates' meaning if it can. An assignment does
-        not, so its result depends on nothing earlier.
-
-        Returns:
-            The parameter, in `dtype`, that now gives `columns`, and the change for each matrix.
+        Nothing is written: `write_move` does that. A rebase moves `smoothly`, keeping the
+        coordinates' meaning if it can. An assignment does not, so its result depends on nothing
+        earlier.
         """
         raise NotImplementedError
 

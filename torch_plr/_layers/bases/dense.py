@@ -7,7 +7,7 @@ shows cheaply, or it nears a singular matrix, which only R^-1 shows.
 import torch
 from torch import Tensor
 
-from torch_plr._layers.bases.base import Base, Change, Limits, at_least_single
+from torch_plr._layers.bases.base import Base, Change, Limits, Move, at_least_single
 from torch_plr._map.accuracy import N_PROBES, probes
 from torch_plr._map.capturable import shifted_inverse_cholesky
 from torch_plr._map.constants import small_identity
@@ -49,12 +49,10 @@ class DenseBase(Base):
             return self.drift(sketch, inverse_cholesky(gram_matrix(sketch)))
         return _gram_distance(sketch, self.layout.k)
 
-    def move_to(
-        self, columns: Tensor, dtype: torch.dtype, smoothly: bool
-    ) -> tuple[Tensor, list[Change]]:
+    def move_to(self, columns: Tensor, dtype: torch.dtype, smoothly: bool) -> Move:
         # An assignment, which is not smooth, passes the user's own tensor, so that is copied.
         parameter = self.layout.to_weight(columns).to(dtype, copy=not smoothly)
-        return parameter, [Change.NONE] * columns.shape[:-2].numel()
+        return Move({}, parameter, [Change.NONE] * columns.shape[:-2].numel())
 
     def rebased_on_device(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
         """Rebase a capturable layer where that is due, by fixed operators and with no host read.

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_plr._layers.bases.base import Buffers, Change, Limits, at_least_single
+from torch_plr._layers.bases.base import Buffers, Change, Limits, Move, at_least_single
 from torch_plr._layers.bases.layout import Layout
 from torch_plr._layers.bases.triangle import TriangleBase
 from torch_plr._map.accuracy import tolerance
@@ -58,16 +58,13 @@ class FrameBase(TriangleBase):
     def sketched_drift(self, sketch: Tensor, is_thorough: bool) -> Tensor:
         return sketch.sqrt()
 
-    def move_to(
-        self, columns: Tensor, dtype: torch.dtype, smoothly: bool
-    ) -> tuple[Tensor, list[Change]]:
+    def move_to(self, columns: Tensor, dtype: torch.dtype, smoothly: bool) -> Move:
         anchor = self.anchor if smoothly else None
         frame, has_new_anchor = make_frame(columns.to(self.columns.dtype), anchor)
-        for name, buffer in self.named_buffers():
-            buffer.copy_(getattr(frame, name))
+        buffers = {name: getattr(frame, name) for name, _ in self.named_buffers()}
         changes = [Change.TURNED if is_new else Change.SLIGHT for is_new in has_new_anchor]
         parameter = columns.new_zeros(*columns.shape[:-2], self.parameter_shape[-1], dtype=dtype)
-        return parameter, changes
+        return Move(buffers, parameter, changes)
 
     def repair(self) -> None:
         dtype = working_dtype(self.columns.dtype)

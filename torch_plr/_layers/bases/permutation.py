@@ -7,7 +7,7 @@ cannot follow W closely, so L stays far from the identity even after a rebase.
 import torch
 from torch import Tensor
 
-from torch_plr._layers.bases.base import Buffers, Change, Limits, at_least_single
+from torch_plr._layers.bases.base import Buffers, Change, Limits, Move, at_least_single
 from torch_plr._layers.bases.layout import Layout
 from torch_plr._layers.bases.sort_keys import are_keys, key_dtype, to_keys, to_permutation
 from torch_plr._layers.bases.triangle import TriangleBase
@@ -63,15 +63,12 @@ class PermutationBase(TriangleBase):
     def operand_to_rebase(self, parameter: Tensor) -> Tensor:
         return widen(self.operand(parameter))  # Pivoting magnifies rounding errors.
 
-    def move_to(
-        self, columns: Tensor, dtype: torch.dtype, smoothly: bool
-    ) -> tuple[Tensor, list[Change]]:
+    def move_to(self, columns: Tensor, dtype: torch.dtype, smoothly: bool) -> Move:
         perm, lower, signs = pivot(columns, dtype)
         is_moved = (perm != to_permutation(self.perm)).any(-1).flatten().tolist()
-        self.perm.copy_(to_keys(perm, self.perm.dtype))
-        self.signs.copy_(signs)
+        buffers = {"perm": to_keys(perm, self.perm.dtype), "signs": signs}
         changes = [Change.TOTAL if moved else Change.SLIGHT for moved in is_moved]
-        return self.with_zero_phases(pack(lower)), changes
+        return Move(buffers, self.with_zero_phases(pack(lower)), changes)
 
     def repair(self) -> None:
         signs = self.signs.to(working_dtype(self.signs.dtype))

@@ -13,6 +13,7 @@ from torch_plr._layers.finding import Layer, find_layers
 from torch_plr._layers.holder import Holder
 from torch_plr._layers.integration.owner import give_own_class
 from torch_plr._layers.stacks import Stack, factorise, group_by_kind
+from torch_plr._layers.state.assignment import write_move
 from torch_plr._map.frame import nearest_orthogonal
 from torch_plr._map.precision import convert_unrounded, widen
 from torch_plr._map.suspension import full_precision
@@ -142,12 +143,13 @@ class _WeightAverage(Converting):
 
     @torch.compiler.disable
     def _project_now(self, holder: Any) -> None:
-        self.is_pending = False
-        base, parameter = holder[0].base, holder.original
+        # By ways that do not come back here.
+        base, parameter = holder._first().base, next(holder.parameters(recurse=False))
         with torch.no_grad(), full_precision(parameter.device):
             columns = nearest_orthogonal(base.layout.to_matrices(widen(self.mean)))
-            new, _ = base.move_to(columns.to(parameter.device), parameter.dtype, smoothly=False)
-            parameter.copy_(new)
+            move = base.move_to(columns.to(parameter.device), parameter.dtype, smoothly=False)
+            write_move(move, base, parameter)
+        self.is_pending = False
 
     def _convert(self, change: Callable[[Tensor], Tensor], recurse: bool) -> None:
         # In half precision the small updates of a long average would round to nothing.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_plr._layers.bases.base import Change
+from torch_plr._layers.bases.base import Change, Move
 from torch_plr._layers.bases.dense import DenseBase
 from torch_plr._layers.finding import Layer
 from torch_plr._layers.integration.sharding import gathered, overwrite
@@ -15,6 +15,7 @@ from torch_plr._layers.integration.wrappers import refuse_fsdp1, stored_layers, 
 from torch_plr._layers.rebasing.drift import diverged, fetch_drifts
 from torch_plr._layers.rebasing.optimizer_state import copies_of, revise_state, warn_if_scaling
 from torch_plr._layers.stacks import Stack, factorise_and_check, group_by_kind
+from torch_plr._layers.state.assignment import write_move
 from torch_plr._map.suspension import full_precision
 
 # A weight that is to become a base must be more accurate than the weights that are built on it.
@@ -85,9 +86,8 @@ def rebase_layers(layers: list[Layer], optimizers: Sequence[Any]) -> None:
             tolerance_factor=_TOLERANCE_FACTOR,
         )
         with full_precision(old.device):
-            new, changes = base.move_to(base.finish(factors.weight, old), old.dtype, smoothly=True)
-        stack.store_base(base)
-        _store_parameters(stack, new, cast(Tensor, factors.r_inverse), changes, optimizers)
+            move = base.move_to(base.finish(factors.weight, old), old.dtype, smoothly=True)
+        _move_stack(stack, move, cast(Tensor, factors.r_inverse), optimizers)
 
 
 @torch.no_grad()
@@ -96,8 +96,8 @@ def rebase_on_device(layers: list[Layer], optimizers: Sequence[Any]) -> None:
     for group in group_by_kind(layers):
         stack = _whole_stack(group)
         with full_precision(stack.parameter.device):
-            new, move = cast(DenseBase, stack.first_base).rebased_on_device(stack.parameter)
-        _store_parameters(stack, new, move, [Change.NONE] * stack.n_layers, optimizers)
+            new, r_inverse = cast(DenseBase, stack.first_base).rebased_on_device(stack.parameter)
+        _move_stack(stack, Move({}, new, [Change.NONE] * stack.n_layers), r_inverse, optimizers)
 
 
 def _whole_stack(layers: list[Layer]) -> Stack:
@@ -105,20 +105,26 @@ def _whole_stack(layers: list[Layer]) -> Stack:
     return Stack(layers, gathered([layer.parameter for layer in layers]))
 
 
-def _store_parameters(
-    stack: Stack, new: Tensor, r_inverse: Tensor, changes: list[Change], optimizers: Sequence[Any]
-) -> None:
-    """Give each layer its part of the `new` stacked parameter, and let the optimisers follow.
+def _move_stack(stack: Stack, move: Move, r_inverse: Tensor, optimizers: Sequence[Any]) -> None:
+    """Give each layer its part of the stack's `move`."""
+    olds, r_inverses = stack.unstack(stack.parameter), stack.unstack(r_inverse)
+    for i, layer_move in enumerate(stack.unstack_move(move)):
+        _move_layer(stack.layers[i], layer_move, olds[i], r_inverses[i], optimizers)
 
-    There is one of the `changes` for each matrix, of which a layer may have several.
-    """
-    olds, news, r_inverses = map(stack.unstack, (stack.parameter, new, r_inverse))
-    n_matrices = len(changes) // stack.n_layers
-    for i, layer in enumerate(stack.layers):
-        parameter = layer.parameter
-        for copy in copies_of(optimizers, parameter):  # First, as `olds[i]` may be the parameter.
-            whole_copy = gathered([copy])[0].to(new.device)
-            with full_precision(new.device):
-                overwrite(copy, layer.base.carry(whole_copy, olds[i], news[i], r_inverses[i]))
-        overwrite(parameter, news[i])
-        revise_state(optimizers, parameter, max(changes[i * n_matrices : (i + 1) * n_matrices]))
+
+def _move_layer(
+    layer: Layer, move: Move, old: Tensor, r_inverse: Tensor, optimizers: Sequence[Any]
+) -> None:
+    """Move a layer whose whole parameter was `old`, and let the optimisers follow."""
+    parameter, new = layer.parameter, move.parameter
+    copies = copies_of(optimizers, parameter)
+    with full_precision(new.device):
+        wholes = [gathered([copy])[0].to(new.device) for copy in copies]
+        carried = [layer.base.carry(whole, old, new, r_inverse) for whole in wholes]
+
+    def follow() -> None:
+        for copy, value in zip(copies, carried, strict=True):
+            overwrite(copy, value)
+        revise_state(optimizers, parameter, max(move.changes))
+
+    write_move(move, layer.base, parameter, follow)

@@ -1,10 +1,12 @@
 """Check a weight that is given to a layer, and move the base to it."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from torch_plr._layers.bases.base import Base
-from torch_plr._layers.integration.sharding import is_sharded
+from torch_plr._layers.bases.base import Base, Move
+from torch_plr._layers.integration.sharding import is_sharded, overwrite
 from torch_plr._layers.state.saved_format import DTYPES
 from torch_plr._map.accuracy import largest_deviation, tolerance
 from torch_plr._map.decomposition import check_matrices
@@ -63,14 +65,13 @@ def check_plain_weight(weight: Tensor, base: Base) -> None:
         )
 
 
-def assign(base: Base, weight: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Move `base` to `weight`, or to its QR factor if it is not orthogonal.
+def move_for(base: Base, weight: Tensor, dtype: torch.dtype, device: torch.device) -> Move:
+    """Work out the move of `base` to `weight`, or to its QR factor if it is not orthogonal.
 
-    Returns:
-        The parameter that gives that weight, with this dtype and device.
+    The parameter gets this dtype and device. If there are no values, no buffer moves.
     """
     if device.type == "meta" or not has_values(weight):
-        return weight.new_empty(base.parameter_shape, dtype=dtype, device=device)
+        return Move({}, weight.new_empty(base.parameter_shape, dtype=dtype, device=device), [])
     wide = widest(dtype, device)
     if has_float64(device):
         weight = weight.to(device).to(wide)
@@ -81,4 +82,27 @@ def assign(base: Base, weight: Tensor, dtype: torch.dtype, device: torch.device)
         # A weight that is orthogonal with room to spare keeps its bits.
         if not largest_deviation(tall) <= tolerance(working_dtype(dtype)) / 8:
             tall = householder_qr(tall)[0]
-        return base.move_to(tall, dtype, smoothly=False)[0]
+        return base.move_to(tall, dtype, smoothly=False)
+
+
+def write_move(
+    move: Move, base: Base, parameter: Tensor | None, follow: Callable[[], None] = lambda: None
+) -> None:
+    """Write a move into the base and any `parameter`, and then call `follow`.
+
+    A new base with the old parameter would give another orthogonal weight, and nobody would
+    notice. So Ctrl-C takes effect only when all is written, and `follow` must be safe to repeat.
+    """
+
+    def write() -> None:
+        for name, value in move.buffers.items():
+            getattr(base, name).copy_(value)
+        if parameter is not None:
+            overwrite(parameter, move.parameter)
+        follow()
+
+    try:
+        write()
+    except (KeyboardInterrupt, SystemExit):
+        write()
+        raise

@@ -15,16 +15,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_plr._layers.bases.base import Base
+from torch_plr._layers.bases.base import Base, Move
 from torch_plr._layers.integration.sharding import (
     gathered,
     groups_of,
     is_sharded,
-    overwrite,
     take_from_first,
     working_device,
 )
-from torch_plr._layers.state.assignment import assign
+from torch_plr._layers.state.assignment import move_for, write_move
 from torch_plr._layers.state.saved_format import HEADER_KEY, PARAMETER, Header, base_key
 from torch_plr._map.precision import is_unset, working_dtype
 from torch_plr._torch_internals import is_inside_ddp, is_managed_by_fsdp
@@ -97,15 +96,15 @@ def check_checkpoint(state: dict[str, Any], prefix: str, header: Header, base: B
 
 
 @torch.no_grad()
-def draw_weight(base: Base, parameter: Tensor) -> Tensor:
-    """Move `base` to a uniformly random weight, and return the whole parameter that gives it.
+def random_move(base: Base, parameter: Tensor) -> Move:
+    """Work out the move of `base` to a uniformly random weight.
 
     If `parameter` is sharded, every process must call this, and all get the first one's draw.
     """
     device = working_device(parameter)
     noise = torch.randn(base.layout.shape, dtype=working_dtype(parameter.dtype), device=device)
     take_from_first([noise], groups_of(parameter))
-    return assign(base, noise, parameter.dtype, device)
+    return move_for(base, noise, parameter.dtype, device)
 
 
 @torch.no_grad()
@@ -135,6 +134,4 @@ def fill_unset(
             "would now draw its own. Load a checkpoint, or call reset_parameters() on every module "
             "that has it, after to_empty and before DistributedDataParallel or the first pass."
         )
-    drawn = draw_weight(base, parameter)
-    if PARAMETER in unset:
-        overwrite(parameter, drawn)
+    write_move(random_move(base, parameter), base, parameter if PARAMETER in unset else None)

@@ -12,15 +12,21 @@ from torch_plr._layers.bases.choices import BASES
 from torch_plr._layers.bases.layout import Convolution, Layout
 from torch_plr._layers.holder import Holder
 from torch_plr._layers.integration.owner import Attachable, forget_old_shape, install_hook
-from torch_plr._layers.integration.sharding import overwrite, reshard, working_device
+from torch_plr._layers.integration.sharding import reshard, working_device
 from torch_plr._layers.rebasing.upkeep import Upkeep
-from torch_plr._layers.state.assignment import assign, check_fit, check_weight, check_whole
+from torch_plr._layers.state.assignment import (
+    check_fit,
+    check_weight,
+    check_whole,
+    move_for,
+    write_move,
+)
 from torch_plr._layers.state.loading import (
     Loading,
     Stage,
     check_checkpoint,
-    draw_weight,
     fill_unset,
+    random_move,
 )
 from torch_plr._layers.state.saved_format import HEADER, HEADER_KEY, PARAMETER, Header
 from torch_plr._map.precision import mark_unset
@@ -92,9 +98,11 @@ class Stateful(Attachable, Converting):
         old = self._stored_parameter()
         like = weight if old is None else old
         check_whole(like)
-        parameter = assign(self.base, weight, like.dtype, like.device)
-        self._loading.reset(Stage.EMPTY if parameter.is_meta else Stage.READY)
-        return parameter
+        move = move_for(self.base, weight, like.dtype, like.device)
+        # torch stores the parameter too, but an interrupt could come between that and the buffers.
+        write_move(move, self.base, old if move.buffers else None)
+        self._loading.reset(Stage.EMPTY if move.parameter.is_meta else Stage.READY)
+        return move.parameter
 
     def _make_base(self, weight: Tensor) -> None:
         layout = Layout.of(tuple(weight.shape), self._convolution)
@@ -122,7 +130,7 @@ class Stateful(Attachable, Converting):
         """
         parameter = self._stored_parameter()
         if parameter is not None and has_values(parameter):
-            overwrite(parameter, draw_weight(self.base, parameter))
+            write_move(random_move(self.base, parameter), self.base, parameter)
             self._loading.reset(Stage.READY)
             self._upkeep.is_at_base = False
 
