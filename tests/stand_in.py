@@ -2,7 +2,8 @@
 
 Its tensors compute on the CPU. As on a GPU, mixing them with the host's is an error, and reading
 one makes the host wait, which `Accelerator.waits` counts. So does a copy from the host's pageable
-memory, which `Accelerator.uploads` counts. As on MPS, float64 may be missing.
+memory, which `Accelerator.uploads` counts. As on MPS, float64 may be missing. `refusal` lists
+the calls that it refuses because a real accelerator would fail on them, or be slow.
 """
 
 from typing import ClassVar
@@ -29,6 +30,24 @@ FACTORIES = [
     *(aten.arange.default, aten.arange.start, aten.arange.start_step, aten.linspace.default),
     *(aten.tril_indices.default, aten.triu_indices.default),
 ]
+QR = {"linalg_qr", "geqrf", "linalg_householder_product", "ormqr"}
+MOST_FOR_EIGH, MOST_FOR_QR = 30_000, 256
+
+
+def refusal(operator, args, options, has_float64):
+    """Say why a real accelerator should not get this call, or return None."""
+    name = operator.overloadpacket.__name__
+    if name in ("median", "nanmedian") and (len(args) > 1 or "dim" in options):
+        return "With a dimension, CUDA refuses it in deterministic mode."
+    if name == "_linalg_eigh" and args[0].shape[:-2].numel() > MOST_FOR_EIGH:
+        return "CUDA fails on so many matrices."
+    if name in QR and not has_float64:
+        return "MPS may have no QR."
+    if name in QR and args[0].shape[:-2].numel() > MOST_FOR_QR:
+        return "CUDA loops over the matrices."
+    if name == "linalg_cholesky_ex" and options.get("upper"):
+        return "CUDA is slower with upper=True."
+    return None
 
 
 class Accelerator(torch.Tensor):
@@ -68,6 +87,8 @@ class Accelerator(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
         name, options = operator.overloadpacket.__name__, dict(kwargs or {})
+        if reason := refusal(operator, args, options, cls.has_float64):
+            raise RuntimeError(f"The stand-in accelerator refuses {operator}. {reason}")
         tensors = [leaf for leaf in tree_leaves((args, options)) if torch.is_tensor(leaf)]
         ours = {id(tensor.on_host): tensor for tensor in tensors if isinstance(tensor, cls)}
         hosts = [tensor for tensor in tensors if not isinstance(tensor, cls)]
