@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Literal, Self
 
@@ -262,7 +262,6 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         result_: The `MixtureResult` that `torch_plr.fit_mixture` returned.
         weights_: The mixing proportions, (k,), in decreasing order.
         means_: The groups' means, (k, d).
-        covariances_: The groups' covariance matrices, (k, d, d) under every structure.
         components_: The shared components in rows, (shared components, d).
         converged_: Whether the search converged.
         labels_: The most probable group of each training row, (n,).
@@ -326,10 +325,18 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         self.result_ = result
         shown = result._fitted.dense_on_columns
         self.weights_, self.means_ = result.proportions.numpy(), shown.means.numpy().copy()
-        self.covariances_ = result.covariances.numpy()
+        vars(self).pop("covariances_", None)  # Those of an earlier fit.
         self.components_ = shown.group_components()[0].mT[: result.n_common].numpy().copy()
         self.converged_, self.labels_ = result.converged, labels
         return self
+
+    @cached_property
+    def covariances_(self) -> np.ndarray:
+        """The groups' covariance matrices, (k, d, d) under every structure.
+
+        They are computed when first read, as they can be far larger than wide data.
+        """
+        return self.result_.covariances.numpy()
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         """Fit the mixture, and assign each row to its most probable group.

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_plr._stats.data.diagonal import diagonal_of
 from torch_plr._stats.data.measurements import Measurements
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.warning import warn
@@ -94,7 +93,7 @@ def _tidied(label: Hashable) -> Hashable:
 
 def correlation_caveat(moments: Moments) -> str | None:
     """Return a caveat if every variance is 1, as in correlation matrices, and otherwise None."""
-    variances = diagonal_of(moments.covariances_on_columns())
+    variances = moments.variances_on_columns()
     sizes = variances.new_tensor(moments.sizes).unsqueeze(-1)
     # Rows that were standardised by their unbiased variance have the variance (N - 1) / N here.
     for unit in (torch.ones_like(sizes), 1 - 1 / sizes):

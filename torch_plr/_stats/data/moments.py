@@ -1,5 +1,6 @@
 """The groups' sizes, means and covariances: all that normal models need of the data."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -86,11 +87,11 @@ class Moments:
             variances = (components * (self.covariances @ components)).sum(-2)
         return variances.min().clamp_min(0)
 
-    def covariances_on_columns(self) -> Tensor:
-        """Express the covariances in the original variables, as B S B' for the subspace's basis."""
+    def variances_on_columns(self) -> Tensor:
+        """Compute the diagonals, (k, n_columns), of B S B' for the subspace's basis B."""
         if self.subspace is None:
-            return self.covariances
-        return self.on_columns(self.on_columns(self.covariances).mT)
+            return self.variances()
+        return (self.on_columns(self.covariances) * self.subspace.basis).sum(-1)
 
     def centres(self) -> Tensor:
         """Return the means, (k, d), or zeros if there are none."""
@@ -130,36 +131,50 @@ class Moments:
             or self.gaps.n_marginalised != other.gaps.n_marginalised
         ):
             return False
-        other = other._arranged_as(self)
-        own_covariances, covariances = self.covariances_on_columns(), other.covariances
-        spreads = diagonal_of(own_covariances).abs().sqrt()
+        weights, means, covariances = other._arranged_as(self)
+        spreads = self.variances().abs().sqrt()
         if self.subspace is not None:  # A projection spreads rounding over all the variables.
-            spreads = spreads.amax(-1, keepdim=True).expand_as(spreads)
-        if is_diagonal(own_covariances) or is_diagonal(covariances):
-            differences = diagonal_of(own_covariances) - diagonal_of(covariances)
+            spreads = spreads.amax(-1, keepdim=True)
+        if is_diagonal(self.covariances) or is_diagonal(covariances):
+            differences = self.variances() - diagonal_of(covariances)
             scales = spreads.square()
         else:
-            differences, scales = own_covariances - covariances, outer(spreads)
-        shifts = self.means_on_columns(self.centres()) - other.centres()
+            differences, scales = self.covariances - covariances, outer(spreads)
+        shifts = self.means_on_columns(self.centres()) - means
         return bool(
-            torch.allclose(self.weights, other.weights, rtol=1e-12, atol=0)
-            and (shifts.abs() <= 1e-9 * spreads + 1e-14 * other.centres().abs()).all()
+            torch.allclose(self.weights, weights, rtol=1e-12, atol=0)
+            and (shifts.abs() <= 1e-9 * spreads + 1e-14 * means.abs()).all()
             and (differences.abs() <= 1e-9 * scales).all()
+            # Or `other` could vary outside this subspace too.
+            and math.isclose(self.variances().sum(), other.variances().sum(), rel_tol=1e-9)
         )
 
-    def _arranged_as(self, template: "Moments") -> "Moments":
-        """Express these in the original variables, with the order and device of `template`."""
-        order = [self.groups.index(group) for group in template.groups]
-        sizes, device = tuple(self.sizes[group] for group in order), template.weights.device
-        weights = self.weights[order].to(device)
-        means = self.means_on_columns(self.centres())[order].to(device)
-        covariances = self.covariances_on_columns()[order].to(device)
+    def _arranged_as(self, template: "Moments") -> tuple[Tensor, Tensor, Tensor]:
+        """Return the weights, means and covariances, with the order and device of `template`.
+
+        The means are (k, n_columns). The covariances are in the template's coordinates, (k, d, d).
+        """
+        order = _positions(self.groups, template.groups)
+        weights, means, covariances = (
+            part[order].to(template.weights.device)
+            for part in (self.weights, self.means_on_columns(self.centres()), self.covariances)
+        )
+        columns: list[int] | slice = slice(None)
         if template.names and self.names and set(template.names) == set(self.names):
-            columns = [self.names.index(name) for name in template.names]
-            means, covariances = means[:, columns], covariances[..., columns]
-            if not is_diagonal(covariances):
-                covariances = covariances[:, columns]
-        return Moments(template.groups, template.names, sizes, weights, means, covariances)
+            columns = _positions(self.names, template.names)
+        if self.subspace is not None and template.subspace is not None:
+            turn = template.subspace.basis.mT @ self.subspace.basis[columns].to(means.device)
+            covariances = turn @ covariances @ turn.mT
+        elif is_diagonal(covariances):
+            covariances = covariances[..., columns]
+        else:
+            covariances = covariances[..., columns][:, columns]
+        return weights, means[:, columns], covariances
+
+
+def _positions(labels: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> list[int]:
+    positions = {label: position for position, label in enumerate(labels)}
+    return [positions[label] for label in wanted]
 
 
 def outer(vectors: Tensor) -> Tensor:

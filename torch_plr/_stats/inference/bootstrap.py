@@ -67,6 +67,9 @@ class Bootstrap:
     """
 
     def __init__(self, fitted: Fitted, batch: Estimate, method: str) -> None:
+        is_shared = fitted.estimate.components.ndim == 2
+        if is_shared:  # Only one group's are needed, which matters if there are many columns.
+            batch = batch._replace(components=batch.components[:, :1])
         moments, shown = fitted.moments, batch.on_columns(fitted.moments)
         if fitted.structure.is_diagonal:  # These do not vary, so one matrix serves all draws.
             count, k = shown.means.shape[:2]
@@ -75,7 +78,6 @@ class Bootstrap:
             )
         self.method = method
         self._batch, self._logs = shown, fitted.estimate.log_eigenvalues
-        is_shared = fitted.estimate.components.ndim == 2
         self.components = shown.components[:, 0] if is_shared else shown.components
         self.eigenvalues = shown.log_eigenvalues.exp()
         self.means = None if moments.means is None else shown.means

@@ -71,7 +71,6 @@ class _Neighbourhood:
     """Derivatives at a fit's estimate, along its p free coordinates.
 
     A shape parameter that `is_on_bound`, or too near it for a central difference, is held fixed.
-    `at_once` is the number of directions that one batch should hold.
     """
 
     def __init__(self, fitted: Fitted, likelihood: Likelihood) -> None:
@@ -91,14 +90,11 @@ class _Neighbourhood:
         their_scales.masked_fill_(self.is_on_bound, 0)  # A view, so this zeroes them in `_scales`.
         self._free = self._scales.nonzero().flatten()
 
-        n_points = min(_MOST_AT_ONCE, _MOST_ENTRIES // estimate.whiteners().numel())
-        self.at_once = max(1, n_points // 2)
-
     def hessian(self) -> Tensor:
         """Compute the observed information, (p, p)."""
         identity = torch.eye(len(self._free), dtype=self._scales.dtype, device=self._scales.device)
-        rows = [self._difference(self._gradient, some) for some in identity.split(self.at_once)]
-        hessian = torch.cat(rows)
+        batches = identity.split(_directions_at_once(self._fitted.estimate))
+        hessian = torch.cat([self._difference(self._gradient, some) for some in batches])
         return ((hessian + hessian.mT) / 2).nan_to_num(0)
 
     def slopes(self, directions: Tensor) -> Tensor:
@@ -127,6 +123,12 @@ class _Neighbourhood:
         return torch.cat([part.flatten(1) for part in parts], 1)
 
 
+def _directions_at_once(estimate: Estimate) -> int:
+    """Count the directions that a batch should hold, each with two points like `estimate`."""
+    n_points = min(_MOST_AT_ONCE, _MOST_ENTRIES // estimate.whiteners().numel())
+    return max(1, n_points // 2)
+
+
 def _by_delta_method(fitted: Fitted, neighbourhood: _Neighbourhood) -> Estimate:
     """Compute the standard error of each `_reported` value, laid out as the values are.
 
@@ -135,7 +137,7 @@ def _by_delta_method(fitted: Fitted, neighbourhood: _Neighbourhood) -> Estimate:
     """
     curvatures, directions = torch.linalg.eigh(neighbourhood.hessian())
     layout = [part[0] for part in _reported(as_batch([fitted.estimate]), fitted)]
-    sizes, at_once = [part.numel() for part in layout], neighbourhood.at_once
+    sizes, at_once = [part.numel() for part in layout], _directions_at_once(fitted.on_columns)
     variances, flat_movement = curvatures.new_zeros(2, sum(sizes))
     for some, along in zip(curvatures.split(at_once), directions.mT.split(at_once), strict=True):
         squared_slopes = neighbourhood.slopes(along).square()

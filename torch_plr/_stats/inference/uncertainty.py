@@ -81,7 +81,7 @@ def by_formulas(fitted: Fitted) -> StandardErrors:
     loading_variances[squares @ is_tied.to(squares) > 0] = torch.inf
 
     n = weights.unsqueeze(-1)
-    mean_variances = estimate.scale_matrices().diagonal(0, -2, -1) / n
+    mean_variances = estimate.log_eigenvalues.exp() @ squares.mT / n
     return StandardErrors(
         components=loading_variances.sqrt(),
         eigenvalues=estimate.log_eigenvalues.exp() * (2 / n).sqrt(),
