@@ -30,6 +30,11 @@ class Stack(NamedTuple):
     eps: float
     device: torch.device
 
+    @property
+    def slack(self) -> float:
+        """The relative error that is excused as rounding, short of what would hide a mistake."""
+        return 100 * min(self.eps, torch.finfo(torch.float32).eps)
+
 
 def read_stack(covariances: Any) -> Stack:
     """Read a mapping, series or sequence of matrices, an array, or pandas's `groupby().cov()`.
@@ -95,7 +100,8 @@ def _stacked(groups: Sequence[Hashable], given: list[Any]) -> Stack:
     if not given:
         raise ValueError("Expected at least one covariance matrix. Got none.")
     names = next((tuple(matrix.columns) for matrix in given if is_frame(matrix)), None)
-    matrices = [_read(group, matrix, names) for group, matrix in zip(groups, given, strict=True)]
+    read = [_read(group, matrix, names) for group, matrix in zip(groups, given, strict=True)]
+    matrices, eps = [matrix for matrix, _ in read], max(eps for _, eps in read)
     d = len(matrices[0])
     for group, matrix in zip(groups, matrices, strict=True):
         if matrix.shape != (d, d):
@@ -103,19 +109,19 @@ def _stacked(groups: Sequence[Hashable], given: list[Any]) -> Stack:
                 f"The matrix of group {group!r} has shape {tuple(matrix.shape)}. Pass square "
                 "matrices of one size, over the same variables."
             )
-    eps = max(torch.finfo(matrix.dtype).eps for matrix in matrices)
     stack = _mirror_triangles(torch.stack([matrix.cpu().double() for matrix in matrices]))
     raw = Stack(groups, names, stack, eps, matrices[0].device)
     _check_symmetric(raw)
     return raw._replace(matrices=(stack + stack.mT) / 2)
 
 
-def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> Tensor:
-    """Read one matrix, and fill each of its gaps from the other side of the diagonal."""
+def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> tuple[Tensor, float]:
+    """Read one matrix and its precision. Fill each gap from the other side of the diagonal."""
     if is_frame(matrix) and names is not None:
         matrix = _in_order(group, matrix, names)
     try:
-        values = Measurements(_padded(unmasked(matrix))).copy(missing=None)
+        measurements = Measurements(_padded(unmasked(matrix)))
+        values = measurements.copy(missing=None)
     except ValueError as error:
         raise ValueError(
             f"Expected a sequence or dict of covariance matrices, but that of group {group!r} "
@@ -130,7 +136,7 @@ def _read(group: Hashable, matrix: Any, names: tuple[Hashable, ...] | None) -> T
             f"value in row {row} and column {column} (counting from 0). Fill in at least one "
             "triangle, and drop groups of fewer than two rows."
         )
-    return values
+    return values, float(measurements.eps(values).max())
 
 
 def _in_order(group: Hashable, frame: Any, names: tuple[Hashable, ...]) -> Any:
@@ -180,7 +186,7 @@ def _check_symmetric(stack: Stack) -> None:
     spreads = matrices.diagonal(0, -2, -1).abs().sqrt().clamp_min(1e-150)
     differences = (matrices - matrices.mT).abs().triu()
     as_correlations = differences / spreads.unsqueeze(-1) / spreads.unsqueeze(-2)
-    is_suspect = as_correlations > max(_ROUNDING, 100 * stack.eps)
+    is_suspect = as_correlations > max(_ROUNDING, stack.slack)
     for group, row, column in is_suspect.nonzero().tolist():
         upper, lower = matrices[group, row, column].item(), matrices[group, column, row].item()
         is_large = as_correlations[group, row, column] > _COARSEST_DIGIT

@@ -38,16 +38,16 @@ def read_matrices(
     input_eps = 2 * stack.eps**0.5
     whole = Moments(tuple(stack.groups), stack.names, counts, weights, None, matrices)
     if rank == "auto":  # Or a negative eigenvalue would be dropped as if it were zero.
-        _check_semidefinite(whole, max(stack.eps, 1e-12))
+        _check_semidefinite(whole, max(stack.slack, 1e-10))
     moments = restricted(whole, rank, input_eps)
     try:
         check(moments, input_eps, shrinkage)
     except ValueError:
-        _check_semidefinite(moments, stack.eps)  # If this fails too, it names the truer cause.
+        _check_semidefinite(moments, stack.slack)  # If this fails too, it names the truer cause.
         raise
     # Shrinkage, or a check of the variances alone, can let a negative eigenvalue through.
     if shrinkage or torch.linalg.cholesky_ex(moments.covariances).info.any():
-        _check_semidefinite(moments, stack.eps)
+        _check_semidefinite(moments, stack.slack)
     return moments
 
 
@@ -68,11 +68,11 @@ def _read_sizes(sizes: Any, groups: Sequence[Hashable]) -> tuple[float, ...]:
     return tuple(whole_if_possible(float(size)) for size in values)
 
 
-def _check_semidefinite(moments: Moments, eps: float) -> None:
-    """Refuse a matrix with an eigenvalue further below zero than rounding by `eps` explains."""
+def _check_semidefinite(moments: Moments, slack: float) -> None:
+    """Refuse a matrix with an eigenvalue further below zero than `slack` for each column."""
     smallest = torch.linalg.eigvalsh(correlation(moments.covariances))[:, 0]
     for group, value in zip(moments.groups, smallest.tolist(), strict=True):
-        if value < -100 * moments.d * eps:
+        if value < -moments.d * slack:
             raise ValueError(
                 f"The matrix of group {group!r} is not positive definite: it has a negative "
                 "eigenvalue, so no data can have given it. Look for a mistyped entry. If it "

@@ -79,6 +79,22 @@ class Measurements:
             self._check_finite(rows, order, missing != "raise", weights)
         return rows
 
+    def eps(self, rows: Tensor) -> Tensor:
+        """Find each column's relative precision, (d,) on the CPU, given the copied `rows`, (n, d).
+
+        It is that of the column's own type, or float32's if its values show that they once had it.
+        """
+        if self.names is None:
+            dtypes = [self._source.dtype] * self.n_columns
+        else:
+            by_name = dict(zip(self._source.columns, self._source.dtypes, strict=True))
+            dtypes = [by_name[name] for name in self.names]
+        by_dtype = {dtype: _eps_of(dtype) for dtype in set(dtypes)}
+        eps = torch.tensor([by_dtype[each] for each in dtypes], dtype=torch.float64, device="cpu")
+        if rows.dtype == torch.float32:
+            return eps
+        return eps.where(~_was_single(rows), eps.clamp_min(torch.finfo(torch.float32).eps))
+
     def _is_single_precision(self) -> bool:
         """Whether the values are floats of at most 32 bits or, outside frames, integers of 16."""
         source = self._source
@@ -134,6 +150,30 @@ class Measurements:
         raise ValueError(
             f"Row {row} (counting from 0) has {fault} in column {self.name(column)!r}. {cure}"
         )
+
+
+def _eps_of(dtype: Any) -> float:
+    """Return the relative precision of any library's type. Exact types get that of float64."""
+    name = str(dtype).lower().removeprefix("torch.")
+    is_narrow = name in ("float32", "float16", "bfloat16")
+    return torch.finfo(getattr(torch, name) if is_narrow else torch.float64).eps
+
+
+def _was_single(rows: Tensor) -> Tensor:
+    """Mark the columns, (d,), of float64 `rows` that were cast up from float32.
+
+    Their values all fit in float32, and some fraction fills its last bits, as 2.5 or 7 does not.
+    """
+    fits = torch.ones(rows.shape[1], dtype=torch.bool, device=rows.device)
+    fills = ~fits
+    for chunk in chunks(len(rows), rows.shape[1], rows.device):
+        values = rows[chunk].nan_to_num(0)
+        single = values.float()
+        fits &= (single == values).all(0)
+        if not fits.any():
+            break
+        fills |= ((single.view(torch.int32) & 0xFF != 0) & (single != single.round())).any(0)
+    return (fits & fills).cpu()
 
 
 def _check_names(present: list[Hashable], wanted: tuple[Hashable, ...]) -> None:

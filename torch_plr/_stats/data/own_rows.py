@@ -80,7 +80,7 @@ def read_own_rows(
     report = Report(
         n_columns=measurements.n_columns,
         column_names=measurements.names,
-        eps=torch.finfo(values.dtype if counts else torch.float64).eps,
+        eps=measurements.eps(values).tolist() if counts else [0.0] * measurements.n_columns,
         tallies=tallies,
         levels=labels.levels,
         n_given=measurements.n_rows,

@@ -21,7 +21,7 @@ class Report(NamedTuple):
 
     n_columns: int
     column_names: tuple[Hashable, ...] | None
-    eps: float  # The relative precision of the measurements.
+    eps: list[float]  # Each column's relative precision, or zeros if there are no rows.
     tallies: dict[Hashable, GroupCount]  # By the group's label.
     levels: list[Hashable]  # The declared order of categorical labels.
     n_given: int  # All rows, with those that do not count.
@@ -36,7 +36,7 @@ class Census(NamedTuple):
 
     n_columns: int
     names: tuple[Hashable, ...] | None
-    eps: float
+    eps: list[float]
     groups: tuple[Hashable, ...]
     counts: tuple[int, ...]
     sizes: tuple[float, ...]
@@ -60,7 +60,7 @@ def combine_reports(reports: Sequence[Report], missing: Missing) -> Census:
     return Census(
         n_columns=reports[0].n_columns,
         names=reports[0].column_names,
-        eps=max(report.eps for report in reports),
+        eps=[max(each) for each in zip(*(report.eps for report in reports), strict=True)],
         groups=groups,
         counts=tuple(counts),
         sizes=tuple(sizes),

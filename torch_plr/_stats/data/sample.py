@@ -13,7 +13,7 @@ from torch_plr._stats.data.own_rows import read_own_rows, tally
 from torch_plr._stats.data.processes import Processes
 from torch_plr._stats.data.reports import combine_reports
 from torch_plr._stats.data.rows import Rows
-from torch_plr._stats.data.subspace import Rank, restricted
+from torch_plr._stats.data.subspace import Rank, eps_along, restricted
 from torch_plr._stats.data.summation import sum_moments
 
 # Beyond this, diagonal models do without the covariances, and so without their chi-square.
@@ -31,7 +31,7 @@ class Sample:
         pair_weights: (k, d, d), the weight of the rows that have each pair of columns. It is None
             if there are no gaps, and only a diagonal if the covariances are.
         is_weighted: Whether any process was given weights.
-        eps: The relative precision in which the measurements were given.
+        eps: (d,), the relative precision in which each variable was given.
         notes: Caveats that go into every fit of these data.
         processes: Those that hold the rows.
         pooled_labels: In a pooled sample, the rows' labels, which may be missing.
@@ -43,7 +43,7 @@ class Sample:
     counts: tuple[int, ...]
     pair_weights: Tensor | None
     is_weighted: bool
-    eps: float
+    eps: Tensor
     notes: tuple[str, ...]
     processes: Processes
     pooled_labels: Labels | None
@@ -175,7 +175,7 @@ def read_sample(
         counts=census.counts,
         pair_weights=pair_weights,
         is_weighted=census.is_weighted,
-        eps=census.eps,
+        eps=totals.new_tensor(census.eps),
         notes=census.notes,
         processes=processes,
         pooled_labels=own.pooled_labels,
@@ -206,7 +206,8 @@ def _in_subspace(sample: Sample, rank: Rank) -> Sample:
     idle = sample.idle
     if idle is not None:  # A gap spreads over the whole of a projected row.
         idle = _projected(idle, basis).with_gaps_found()
-    return replace(sample, blocks=blocks, moments=moments, idle=idle)
+    eps = eps_along(basis, sample.moments, sample.eps)
+    return replace(sample, blocks=blocks, moments=moments, idle=idle, eps=eps)
 
 
 def _projected(rows: Rows, basis: Tensor) -> Rows:

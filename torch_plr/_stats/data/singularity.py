@@ -1,7 +1,7 @@
 """Refuse covariance matrices that are singular as far as the input's precision can tell.
 
-`input_eps` is the relative precision of the measurements. The checks apply to the covariances after
-any `shrinkage`, as those are what is fitted.
+`input_eps` is the relative precision of the measurements, as one number or as (d,). The checks
+apply to the covariances after any `shrinkage`, as those are what is fitted.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ class SingularError(ValueError):
 
 def check_variances(
     moments: Moments,
-    input_eps: float,
+    input_eps: Tensor | float,
     shrinkage: float,
     by_group: bool,
     by_column: bool,
@@ -54,7 +54,10 @@ def check_variances(
 
 
 def check_regular(
-    moments: Moments, input_eps: float, shrinkage: float, counts: Sequence[float] | None = None
+    moments: Moments,
+    input_eps: Tensor | float,
+    shrinkage: float,
+    counts: Sequence[float] | None = None,
 ) -> None:
     """Refuse a group whose covariance matrix is not positive definite, and say why it is not.
 
@@ -85,7 +88,7 @@ def _shrunk(moments: Moments, shrinkage: float) -> Moments:
     return moments.shrunk(shrinkage)
 
 
-def _rounding_variances(moments: Moments, input_eps: float) -> Tensor:
+def _rounding_variances(moments: Moments, input_eps: Tensor | float) -> Tensor:
     """Bound the variances, (k, d), that rounding alone could give: (eps / 2)^2 times mean(x^2)."""
     return (input_eps / 2) ** 2 * (moments.centres().square() + moments.variances())
 

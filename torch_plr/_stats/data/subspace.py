@@ -18,11 +18,11 @@ _NULL_VARIANCE = 1e-8
 _SHARE_WORTH_A_WARNING = 0.01
 
 
-def restricted(moments: Moments, rank: Rank, input_eps: float) -> Moments:
+def restricted(moments: Moments, rank: Rank, input_eps: Tensor | float) -> Moments:
     """Express the moments in a subspace of that `rank`, unless it is the whole space.
 
     A number asks for so many leading components of the pooled covariance, and "auto" for all that
-    varies by more than rounding. `input_eps` is the relative precision of the measurements.
+    varies by more than rounding. `input_eps` is the columns' relative precision.
     """
     d = moments.d
     is_count = isinstance(rank, Integral) and not isinstance(rank, bool) and 1 <= int(rank) <= d
@@ -38,7 +38,17 @@ def restricted(moments: Moments, rank: Rank, input_eps: float) -> Moments:
     return moments if basis is None else _projected(moments, basis)
 
 
-def _varying_basis(moments: Moments, input_eps: float) -> Tensor | None:
+def eps_along(basis: Tensor, moments: Moments, input_eps: Tensor) -> Tensor:
+    """Find the relative precision, (rank,), of the coordinates in `basis`, (d, rank).
+
+    Each column's `input_eps`, (d,), counts by that column's share of the coordinate's magnitude.
+    """
+    mean_squares = moments.pool(moments.centres().square() + moments.variances())
+    parts = basis.square() * mean_squares.unsqueeze(-1)
+    return (input_eps.square() @ (parts / parts.sum(0).clamp_min(1e-300))).sqrt()
+
+
+def _varying_basis(moments: Moments, input_eps: Tensor | float) -> Tensor | None:
     """Find an orthonormal basis, (d, rank), of what is orthogonal to every constraint on the data.
 
     The constraints are the null vectors of the pooled correlation matrix, so that units play no

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from torch import Tensor
+
 from torch_plr._stats.data.coverage import describe_unseen
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.sample import Sample
@@ -13,7 +15,7 @@ from torch_plr._stats.models.structures import Structure
 def check_moments(
     structure: Structure,
     moments: Moments,
-    eps: float,
+    eps: Tensor | float,
     shrinkage: float,
     counts: Sequence[float] | None = None,
 ) -> None:
