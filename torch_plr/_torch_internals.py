@@ -30,6 +30,8 @@ _saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _fp32_precision = _find("_C._get_fp32_precision_getter")
 # Whether autocast is, or may be, on for some device. Asking for one device takes much longer.
 may_autocast: Callable[[], bool] = _find("_C._is_any_autocast_enabled") or (lambda: True)
+# The only sampler of the gamma distribution that takes a generator, or None.
+standard_gamma = _find("_standard_gamma")
 # The method by which `DataParallel` makes a shallow copy of a module.
 REPLICATE = "_replicate_for_data_parallel"
 

@@ -1,4 +1,4 @@
-"""Ways to draw data sets like a fitted one. They use the CPU's global generator.
+"""Ways to draw data sets like a fitted one. They draw on the CPU, from `seeding.generator`.
 
     scheme              in the literature               it assumes
     `with_replacement`  the nonparametric bootstrap     independent rows
@@ -27,6 +27,7 @@ from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family, Normal, draw_chi_square, draw_directions
 from torch_plr._stats.models.likelihood import squared_distances
 from torch_plr._stats.models.radial import draw_distances
+from torch_plr._stats.seeding import generator
 
 # For memory, a batch of data sets holds about this many numbers at most.
 _MOST_ENTRIES = 2**22
@@ -132,12 +133,12 @@ def _normal_moments(moments: Moments, estimate: Estimate, count: int) -> Draws:
     k, d, roots = moments.k, moments.d, as_dense(estimate.roots())
     sizes = torch.tensor(moments.sizes, dtype=torch.float64, device="cpu").unsqueeze(-1)
     squares = draw_chi_square((sizes - 1 - torch.arange(d, device="cpu")).expand(count, -1, -1))
-    below = sizes.new_empty(count, k, d, d).normal_().tril_(-1)
+    below = sizes.new_empty(count, k, d, d).normal_(generator=generator()).tril_(-1)
     factors = roots @ (below + squares.sqrt().diag_embed()).to(moments.weights)
     covariances = factors @ factors.mT / moments.weights[:, None, None]
     means = estimate.means.expand(count, -1, -1)
     if moments.means is not None:
-        shifts = (torch.randn_like(squares) / sizes.sqrt()).to(means)
+        shifts = (torch.empty_like(squares).normal_(generator=generator()) / sizes.sqrt()).to(means)
         means = means + (roots @ shifts.unsqueeze(-1)).squeeze(-1)
     return Draws(moments.weights, means, covariances, blocks=[])
 
@@ -147,7 +148,8 @@ def permuted(sample: Sample) -> Scheme:
     pooled, sizes = torch.cat(deviations(sample), 1), list(sample.counts)
 
     def draw(count: int) -> Draws:
-        order = torch.rand(count, sum(sizes), dtype=torch.float64, device="cpu").argsort(1)
+        keys = torch.empty(count, sum(sizes), dtype=torch.float64, device="cpu")
+        order = keys.uniform_(generator=generator()).argsort(1)
         blocks = pooled[:, order.to(pooled.device)].transpose(0, 1).split(sizes, 2)
         return _described(sample.moments, list(map(Rows, blocks)))
 
@@ -186,7 +188,7 @@ def _frequencies(rows: Rows, size: float, count: int) -> Tensor:
         if size > max(rows.size, _MOST_ROWS) or (weights % 1).any():
             gammas = draw_chi_square(2 * weights.expand(count, -1))
             return gammas * (size / gammas.sum(-1, keepdim=True))
-    picks = torch.randint(int(size), (count, int(size)), device="cpu")
+    picks = torch.randint(int(size), (count, int(size)), generator=generator(), device="cpu")
     picked_rows = torch.searchsorted(weights.cumsum(0), picks + 0.5)
     ones = weights.new_ones(picked_rows.shape)
     return weights.new_zeros(count, rows.size).scatter_add_(1, picked_rows, ones)
@@ -214,7 +216,7 @@ def at_distances(
         own, parts = estimate.of_groups(slice(group, group + 1)), []
         for run, y in zip(runs[group], distances[group], strict=True):
             if replaces:
-                y = y[torch.randint(len(y), (count, len(y)), device="cpu")]
+                y = y[torch.randint(len(y), (count, len(y)), generator=generator(), device="cpu")]
             else:
                 y = y.expand(count, -1)
             values = _placed(draw_directions(y, sample.moments.d), estimate, group)

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_plr._map.constants import table_on
+from torch_plr._stats.seeding import generator, through_global_generator
+from torch_plr._torch_internals import standard_gamma
 
 
 class Derivatives(NamedTuple):
@@ -297,6 +299,9 @@ class Family:
     def exact_distance_draws(self, n: int, d: int, shape: Tensor) -> Tensor | None:
         """Draw squared Mahalanobis distances for one group, if there is an exact method.
 
+        Draw from torch's global generator. Under a ``seed``, that is seeded for this call and then
+        restored, so no other thread should draw from it without a seed meanwhile.
+
         Args:
             n: The number of draws.
             d: The number of variables.
@@ -400,11 +405,16 @@ def normal_log_density(y: Tensor, d: int) -> Tensor:
 
 
 def draw_chi_square(degrees_of_freedom: Tensor) -> Tensor:
-    return torch.distributions.Chi2(degrees_of_freedom, validate_args=False).sample()
+    """Draw one value for each of the `degrees_of_freedom`, of any shape."""
+    if standard_gamma is None:
+        with through_global_generator():
+            return torch.distributions.Chi2(degrees_of_freedom, validate_args=False).sample()
+    draws = 2 * standard_gamma(degrees_of_freedom.detach() / 2, generator())
+    return draws.clamp_min_(torch.finfo(draws.dtype).tiny)
 
 
 def draw_directions(radii_squared: Tensor, d: int) -> Tensor:
     """Draw points (..., d) at these squared distances from the origin, in uniform directions."""
-    z = torch.randn(*radii_squared.shape, d, dtype=radii_squared.dtype, device=radii_squared.device)
+    z = radii_squared.new_empty(*radii_squared.shape, d).normal_(generator=generator())
     lengths = torch.linalg.vector_norm(z, dim=-1, keepdim=True)
     return z / lengths.clamp_min(torch.finfo(z.dtype).tiny) * radii_squared.sqrt().unsqueeze(-1)

@@ -14,6 +14,7 @@ from torch_plr._stats.models.family import (
     draw_chi_square,
     normal_log_density,
 )
+from torch_plr._stats.seeding import generator
 
 
 def largest_beta(d: int, bound: str) -> float:
@@ -114,5 +115,6 @@ def draw_distances(beta: Tensor, d: int) -> Tensor:
         h = torch.exp(d / 4 * torch.log(y / d) + (d - y) / 4)
         ratio = (1 - share + share * (y - m).square() / (2 * m)) * h
         draws[waiting] = y
-        waiting = waiting[torch.rand_like(y) * (1 - share + share * peak) > ratio]
+        uniform = torch.empty_like(y).uniform_(generator=generator())
+        waiting = waiting[uniform * (1 - share + share * peak) > ratio]
     return draws.reshape(beta.shape)

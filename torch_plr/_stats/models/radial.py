@@ -1,12 +1,14 @@
 """What follows from a radial density by integrating over the squared distance y."""
 
 import math
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from torch_plr._map.constants import constant
 from torch_plr._stats.models.family import Family, Information
+from torch_plr._stats.seeding import generator, through_global_generator
 
 _LOG_RANGE = 120.0  # Enough for tails well beyond the Cauchy's.
 _FINE, _COARSE = 8001, 129
@@ -78,10 +80,12 @@ def quantiles(family: Family, shape_parameters: Tensor, d: int, probabilities: T
 
 def draw_distances(family: Family, shape_parameters: Tensor, d: int, n: int) -> Tensor:
     """Draw y `n` times for one group: exactly if the family can, and otherwise from quantiles."""
-    exact = family.exact_distance_draws(n, d, shape_parameters)
+    is_built_in = str(family.exact_distance_draws.__module__).startswith("torch_plr.")
+    with nullcontext() if is_built_in else through_global_generator():
+        exact = family.exact_distance_draws(n, d, shape_parameters)
     if exact is not None:
         return exact
-    uniform = torch.rand(n, dtype=shape_parameters.dtype, device=shape_parameters.device)
+    uniform = shape_parameters.new_empty(n).uniform_(generator=generator())
     return quantiles(family, shape_parameters, d, uniform)
 
 

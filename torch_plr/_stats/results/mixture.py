@@ -21,7 +21,7 @@ from torch_plr._stats.results.notes import notes_of
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.summary import Summary
 from torch_plr._stats.search.fitted import Fitted
-from torch_plr._stats.seeding import seeded
+from torch_plr._stats.seeding import generator, seeded
 from torch_plr._stats.warning import held_warnings
 
 VERSION = 1
@@ -151,7 +151,8 @@ class MixtureResult(CPCResult):
         if not (isinstance(n, Integral) and int(n) > 0):
             return super().sample(n, seed=seed)
         with seeded(seed):
-            picks = torch.multinomial(self._fitted.moments.weights.cpu(), int(n), replacement=True)
+            weights = self._fitted.moments.weights.cpu()
+            picks = torch.multinomial(weights, int(n), replacement=True, generator=generator())
             rows, _ = super().sample(picks.bincount(minlength=len(self.groups)).tolist())
         # The rows come group by group. Put them in the order of the picks.
         places = picks.argsort(stable=True).argsort().to(rows.device)
