@@ -1,6 +1,7 @@
 """Press Ctrl-C at every place in turn."""
 
 import itertools
+import linecache
 import sys
 from pathlib import Path
 
@@ -12,27 +13,42 @@ from torch_plr._map import suspension
 PACKAGE = str(Path(torch_plr.__file__).parent)
 
 
-def is_interrupted(function, line_number):
-    """Call `function`, and interrupt it before the n-th line that the package runs, if any."""
-    lines = itertools.count()
+def is_interrupted(function, place_number):
+    """Call `function`, and interrupt it at the n-th place in the package, if it gets that far.
 
-    def trace(frame, event, _):
-        file = frame.f_code.co_filename
-        # Python takes no signal just as a `with` block ends, where this would keep a lock for good.
-        if not file.startswith(PACKAGE) or file == suspension.__file__:
-            return None
-        if event == "line" and next(lines) == line_number:
+    The places are where Python takes signals: on entering a function, after a built-in one, and
+    where a loop turns back.
+    """
+    places, last_lines = itertools.count(), {}
+
+    def reach(frame):
+        file, is_generator = frame.f_code.co_filename, frame.f_code.co_name == "<genexpr>"
+        # An interrupt there leaves TF32 suspended, which changes no weight but upsets later tests.
+        is_ours = file.startswith(PACKAGE) and file != suspension.__file__
+        if is_ours and not is_generator and next(places) == place_number:
             raise KeyboardInterrupt
-        return trace
 
-    n_inside, earlier = suspension._MATMUL_SUSPENSION._n_inside, sys.gettrace()
-    sys.settrace(trace)
+    def on_call(frame, event, _):
+        if event in ("call", "c_return"):
+            reach(frame)
+
+    def on_line(frame, event, _):
+        if not frame.f_code.co_filename.startswith(PACKAGE):
+            return None
+        is_loop = linecache.getline(frame.f_code.co_filename, frame.f_lineno).split()[:1] == ["for"]
+        if event == "line" and is_loop and frame.f_lineno < last_lines[id(frame)]:
+            reach(frame)
+        last_lines[id(frame)] = frame.f_lineno
+        return on_line
+
+    sys.setprofile(on_call)
+    sys.settrace(on_line)
     try:
         with torch.enable_grad():
             function()
     except KeyboardInterrupt:
         return True
     finally:
-        sys.settrace(earlier)
-        suspension._MATMUL_SUSPENSION._n_inside = n_inside
+        sys.setprofile(None)
+        sys.settrace(None)
     return False

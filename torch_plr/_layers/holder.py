@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+from torch_plr._layers.fusing.slot import fused_weight
 from torch_plr._layers.integration.compiled import DYNAMO_TAKES_MODULES, outside_the_graph
 from torch_plr._layers.integration.sharding import is_sharded, read_whole
 from torch_plr._layers.state.assignment import check_plain_weight, move_for, write_move
@@ -26,7 +27,7 @@ class Holder(Converting, parametrize.ParametrizationList):
         parameter = self.original
         first: Any
         first, *others = self
-        weight = first._slot.weight(first, parameter)  # None, except in a fused model's pass.
+        weight = fused_weight(first, parameter)  # None, except in a fused model's pass.
         if weight is None:
             weight = first(_make_ready(first, parameter))
         for parametrization in others:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.choices import BASES, BaseName
-from torch_plr._layers.fusing.slot import Slot
 from torch_plr._layers.integration.compiled import compiled_plr
 from torch_plr._layers.rebasing.step_count import watch_steps
 from torch_plr._layers.state.stateful import Stateful
@@ -73,7 +72,6 @@ class PLROrthogonal(Stateful):
             raise ValueError(f'capturable=True needs base="dense". Got base={base!r}.')
         super().__init__(base)
         self.capturable = bool(capturable)
-        self._slot = Slot()
         if capturable:  # Measuring its drift would take a host read.
             self._upkeep.warns_far_out = False
             watch_steps(self)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.finding import Layer
-from torch_plr._layers.fusing.slot import Share, Slot
+from torch_plr._layers.fusing.slot import Share, Slot, Slots, running
 from torch_plr._layers.fusing.stacked_autograd import trainable_shares
 from torch_plr._layers.fusing.weight_cache import WeightCache
 from torch_plr._layers.integration.compiled import can_fuse_while_tracing, compiled_plr
@@ -50,40 +50,44 @@ class Fusion:
 
     def run(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """Call `function` with the layers' slots filled."""
-        slots: list[Slot] = []
+        if torch.compiler.is_compiling():
+            if not can_fuse_while_tracing():
+                return function(*args, **kwargs)
+            kind, fill = "compiled", self._fill_while_compiling
+        else:
+            kind, fill = "eager", self._fill_eagerly
+        outer: Slots = getattr(running, kind)
+        own: Slots = {}
         try:
-            if torch.compiler.is_compiling():
-                self._fill_while_compiling(slots)
-            else:
-                self._fill_eagerly(slots)
+            fill(own, outer)
+            setattr(running, kind, {**outer, **own})
             return function(*args, **kwargs)
         finally:
-            for slot in slots:
+            setattr(running, kind, outer)  # First, as Ctrl-C can stop any later line.
+            for slot in own.values():  # They and the graph refer to each other.
                 slot.share = slot.fill = None
 
-    def _fill_eagerly(self, slots: list[Slot]) -> None:
+    def _fill_eagerly(self, slots: Slots, outer: Slots) -> None:
         # A checkpointed region must do the same work when it runs again, outside this pass.
         if not is_eager() or are_saved_tensors_hooked():
             return
-        trainable, frozen = self._group_layers(slots)
+        trainable, frozen = self._group_layers(slots, outer)
         if torch.is_grad_enabled():
             self._trainable_cache.clear()
             stacks = [Stack(*group) for group in trainable]
-            _hand_out(stacks, trainable_shares(stacks, on_backward=partial(_withdraw, slots)))
+            _hand_out(slots, stacks, trainable_shares(stacks, partial(_withdraw, slots)))
         else:
-            _fill_from_cache(self._trainable_cache, trainable)
+            _fill_from_cache(slots, self._trainable_cache, trainable)
         if not frozen:
             self._frozen_cache.clear()
         # Put off, since a frozen momentum encoder is often updated in the middle of a pass.
-        fill = partial(_fill_from_cache, self._frozen_cache, frozen)
+        fill = partial(_fill_from_cache, slots, self._frozen_cache, frozen)
         for group in frozen:
             for layer in group.layers:
-                layer.parametrization._slot.fill = fill
+                slots[layer.parametrization].fill = fill
 
-    def _fill_while_compiling(self, slots: list[Slot]) -> None:
-        if not can_fuse_while_tracing():
-            return
-        trainable, frozen = self._group_layers(slots)
+    def _fill_while_compiling(self, slots: Slots, outer: Slots) -> None:
+        trainable, frozen = self._group_layers(slots, outer)
         # A graph can put nothing off, so frozen layers beside trainable ones are left alone.
         for group in trainable or frozen:
             stack = Stack(group.layers, group.parameters, keeps_gradient=True)
@@ -91,17 +95,20 @@ class Fusion:
             columns = compiled_plr(
                 stack.operand(), stack.form, stack.capturable, watched_base, stack.n_layers
             )
-            _hand_out([stack], [stack.unstack(columns)])
+            _hand_out(slots, [stack], [stack.unstack(columns)])
 
-    def _group_layers(self, slots: list[Slot]) -> tuple[list[_Group], list[_Group]]:
-        """Return the trainable groups and the frozen ones, and add their layers' `slots`."""
+    def _group_layers(self, slots: Slots, outer: Slots) -> tuple[list[_Group], list[_Group]]:
+        """Return the trainable groups and the frozen ones, and add empty `slots` for their layers.
+
+        Layers that an `outer` pass has seen to are left out.
+        """
         trainable: list[_Group] = []
         frozen: list[_Group] = []
         is_grad_enabled = torch.is_grad_enabled()
         for members, is_small in self._alike:
             groups: dict[Any, _Group] = {}
             for layer in members:
-                parameter = _stackable_parameter(layer)
+                parameter = _stackable_parameter(layer, outer)
                 if parameter is None:
                     continue
                 if is_grad_enabled and parameter.requires_grad and not is_small:
@@ -111,7 +118,7 @@ class Fusion:
                     groups[key] = _Group([], [])
                 groups[key].layers.append(layer)
                 groups[key].parameters.append(parameter)
-                slots.append(layer.parametrization._slot)
+                slots[layer.parametrization] = Slot()
             for layers, parameters in groups.values():
                 chosen = trainable if parameters[0].requires_grad else frozen
                 for part in split_by_size(layers):
@@ -119,11 +126,11 @@ class Fusion:
         return trainable, frozen
 
 
-def _stackable_parameter(layer: Layer) -> Tensor | None:
+def _stackable_parameter(layer: Layer, outer: Slots) -> Tensor | None:
     """Return the layer's parameter, or None if this pass must leave the layer alone."""
     parametrization, parameter = layer.parametrization, getattr(layer.holder, PARAMETER, None)
-    slot = parametrization._slot
-    if slot.share is not None or slot.fill is not None:  # An outer pass has seen to it.
+    slot = outer.get(parametrization)
+    if slot is not None and (slot.share is not None or slot.fill is not None):
         return None
     # FSDP reduces each module's gradients before a stack that spans modules would have made them.
     if parameter is None or is_managed_by_fsdp(layer.holder):
@@ -135,25 +142,24 @@ def _stackable_parameter(layer: Layer) -> Tensor | None:
     return parameter
 
 
-def _fill_from_cache(cache: WeightCache, groups: list[_Group]) -> None:
+def _fill_from_cache(slots: Slots, cache: WeightCache, groups: list[_Group]) -> None:
     stacks = [Stack(*group) for group in groups]
-    _hand_out(stacks, cache.shares(stacks))
+    _hand_out(slots, stacks, cache.shares(stacks))
 
 
-def _hand_out(stacks: Sequence[Stack], shares: Sequence[Sequence[Tensor]]) -> None:
+def _hand_out(slots: Slots, stacks: Sequence[Stack], shares: Sequence[Sequence[Tensor]]) -> None:
     """Put each layer's share, `shares[stack][layer]`, into its slot."""
-    is_compiled = torch.compiler.is_compiling()
     for stack, of_stack in zip(stacks, shares, strict=True):
         for layer, parameter, columns in zip(stack.layers, stack.parameters, of_stack, strict=True):
-            slot = layer.parametrization._slot
-            slot.share = Share(columns, parameter, version_of(parameter), is_compiled)
+            slot = slots[layer.parametrization]
+            slot.share = Share(columns, parameter, version_of(parameter))
             slot.fill = None
 
 
-def _withdraw(slots: list[Slot]) -> None:
+def _withdraw(slots: Slots) -> None:
     """Empty the slots after a backward pass inside the call, as in Lightning's manual mode.
 
     An optimiser may step next, and a fused optimiser does so without raising any version.
     """
-    for slot in slots:
+    for slot in slots.values():
         slot.share = None

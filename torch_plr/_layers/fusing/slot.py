@@ -1,12 +1,13 @@
 """Where a fused pass leaves a layer its share of the kernel's result, and when that may be used."""
 
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_plr._layers.integration.compiled import compiled_plr
+from torch_plr._layers.integration.compiled import DYNAMO_TAKES_MODULES, compiled_plr
 from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._torch_internals import are_saved_tensors_hooked, is_transformed, version_of
@@ -18,11 +19,10 @@ class Share(NamedTuple):
     columns: Tensor
     parameter: Tensor
     version: Any
-    is_compiled: bool
 
 
 class Slot:
-    """A layer's place for its `share`, which is empty outside a fused pass.
+    """A layer's place for its `share` in one fused pass.
 
     If computing the share has been put off until it is first read, `fill` does that.
     """
@@ -31,12 +31,9 @@ class Slot:
         self.share: Share | None = None
         self.fill: Callable[[], None] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Slot, ()  # A copy of a layer is in no pass.
-
     def weight(self, parametrization: Any, parameter: Tensor) -> Tensor | None:
         """Return the layer's weight, or None if it must compute its own."""
-        if (self.share is None and self.fill is None) or is_transformed():
+        if is_transformed():
             return None
         if torch.compiler.is_compiling():
             return self._compiled_weight(parametrization, parameter)
@@ -45,14 +42,14 @@ class Slot:
             return None
         if self.fill is not None:
             self.fill()
-        share = self._share_for(parameter, is_compiling=False)
+        share = self._share_for(parameter)
         if share is None or share.version is None or share.version != version_of(parameter):
             return None
         # A copy, as the reader may write to it like any computed weight.
         return parametrization.base.weight(share.columns.clone(), parameter)
 
     def _compiled_weight(self, parametrization: Any, parameter: Tensor) -> Tensor | None:
-        share = self._share_for(parameter, is_compiling=True)
+        share = self._share_for(parameter)
         if share is None:
             return None
         base = parametrization.base
@@ -65,15 +62,43 @@ class Slot:
         )
         return base.weight(columns, parameter)
 
-    def _share_for(self, parameter: Tensor, is_compiling: bool) -> Share | None:
+    def _share_for(self, parameter: Tensor) -> Share | None:
         """Return the share, if it was made from this very tensor and under these conditions."""
         share = self.share
-        # `functional_call` swaps the parameter, and a graph break leaves the compiled code.
-        if share is None or share.parameter is not parameter or share.is_compiled != is_compiling:
+        if share is None or share.parameter is not parameter:  # `functional_call` swaps it.
             return None
         if torch.is_grad_enabled() and parameter.requires_grad != share.columns.requires_grad:
             return None
         return share
+
+
+Slots = dict[Any, Slot]  # By the layer's parametrisation.
+
+
+class Running(threading.local):
+    """The slots of the fused passes that this thread is in, with those of compiled code apart.
+
+    A pass ends by one assignment here, so neither Ctrl-C nor another thread can leave its weights
+    for a later pass to find.
+    """
+
+    def __init__(self) -> None:
+        self.eager: Slots = {}
+        self.compiled: Slots = {}
+
+
+running = Running()
+
+
+def fused_weight(parametrization: Any, parameter: Tensor) -> Tensor | None:
+    """Return the weight that a running pass holds for this layer, or None."""
+    if not torch.compiler.is_compiling():
+        slots = running.eager
+    else:
+        slots = running.compiled if DYNAMO_TAKES_MODULES else {}
+    if not slots or parametrization not in slots:
+        return None
+    return slots[parametrization].weight(parametrization, parameter)
 
 
 @torch.compiler.allow_in_graph

@@ -46,7 +46,8 @@ class WeightCache:
                 sources = _sources(stack)
                 if stack.n_layers == 1:  # Those of a longer stack are copies already.
                     sources = [tensor.clone() for tensor in sources]
-                self._entries[key] = _Entry(sources, shares[key])
+                # A new dict, as a pass in another thread may be reading the old one.
+                self._entries = self._entries | {key: _Entry(sources, shares[key])}
         return [shares[key] for key in by_key]
 
     def _current_entries(self, stacks: dict[Hashable, Stack]) -> dict[Hashable, _Entry]:
