@@ -264,3 +264,13 @@ def test_an_embedding_with_a_largest_norm_trains(kind, base):
     (expected,) = torch.autograd.grad(embedding.weight, packed(embedding), plain.weight.grad)
     assert_close(packed(embedding).grad, expected)
     assert deviation(embedding.weight) < 2e-5
+
+
+def test_forward_takes_either_released_keyword():
+    layer = orthogonal(nn.Linear(3, 5))
+    parametrization, parameter = layer.parametrizations.weight[0], packed(layer)
+    for keyword in ("parameter", "packed"):
+        assert torch.equal(parametrization(**{keyword: parameter}), layer.weight)
+    for arguments in ({}, {"parameter": parameter, "packed": parameter}):
+        with pytest.raises(TypeError, match="one tensor"):
+            parametrization(**arguments)

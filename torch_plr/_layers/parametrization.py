@@ -76,7 +76,7 @@ class PLROrthogonal(Stateful):
             self._upkeep.warns_far_out = False
             watch_steps(self)
 
-    def forward(self, parameter: Tensor) -> Tensor:
+    def forward(self, parameter: Tensor | None = None, *, packed: Tensor | None = None) -> Tensor:
         """Compute the orthogonal weight from the unconstrained parameter.
 
         The base builds A from `parameter`, and the weight is ``W = A R^-1`` with ``R'R = A'A``. So
@@ -86,11 +86,13 @@ class PLROrthogonal(Stateful):
         Args:
             parameter: A tensor with the shape of ``module.parametrizations.weight.original``.
                 That is the weight's shape for the dense base, and a packed triangle otherwise.
+            packed: Another name for `parameter`.
 
         Returns:
             The weight, with the shape of the tensor that was registered.
 
         Raises:
+            TypeError: Unless exactly one of `parameter` and `packed` is given.
             ValueError: If this is not registered as the first parametrisation of a tensor, or
                 `parameter` has another shape.
 
@@ -113,6 +115,10 @@ class PLROrthogonal(Stateful):
             >>> torch.allclose(parametrization(packed), W, atol=1e-6)
             True
         """
+        if parameter is None:
+            parameter, packed = packed, None
+        if parameter is None or packed is not None:
+            raise TypeError("Expected one tensor, as either `parameter` or `packed`.")
         self._require_registered()
         return self.base(parameter, partial(self._orthonormalise, parameter))
 
