@@ -227,3 +227,17 @@ def test_a_state_serves_a_strict_functional_call(base):
     saved, layer = make_layer(6, 4, base=base, spread=0.1), make_layer(6, 4, base=base)
     weight = torch.func.functional_call(layer, saved.state_dict(), (), strict=True)
     assert torch.equal(weight, saved.weight)
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (2, 5), (40, 6)])
+@pytest.mark.parametrize("base", ["frame", "dense"])
+def test_a_header_that_a_servers_adam_has_nudged_still_loads(base, shape):
+    """Adam turns the rounding errors of an average into steps of the size of its rate."""
+    saved, layer = make_layer(*shape, base=base, spread=0.1), make_layer(*shape, base=base)
+    state, key = saved.state_dict(), "parametrizations.weight.0._extra_state"
+    for _ in range(10):
+        nudged = state[key] + 0.3 * torch.randn(len(state[key])).sign()
+        layer.load_state_dict(state | {key: nudged})
+        assert torch.equal(layer.weight, saved.weight)
+    with pytest.raises(RuntimeError, match="leave out their entries named _extra_state"):
+        layer.load_state_dict(state | {key: state[key] + torch.eye(7)[-1]})

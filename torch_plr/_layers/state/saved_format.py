@@ -34,6 +34,9 @@ DTYPES = (
 )
 _ROUNDING = 1 / 64  # The relative error of a few operations in bfloat16.
 _LARGEST_HALF = 65504
+_IF_CHANGED = (
+    "If you added, scaled or optimised checkpoints, leave out their entries named _extra_state."
+)
 
 
 def base_key(buffer_name: str) -> str:
@@ -55,18 +58,18 @@ class Header(NamedTuple):
 
     @classmethod
     def decode(cls, tensor: Tensor) -> "Header":
-        version, base, dtype, rows, columns, *shape = tensor.real.tolist()
-        has_known_codes = round(base) < len(_BASE_NAMES) and round(dtype) < len(DTYPES)
-        if round(version) not in (1, VERSION) or not has_known_codes:
+        # A federated optimiser may have nudged the entries. A size that has overflowed stays so.
+        version, base, dtype, rows, columns, *shape = tensor.real.round().tolist()
+        has_known_codes = 0 <= base < len(_BASE_NAMES) and 0 <= dtype < len(DTYPES)
+        if version not in (1, VERSION) or not has_known_codes:
             raise RuntimeError(
                 f"Expected an orthogonal layer saved in format version {VERSION} or earlier. Got "
                 f"version {version:g}, with base {base:g} and dtype {dtype:g}. Upgrade torch_plr "
-                "to load it. If you added or scaled checkpoints, leave out their entries named "
-                "_extra_state."
+                f"to load it. {_IF_CHANGED}"
             )
-        is_wide = rows < columns if round(version) == 1 else rows < 0
+        is_wide = rows < columns if version == 1 else rows < 0
         sizes = (abs(rows), columns, *shape)
-        return cls(_BASE_NAMES[round(base)], DTYPES[round(dtype)], is_wide, sizes)
+        return cls(_BASE_NAMES[int(base)], DTYPES[int(dtype)], is_wide, sizes)
 
     def encode(self, device: torch.device | str = "cpu") -> Tensor:
         rows, *other_sizes = self.sizes
@@ -90,7 +93,7 @@ class Header(NamedTuple):
         return RuntimeError(
             f"Cannot load {where}: it was saved with {saved.describe()}, but this layer has "
             f"{self.describe()}. Build the layer as it was saved; to convert it, load it there and "
-            "assign its weight to this one."
+            f"assign its weight to this one. {_IF_CHANGED}"
         )
 
     def describe(self) -> str:
