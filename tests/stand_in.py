@@ -47,6 +47,8 @@ def refusal(operator, args, options, has_float64):
         return "CUDA loops over the matrices."
     if name == "linalg_cholesky_ex" and options.get("upper"):
         return "CUDA is slower with upper=True."
+    if name == "linalg_solve_triangular" and args[0].shape[:-2].numel() > 8:
+        return "CUDA may use MAGMA, which a graph cannot." if args[0].shape[-1] > 512 else None
     return None
 
 

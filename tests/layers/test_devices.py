@@ -9,8 +9,9 @@ from torch.testing import assert_close
 
 from tests.matrices import BASES, deviation, double, householder_q, make_layer, packed
 from torch_plr import CPCModel, auto_rebase, fuse, orthogonal
-from torch_plr._map import constants, stable
+from torch_plr._map import constants, small, stable
 from torch_plr._map.constants import small_identity
+from torch_plr._map.triangular import inverse_cholesky
 
 
 @pytest.fixture
@@ -53,7 +54,8 @@ def test_steady_training_copies_nothing_from_the_host(base, is_fused, device, tr
         packed(model[1]).detach().mul_(3)  # So that passes take the slower paths too.
         (model(x) - x * (-1) ** step).square().mean().backward()
         optimizer.step()
-    assert not traffic.uploads
+    # Without float64, Householder QR runs on the host, and only this base comes to need it here.
+    assert bool(traffic.uploads) == (base == "permutation" and not traffic.has_float64)
     assert bool(traffic.waits) == (base != "capturable")
 
 
@@ -76,14 +78,20 @@ def test_the_stable_path_ignores_autocast(device):
     assert deviation(weight) < 2e-5
 
 
-def test_without_float64_a_tall_matrix_is_factorised_in_blocks(monkeypatch):
-    heights, qr, matrix = [], torch.linalg.qr, torch.randn(2, 5000, 7)
-    expected = householder_q(double(matrix))
-    monkeypatch.setattr(stable, "has_float64", lambda _: False)
-    monkeypatch.setattr(torch.linalg, "qr", lambda a: heights.append(a.shape[-2]) or qr(a))
-    q, r = stable.householder_qr(matrix)
-    assert max(heights) <= 2048
-    assert_close([q, q @ r], [expected.float(), matrix])
+@pytest.mark.parametrize("base", BASES)
+def test_registering_needs_neither_float64_nor_qr_on_the_default_device(base, device):
+    weight = torch.randn(9, 4)
+    with torch.device(device):
+        layer = nn.Linear(4, 9)
+        layer.weight.detach().copy_(weight)
+        found = orthogonal(layer, base=base).weight
+    assert_close(found.cpu(), householder_q(double(weight)).float())
+
+
+def test_a_large_stack_of_large_matrices_is_solved_in_halves(device):
+    matrices = torch.eye(514) + 0.01 * torch.randn(9, 514, 514)
+    r_inverse = inverse_cholesky((matrices.mT @ matrices).to(device))
+    assert deviation(matrices[-1] @ r_inverse[-1].cpu()) < 2e-5
 
 
 def test_constants_outlive_a_capture_and_none_is_kept_from_one(monkeypatch):
@@ -95,3 +103,5 @@ def test_constants_outlive_a_capture_and_none_is_kept_from_one(monkeypatch):
     assert identity(1) is first
     monkeypatch.setattr(constants, "_is_capturing", lambda _: True)
     assert identity(101) is not identity(101)
+    arguments = (101, torch.float16, torch.device("cpu"))
+    assert small._constants(*arguments) is not small._constants(*arguments)

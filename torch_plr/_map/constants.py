@@ -13,25 +13,26 @@ Maker = TypeVar("Maker", bound=Callable[..., Any])
 
 
 def constant(make: Maker) -> Maker:
-    """Keep the tensor that `make` returns for each set of arguments, like `functools.cache`.
+    """Keep the tensor, or tuple of them, that `make` returns for each set of arguments.
 
     A tracer needs tensors of its own kind, so it neither gets a kept tensor nor leaves one. Nothing
     is ever dropped, since a CUDA graph may hold its address. Nor is a tensor kept if it was made
     during a capture, as it has no values until the graph is replayed.
     """
-    kept: dict[tuple[Hashable, ...], Tensor] = {}
+    kept: dict[tuple[Hashable, ...], Any] = {}
 
     @wraps(make)
-    def get(*arguments: Hashable) -> Tensor:
+    def get(*arguments: Hashable) -> Any:
         if not is_eager():
             return make(*arguments)
-        tensor = kept.get(arguments)
-        if tensor is None:
+        made = kept.get(arguments)
+        if made is None:
             with torch.inference_mode(False):  # Or autograd could not save it later.
-                tensor = make(*arguments)
+                made = make(*arguments)
+            tensor = made[0] if isinstance(made, tuple) else made
             if has_plain_values(tensor) and not _is_capturing(tensor):
-                kept[arguments] = tensor
-        return tensor
+                kept[arguments] = made
+        return made
 
     return cast(Maker, get)
 

@@ -6,21 +6,21 @@ order, so that both give the same bits. It stands in for `kernel.forward` alone,
 pass that also measures the drift, or that comes just after a rebase.
 """
 
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex, solve_triangular
+from torch.linalg import solve_triangular
 
 from torch_plr._map import kernel
 from torch_plr._map.accuracy import tolerance
-from torch_plr._map.constants import small_identity
+from torch_plr._map.constants import constant, small_identity
 from torch_plr._map.form import Form
 from torch_plr._map.packing import MOST_INDEXED, packed_positions
 from torch_plr._map.stable import stable_gradient
 from torch_plr._map.suspension import full_precision
 from torch_plr._map.tracing import needs_stable_backward
+from torch_plr._map.triangular import cholesky_factor
 
 
 def is_small_square(operand: Tensor, form: Form) -> bool:
@@ -38,8 +38,7 @@ class SmallSquare(torch.autograd.Function):
         identity, flat_identity, lapack_identity, positions = _constants(k, dtype, device)
         with full_precision(device):
             a = flat_identity.index_add(0, positions, operand).view(k, k) if is_packed else operand
-            r, _ = cholesky_ex(a.mH.mm(a), upper=True)
-            r.diagonal().abs_()  # As `inverse_cholesky` explains.
+            r = cholesky_factor(a.mH.mm(a))
             r_inverse = solve_triangular(r.mH, lapack_identity, upper=False).mH
             q = a.mm(r_inverse)
             del a, r  # Lowers the peak of memory.
@@ -72,7 +71,7 @@ class SmallSquare(torch.autograd.Function):
         return gradient, None
 
 
-@cache  # Only eager code comes here, so one look-up will do in place of those of `constant`.
+@constant  # One look-up in place of several.
 def _constants(k: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     """Return the identity, also flat and stored by columns, and the `packed_positions`."""
     identity = small_identity(k, dtype, device)

@@ -15,8 +15,6 @@ from torch_plr._map.packing import unpack
 from torch_plr._map.precision import has_float64, widen
 from torch_plr._map.suspension import full_precision
 
-_FEWEST_ROWS_A_BLOCK = 1024
-
 
 def stable_plr(operand: Tensor, form: Form) -> Tensor:
     """Return W = B A R^-1, of shape (..., n, k), in a way that any transform can follow."""
@@ -92,24 +90,11 @@ def _missing_pivots(r: Tensor, n: int) -> Tensor:
 
 def householder_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Return the Q and R for which R's diagonal is not negative, which are continuous in A."""
+    if not has_float64(matrix.device):  # Such a device, as MPS is, may have no QR either.
+        q, r = householder_qr(widen(matrix.cpu()))
+        return q.to(matrix.dtype).to(matrix.device), r.to(matrix.dtype).to(matrix.device)
     # Q is blind to the columns' sizes, and entries near the largest float would overflow.
     sizes = matrix.abs().amax(-2, keepdim=True).clamp_min(1)
-    q, r = _thin_qr(matrix / sizes)
+    q, r = torch.linalg.qr(matrix / sizes)
     signs = 1 - 2 * (r.diagonal(0, -2, -1).real < 0).to(sizes.dtype)
     return q * signs.unsqueeze(-2), r * signs.unsqueeze(-1) * sizes
-
-
-def _thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Do as `torch.linalg.qr`, which on MPS appears to allocate n x n for a tall matrix.
-
-    So on devices without float64, such as MPS, blocks of rows are factorised first, and then the
-    stack of their triangular factors.
-    """
-    n, k = matrix.shape[-2:]
-    height = max(_FEWEST_ROWS_A_BLOCK, 4 * k)
-    if n <= 2 * height or has_float64(matrix.device):
-        return torch.linalg.qr(matrix)
-    blocks = [torch.linalg.qr(block) for block in matrix.tensor_split(n // height, -2)]
-    q_of_stack, r = _thin_qr(torch.cat([block.R for block in blocks], -2))
-    parts = zip(blocks, q_of_stack.split(k, -2), strict=True)
-    return torch.cat([block.Q @ part for block, part in parts], -2), r

@@ -5,6 +5,7 @@ two thirds of the arithmetic. Small matrices, and all matrices on devices where 
 been measured, take one dense call.
 """
 
+import math
 from itertools import pairwise
 from typing import Literal
 
@@ -21,6 +22,9 @@ _BLOCK = 192  # The least width of a block.
 _LARGEST_FOR_LAPACK = 128  # Beyond this size, halving the matrix beats one LAPACK call.
 _LARGEST_FOR_LAPACK_IN_A_BATCH = 16  # torch runs LAPACK on a batch one matrix at a time.
 _LARGE_BATCH = 32
+# By torch's source, CUDA may solve a batch beyond both of these by MAGMA, which is not made for
+# CUDA graphs.
+_LARGEST_FOR_CUBLAS, _MOST_FOR_A_LOOP_OF_CUBLAS = 512, 8
 
 
 def product(a: Tensor, a_part: Part, b: Tensor, b_part: Part, wanted: Part = "full") -> Tensor:
@@ -92,20 +96,35 @@ def inverse_cholesky(gram: Tensor) -> Tensor:
     error, since raising one would cost a host read: callers check what they make of it.
     """
     k = gram.shape[-1]
-    is_large_batch = gram.numel() >= _LARGE_BATCH * k**2
-    largest = _LARGEST_FOR_LAPACK_IN_A_BATCH if is_large_batch else _LARGEST_FOR_LAPACK
-    if k > largest and gram.is_cpu:
+    if k > _largest_in_one_call(gram):
         return _inverse_cholesky_by_halves(gram)
-    r = torch.linalg.cholesky_ex(gram, upper=True).L
-    # A failure can leave a negative pivot, and with it an A R^-1 that is orthogonal but has a
-    # column of the wrong sign. With a positive diagonal, an orthogonal one can only be right.
-    r.diagonal(0, -2, -1).real.abs_()
+    r = cholesky_factor(gram)
     if k <= _LARGEST_FOR_LAPACK:
         identity = small_identity(k, gram.dtype, gram.device).mT
     else:
         identity = torch.eye(k, dtype=gram.dtype, device=gram.device).mT
     # Of the equivalent calls, this has the sides and layouts that LAPACK is fastest on.
     return torch.linalg.solve_triangular(r.mH, identity, upper=False, left=gram.ndim == 2).mH
+
+
+def cholesky_factor(gram: Tensor) -> Tensor:
+    """Return R from the upper triangle of `gram`, with no error if there is none."""
+    if gram.is_cpu:
+        r = torch.linalg.cholesky_ex(gram, upper=True).L
+    else:  # CUDA is slower with `upper=True`, as a CPU is without it.
+        r = torch.linalg.cholesky_ex(gram.mH).L.mH.resolve_conj()
+    # A failure can leave a negative pivot, and with it an A R^-1 that is orthogonal but has a
+    # column of the wrong sign. With a positive diagonal, an orthogonal one can only be right.
+    r.diagonal(0, -2, -1).real.abs_()
+    return r
+
+
+def _largest_in_one_call(gram: Tensor) -> float:
+    """Return the size up to which a batch like this is left to torch's own solvers."""
+    n_matrices = gram.numel() // gram.shape[-1] ** 2
+    if gram.is_cpu:
+        return _LARGEST_FOR_LAPACK_IN_A_BATCH if n_matrices >= _LARGE_BATCH else _LARGEST_FOR_LAPACK
+    return _LARGEST_FOR_CUBLAS if n_matrices > _MOST_FOR_A_LOOP_OF_CUBLAS else math.inf
 
 
 def _inverse_cholesky_by_halves(gram: Tensor) -> Tensor:
