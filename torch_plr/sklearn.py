@@ -10,6 +10,7 @@ import numpy as np
 
 from torch_plr._stats.api.fits import fit
 from torch_plr._stats.api.mixture_fits import fit_mixture
+from torch_plr._stats.api.mixture_options import read_structure
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import are_whole, scale_notes, warn_if_not_counts
 from torch_plr._stats.data.inputs import read_weights
@@ -42,6 +43,8 @@ __all__ = ["CPCMixture", "CommonPrincipalComponents"]
 
 # The shrinkage that `CPCMixture` falls back on where the likelihood is unbounded.
 _LAST_RESORT = 0.01
+# With more columns than this, and more than rows, that would take gigabytes and hours unasked.
+_MOST_COLUMNS_TO_SHRINK = 5000
 # Missing values are left to the fit, whose message names its options.
 _GAPS = {"ensure_all_finite": "allow-nan"}
 
@@ -242,7 +245,8 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
     It wraps `torch_plr.fit_mixture`. With the normal family, ``structure="equal"`` is the
     ``"tied"`` of `GaussianMixture`, and ``"unrelated"`` its ``"full"``. Where few, collinear or
     repeated rows make the likelihood unbounded, it warns and uses a shrinkage of 0.01. It still
-    needs more rows than groups, some variation, and a distinct row for each group.
+    needs more rows than groups, some variation, and a distinct row for each group. Beyond 5,000
+    columns it also needs more rows than columns, or `rank`, `shrinkage` or a diagonal structure.
 
     It needs the extra ``[sklearn]``, and passes all of scikit-learn 1.9's estimator checks.
 
@@ -319,7 +323,8 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         with _undone_on_error(self):
             rows = validate_data(self, _with_nan(X), ensure_min_samples=2, **_GAPS)
             rows = _named(self, X, rows)
-            result = self._regularised_if_needed(partial(fit_mixture, rows, n_groups, **options))
+            attempt = partial(fit_mixture, rows, n_groups, **options)
+            result = self._regularised_if_needed(attempt) if self._may_shrink(rows) else attempt()
             # The result has no label for a row that missing="drop" left out.
             labels = result.labels if len(result.labels) == len(rows) else result.predict(rows)
         self.result_ = result
@@ -503,13 +508,18 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
             rows = np.where((weights == 0)[:, None], 0, rows)
         return self.result_.log_density(rows).numpy(), weights
 
+    def _may_shrink(self, rows: Any) -> bool:
+        """Whether the last resort is more shrinkage than was asked for, and is affordable."""
+        n, d = rows.shape
+        has_full_matrices = self.rank is None and not read_structure(self.structure).is_diagonal
+        is_too_wide = has_full_matrices and d > max(n, _MOST_COLUMNS_TO_SHRINK)
+        return self.shrinkage < _LAST_RESORT and not is_too_wide
+
     def _regularised_if_needed(self, attempt: Callable[..., MixtureResult]) -> MixtureResult:
         """Call `attempt`, and again with shrinkage if it finds the likelihood unbounded.
 
         One warning that says so then takes the place of the first attempt's warnings.
         """
-        if self.shrinkage >= _LAST_RESORT:
-            return attempt()
         with held_warnings() as held:
             try:
                 result = attempt()

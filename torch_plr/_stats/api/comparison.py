@@ -1,6 +1,7 @@
 """`compare`: the paper's four models side by side."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -16,6 +17,7 @@ from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import NORMAL
+from torch_plr._stats.models.requirements import needs_covariances
 from torch_plr._stats.models.structures import CPC, UNRELATED
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Report, Table
@@ -148,7 +150,15 @@ def compare(
         "LN-PC": Model(leptokurtic, UNRELATED),
     }
     resampling = Resampling(resamples, seed).checked()
-    sample = read_sample(x, groups, missing=missing, weights=weights, device=device, rank=rank)
+    sample = read_sample(
+        x,
+        groups,
+        missing=missing,
+        weights=weights,
+        device=device,
+        rank=rank,
+        needs_covariances=partial(needs_covariances, [CPC], shrinkage),
+    )
     if sample.moments.k > 1 and (caveat := correlation_caveat(sample.moments)):
         warn(caveat)
     maxima = fit_groups(sample, list(models.values()), settings, progress=progress)

@@ -1,6 +1,7 @@
 """`fit` and `fit_covariances`: one model for groups that are known."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -14,9 +15,9 @@ from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.processes import Processes
 from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.data.subspace import Rank
-from torch_plr._stats.models.choices import choose_family, choose_structure, names_diagonal
+from torch_plr._stats.models.choices import choose_family, choose_structure, outline_of
 from torch_plr._stats.models.family import NORMAL, Family
-from torch_plr._stats.models.requirements import check_moments
+from torch_plr._stats.models.requirements import check_moments, needs_covariances
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.search.settings import MAX_EVALUATIONS, TOLERANCE, Settings
@@ -119,6 +120,7 @@ def fit(
     with raising_on_all(processes):
         settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
         chosen_family = choose_family(family, beta_bound)
+        outline = outline_of(structure)
     processes.check_same(family=chosen_family.name, beta_bound=beta_bound, settings=settings)
 
     sample = read_sample(
@@ -129,7 +131,7 @@ def fit(
         device=device,
         processes=processes,
         rank=rank,
-        is_diagonal=names_diagonal(structure),
+        needs_covariances=partial(needs_covariances, [outline], shrinkage),
     )
     # `common` can be checked only now that the number of variables is known.
     with raising_on_all(processes):

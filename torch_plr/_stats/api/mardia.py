@@ -1,11 +1,12 @@
 """Mardia's test of multivariate kurtosis."""
 
 import math
+from functools import partial
 from typing import Any, Literal
 
 from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.data.subspace import Rank
-from torch_plr._stats.models.requirements import check_sample
+from torch_plr._stats.models.requirements import check_sample, needs_covariances
 from torch_plr._stats.models.starting_values import sample_kurtosis
 from torch_plr._stats.models.structures import UNRELATED
 from torch_plr._stats.results.table import Table
@@ -44,7 +45,8 @@ def mardia_test(
         >>> round(mardia_test([[-1.0], [1.0]] * 12).excess_kurtosis[0], 9)
         -2.0
     """
-    sample = read_sample(x, groups, missing=missing, rank=rank)
+    needs = partial(needs_covariances, [UNRELATED], 0.0)
+    sample = read_sample(x, groups, missing=missing, rank=rank, needs_covariances=needs)
     if not sample.is_complete:
         raise ValueError('Mardia\'s test needs rows without gaps. Pass missing="drop".')
     check_sample(UNRELATED, sample, 0.0)

@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Literal
 
 import torch
 
 from torch_plr._stats.api.cooperation import raising_on_all
 from torch_plr._stats.api.mixture_driver import fit_mixtures
-from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, why_impossible
+from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, refusal
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.processes import Processes
@@ -18,7 +19,7 @@ from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
-from torch_plr._stats.models.requirements import check_sample
+from torch_plr._stats.models.requirements import check_sample, needs_covariances
 from torch_plr._stats.models.structures import CODES, Structure
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.table import Table
@@ -189,6 +190,7 @@ def compare_mixtures(
         settings = Settings(shrinkage, n_starts)
     processes.check_same(models=list(models), beta_bound=beta_bound, seed=seed, settings=settings)
 
+    tried = list(dict.fromkeys(model.structure for model in models.values()))
     sample = read_sample(
         x,
         groups,
@@ -198,7 +200,7 @@ def compare_mixtures(
         processes=processes,
         rank=rank,
         is_pooled=True,
-        is_diagonal=all(model.structure.is_diagonal for model in models.values()),
+        needs_covariances=partial(needs_covariances, tried, shrinkage),
     )
     data = MixtureData(sample)
     refusals = _refusals(data, models, shrinkage)
@@ -265,6 +267,6 @@ def _refusals(data: MixtureData, models: dict[Key, Model], shrinkage: float) -> 
     for key, model in models.items():
         if model.structure in errors:
             refusals[key] = str(errors[model.structure])
-        elif reason := why_impossible(data, model.k):
-            refusals[key] = reason
+        elif reason := refusal(data, model, shrinkage):
+            refusals[key] = str(reason)
     return refusals

@@ -1,12 +1,13 @@
 """`fit_mixture`: one model for groups that are unknown, or known for only some rows."""
 
+from functools import partial
 from typing import Any, Literal
 
 import torch
 
 from torch_plr._stats.api.cooperation import raising_on_all
 from torch_plr._stats.api.mixture_driver import fit_mixtures
-from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, why_impossible
+from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, refusal
 from torch_plr._stats.api.reporting import warn_of
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
@@ -17,7 +18,7 @@ from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
-from torch_plr._stats.models.requirements import check_sample
+from torch_plr._stats.models.requirements import check_sample, needs_covariances
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.search.fitted import Model
@@ -133,12 +134,12 @@ def fit_mixture(
         processes=processes,
         rank=rank,
         is_pooled=True,
-        is_diagonal=model.structure.is_diagonal,
+        needs_covariances=partial(needs_covariances, [model.structure], shrinkage),
     )
     data = MixtureData(sample)
     check_sample(model.structure, data.sample, shrinkage)
-    if reason := why_impossible(data, k):
-        raise ValueError(reason)
+    if error := refusal(data, model, shrinkage):
+        raise error
 
     (result,) = fit_mixtures(data, [model], settings, seed, start, progress)
     if isinstance(result, CollapseError):

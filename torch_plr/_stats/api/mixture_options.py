@@ -4,8 +4,14 @@ from numbers import Integral
 from typing import Any
 
 from torch_plr._stats.mixtures.data import MixtureData
+from torch_plr._stats.mixtures.degeneracy import Degeneracy
+from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import check_structure_name
 from torch_plr._stats.models.structures import Structure, named
+from torch_plr._stats.search.fitted import Model
+
+# The search accepts a group that is this share of a row short of what it needs.
+_SLACK = 0.1
 
 
 def read_structure(name: Any) -> Structure:
@@ -23,8 +29,29 @@ def read_n_groups(n_groups: Any) -> int:
     return int(n_groups)
 
 
-def why_impossible(data: MixtureData, k: int) -> str | None:
-    """Say why these rows and labels cannot make `k` groups, or return None if they can."""
+def refusal(data: MixtureData, model: Model, shrinkage: float) -> ValueError | None:
+    """Return the error that says why these rows and labels cannot make the model's groups."""
+    if reason := _why_impossible(data, model.k):
+        return ValueError(reason)
+    moments = data.sample.moments
+    degeneracy = Degeneracy(moments.variances()[0], _n_rows(data), is_shrunk=shrinkage > 0)
+    needed = degeneracy.fewest_rows(model.structure)
+    if data.is_labelled or model.k == 1 or model.k * (needed - _SLACK) <= degeneracy.n_rows:
+        return None
+    return CollapseError(
+        f"{degeneracy.n_rows:g} rows cannot fill {model.k} groups: each group of the "
+        f"{model.structure.name} structure needs {needed}, or it collapses. Use fewer groups, or a "
+        f'simpler structure such as "{"EEI" if model.structure.is_diagonal else "equal"}", or '
+        "shrinkage, as in shrinkage=0.01."
+    )
+
+
+def _n_rows(data: MixtureData) -> float:
+    """Count the rows, or add up their weights if that gives more."""
+    return max(data.sample.counts[0], data.sample.moments.sizes[0])
+
+
+def _why_impossible(data: MixtureData, k: int) -> str | None:
     if k < len(data.labels):
         return (
             f"groups holds {len(data.labels)} labels, {list(data.labels)}, but n_groups is {k}. "
@@ -32,7 +59,6 @@ def why_impossible(data: MixtureData, k: int) -> str | None:
         )
     if k > len(data.labels) and data.is_labelled:
         return f"Every row is labelled, so there are {len(data.labels)} groups and not {k}."
-    n_rows = max(data.sample.counts[0], data.sample.moments.sizes[0])  # By count, or by weight.
-    if k >= n_rows:
+    if k >= (n_rows := _n_rows(data)):
         return f"{n_rows:g} rows cannot make {k} groups. Use fewer groups."
     return None

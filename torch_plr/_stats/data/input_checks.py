@@ -24,6 +24,7 @@ def warn_of_row_numbers(measurements: Measurements, rows: Tensor, sizes: Sequenc
     """
     if len(rows) <= 2:
         return
+    can_restart = len(rows) >= 2 * len(sizes)  # Any whole number would number a lone row.
     starts_whole = (rows[:64] % 1 == 0).all(0)  # This rules out most columns cheaply.
     for column in starts_whole.nonzero().flatten().tolist():
         name, values = measurements.name(column), rows[:, column].cpu()
@@ -31,7 +32,8 @@ def warn_of_row_numbers(measurements: Measurements, rows: Tensor, sizes: Sequenc
             is_suspect = len(values.unique()) == len(values)
         else:
             is_suspect = len(values) >= _FEWEST_TO_JUDGE and (
-                _is_numbering(values) or all(map(_is_numbering, values.split(list(sizes))))
+                _is_numbering(values)
+                or (can_restart and all(map(_is_numbering, values.split(list(sizes)))))
             )
         if is_suspect:
             warn(

@@ -1,5 +1,6 @@
 """Read measurements from a tensor, an array or a data frame, with at most one copy."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -177,10 +178,11 @@ def _was_single(rows: Tensor) -> Tensor:
 
 
 def _check_names(present: list[Hashable], wanted: tuple[Hashable, ...]) -> None:
+    counts = Counter(present)
     for name in wanted:
-        if present.count(name) != 1:
+        if counts[name] != 1:
             raise ValueError(
-                f"Expected one column named {name!r}. Got {present.count(name)}, among {present}. "
+                f"Expected one column named {name!r}. Got {counts[name]}, among {present}. "
                 "Rename the columns."
             )
 

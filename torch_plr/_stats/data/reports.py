@@ -16,6 +16,14 @@ class GroupCount(NamedTuple):
     weight: float = 0
 
 
+class Counts(NamedTuple):
+    """The `groups` have so many `rows` each, and are to be fitted in at least `d` dimensions."""
+
+    groups: Sequence[Hashable]
+    rows: Sequence[float]
+    d: int
+
+
 class Report(NamedTuple):
     """What one process tells the others about its rows."""
 

@@ -1,6 +1,8 @@
 """Rows sorted by group, with their moments, and `read_sample`, which makes them of user input."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from torch_plr._stats.data.labels import Labels
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.own_rows import read_own_rows, tally
 from torch_plr._stats.data.processes import Processes
-from torch_plr._stats.data.reports import combine_reports
+from torch_plr._stats.data.reports import Counts, combine_reports
 from torch_plr._stats.data.rows import Rows
 from torch_plr._stats.data.subspace import Rank, eps_along, restricted
 from torch_plr._stats.data.summation import sum_moments
@@ -132,17 +134,16 @@ def read_sample(
     processes: Processes | None = None,
     rank: Rank = None,
     is_pooled: bool = False,
-    is_diagonal: bool = False,
+    needs_covariances: Callable[[Counts], bool] = lambda _: True,
 ) -> Sample:
     """Read and check the user's rows. With several processes, all must call this.
 
-    `is_pooled` asks for all rows in one block, with their labels kept aside. `is_diagonal` says
-    that the model needs only variances. The other arguments are those of `fit`.
+    `is_pooled` asks for all rows in one block, with their labels kept aside. `needs_covariances`
+    is asked before any moment is formed. It raises if the counts alone rule out a fit, and
+    otherwise says whether more than variances are needed. The other arguments are those of `fit`.
     """
     processes = processes or Processes()
-    processes.check_same(
-        missing=missing, is_weighted=weights is not None, rank=rank, is_diagonal=is_diagonal
-    )
+    processes.check_same(missing=missing, is_weighted=weights is not None, rank=rank)
 
     # Read this process's rows.
     own, reports = processes.keep_and_gather(
@@ -153,6 +154,8 @@ def read_sample(
     # Combine the processes' reports. This process may hold no rows of some groups.
     census = combine_reports(reports, missing)
     d = census.n_columns
+    counts = Counts(census.groups, census.counts, _least_dimension(rank, d))
+    is_diagonal = not any(processes.gather(lambda: needs_covariances(counts)))
     no_rows = Rows(torch.empty(d, 0, dtype=torch.float64, device=own.device))
     blocks = [own.blocks.get(group, no_rows) for group in census.groups]
 
@@ -188,6 +191,13 @@ def read_sample(
 
 def whole_if_possible(size: float) -> float:
     return int(size) if size % 1 == 0 else size
+
+
+def _least_dimension(rank: Rank, n_columns: int) -> int:
+    """Bound the fit's dimension from below. A `rank` that is invalid is refused later."""
+    if rank is None:
+        return n_columns
+    return int(rank) if isinstance(rank, Integral) and 1 <= int(rank) <= n_columns else 1
 
 
 def _in_subspace(sample: Sample, rank: Rank) -> Sample:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_plr._stats.data.masks import first_true
 from torch_plr._stats.data.moments import Moments, outer
+from torch_plr._stats.data.reports import Counts
 
 _ALL_CONSTANT = "Every column is constant in every group. Pass data that vary."
 _SHRINK = "or regularise the fit with shrinkage, as in fit(..., shrinkage=0.1)"
@@ -65,7 +66,7 @@ def check_regular(
     """
     moments = _shrunk(moments, shrinkage)
     if not shrinkage:
-        _check_sizes(moments, moments.sizes if counts is None else counts)
+        check_sizes(Counts(moments.groups, counts or moments.sizes, moments.d))
     rounding = _rounding_variances(moments, input_eps)
     if constant := first_true(moments.variances() <= rounding):
         group, column = constant
@@ -149,13 +150,16 @@ def check_range(moments: Moments) -> None:
         )
 
 
-def _check_sizes(moments: Moments, counts: Sequence[float]) -> None:
-    for group, size in zip(moments.groups, counts, strict=True):
-        if size <= moments.d:
+def check_sizes(counts: Counts) -> None:
+    """Refuse a group that has too few rows for a regular covariance matrix."""
+    groups, rows, d = counts
+    for group, size in zip(groups, rows, strict=True):
+        if size <= d:
+            hint = " If x is transposed, pass x.T." if sum(rows) < d else ""
             raise SingularError(
-                f"Group {group!r} has too few rows: {size}, where {moments.d} columns need at "
-                f"least {moments.d + 1}. Drop or merge the group, use fewer columns or a lower "
-                f"rank=, {_SHRINK}."
+                f"Group {group!r} has too few rows: {size}, where {d} columns need at least "
+                f"{d + 1}. Drop or merge the group, use fewer columns or a lower rank=, "
+                f"{_SHRINK}.{hint}"
             )
 
 

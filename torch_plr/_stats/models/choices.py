@@ -51,9 +51,10 @@ def check_structure_name(name: Any, takes_partial: bool) -> None:
         )
 
 
-def names_diagonal(name: Any) -> bool:
-    """Tell whether `name`, which need not have been checked yet, names a diagonal structure."""
-    return isinstance(name, str) and NAMES.get(name, name) in CODES and named(name).is_diagonal
+def outline_of(name: Any) -> Structure:
+    """Build a structure that needs of the data what `name` does, before `common` can be read."""
+    check_structure_name(name, takes_partial=True)
+    return named("unrelated" if name == "partial" else name)
 
 
 def choose_structure(structure: str, common: Any, d: int) -> Structure:

@@ -1,6 +1,7 @@
 """The likelihoods as modules, for a training loop of the user's own."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 import torch
@@ -21,7 +22,7 @@ from torch_plr._stats.models.choices import (
     check_shape_parameters,
     choose_family,
     choose_structure,
-    names_diagonal,
+    outline_of,
 )
 from torch_plr._stats.models.estimate import (
     Estimate,
@@ -35,7 +36,7 @@ from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.likelihood import log_densities
 from torch_plr._stats.models.radial import covariance_factors
-from torch_plr._stats.models.requirements import check_sample
+from torch_plr._stats.models.requirements import check_sample, needs_covariances
 from torch_plr._stats.models.saved_format import Header
 from torch_plr._stats.models.starting_values import guiding_moments, sample_kurtosis
 from torch_plr._stats.models.structures import CPC, Structure
@@ -205,8 +206,10 @@ class CPCModel(nn.Module):
             "rank": options.pop("rank", None),
             "missing": options.get("missing", "raise"),
         }
-        is_diagonal = names_diagonal(options.get("structure"))
-        sample = read_sample(x, groups, weights=weights, is_diagonal=is_diagonal, **reading)
+        if "structure" in options or cls in (CPCModel, LNCPCModel):  # A subclass may set its own.
+            outline = outline_of(options.get("structure", "cpc"))
+            reading["needs_covariances"] = partial(needs_covariances, [outline], 0.0)
+        sample = read_sample(x, groups, weights=weights, **reading)
         moments = sample.moments
         options["device"] = options.get("device") or moments.weights.device
         options["dtype"] = options.get("dtype") or widest(
@@ -215,7 +218,7 @@ class CPCModel(nn.Module):
         model = cls(moments.n_columns, moments.k, **options | _rank_of(moments))
         structure = model._structure
         check_sample(structure, sample, 0.0)
-        guide = guiding_moments(sample, 0.0, is_diagonal)
+        guide = guiding_moments(sample, 0.0, structure.is_diagonal)
         axes = pooled_axes(structure, guide.covariances, guide.weights)
         axes = axes[:, structure.order(moments.d)]
         shape_parameters = model._family.starting_shapes(sample_kurtosis(sample, guide), moments.d)

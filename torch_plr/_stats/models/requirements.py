@@ -7,9 +7,45 @@ from torch import Tensor
 
 from torch_plr._stats.data.coverage import describe_unseen
 from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.reports import Counts
 from torch_plr._stats.data.sample import Sample
-from torch_plr._stats.data.singularity import check_regular, check_variances
+from torch_plr._stats.data.singularity import check_regular, check_sizes, check_variances
 from torch_plr._stats.models.structures import Structure
+
+
+def needs_covariances(structures: Sequence[Structure], shrinkage: float, counts: Counts) -> bool:
+    """Tell whether any structure that the counts allow needs more of the rows than variances.
+
+    If they allow none, this raises the first one's error.
+    """
+    allowed, errors = [], []
+    for structure in structures:
+        try:
+            _check_counts(structure, shrinkage, counts)
+        except ValueError as error:
+            errors.append(error)
+        else:
+            allowed.append(structure)
+    if not allowed:
+        raise errors[0]
+    return not all(structure.is_diagonal for structure in allowed)
+
+
+def _check_counts(structure: Structure, shrinkage: float, counts: Counts) -> None:
+    """Raise if the groups have too few rows for the structure, whatever their values."""
+    for group, count in zip(counts.groups, counts.rows, strict=True):
+        if not count:
+            raise ValueError(
+                f"Every row of group {group!r} was dropped for its missing values. Leave the "
+                'group out, or use missing="marginalize" if its rows hold something.'
+            )
+    if sum(counts.rows) == len(counts.groups) > 1:
+        raise ValueError(
+            f"The {len(counts.groups)} rows each have a label of their own, so nothing varies "
+            "within a group. Pass labels that rows share, and not identifiers."
+        )
+    if not (structure.is_diagonal or shrinkage):
+        check_sizes(counts)
 
 
 def check_moments(
@@ -42,17 +78,12 @@ def check_moments(
 
 
 def check_sample(structure: Structure, sample: Sample, shrinkage: float) -> None:
-    """Raise if a group is empty, the gaps hide something needed, or the moments are singular.
+    """Raise if rows are too few, the gaps hide something needed, or the moments are singular.
 
     Every process must call this.
     """
     moments = sample.moments
-    for group, count in zip(moments.groups, sample.counts, strict=True):
-        if not count:
-            raise ValueError(
-                f"Every row of group {group!r} was dropped for its missing values. Leave the "
-                'group out, or use missing="marginalize" if its rows hold something.'
-            )
+    _check_counts(structure, shrinkage, Counts(moments.groups, sample.counts, moments.d))
     if sample.pair_weights is not None:
         pairs = pairs_needed(structure)
         if fault := describe_unseen(sample.pair_weights, moments.groups, moments.columns, pairs):
