@@ -209,7 +209,7 @@ def test_a_table_has_notes_for_what_cannot_be_fitted(capsys):
     assert table.bic[3, "normal", "unrelated"] is None
     assert "collapsed" in str(table) and "14 rows cannot make 20" in str(table)
     assert table.to_pandas().loc[table.best, "bic"] == min(each.bic for each in table.fits.values())
-    assert "4/4" in capsys.readouterr().err
+    assert "3/3" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -40,9 +40,9 @@ def refusal(data: MixtureData, model: Model, shrinkage: float) -> ValueError | N
         return None
     return CollapseError(
         f"{degeneracy.n_rows:g} rows cannot fill {model.k} groups: each group of the "
-        f"{model.structure.name} structure needs {needed}, or it collapses. Use fewer groups, or a "
-        f'simpler structure such as "{"EEI" if model.structure.is_diagonal else "equal"}", or '
-        "shrinkage, as in shrinkage=0.01."
+        f"{model.structure.name} structure needs {needed}, so some would have collapsed. Use fewer "
+        f'groups, or a simpler structure such as "{"EEI" if model.structure.is_diagonal else "equal"}"'
+        ", or shrinkage, as in shrinkage=0.01."
     )
 
 
