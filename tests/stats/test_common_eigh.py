@@ -110,6 +110,29 @@ def test_a_loss_on_a_tied_plane_has_the_right_gradient(dtype):
     assert (found * move).sum().item() == approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize("gap", [0, 1e-8, 3e-6, 1e-4])
+@pytest.mark.parametrize("start", [None, torch.eye(3)], ids=["default", "identity"])
+def test_the_gradient_of_a_square_root_near_a_tie_is_right_or_warns(gap, start):
+    turn = random_orthogonal(3, 3)
+    matrix = (turn * (1 + gap * torch.arange(3.0).double()) @ turn.T)[None].requires_grad_()
+    values, axes = common_eigh(matrix, start=start)
+    loss = (axes * values[0].sqrt() @ axes.T)[0, 1]
+    if gap < 1e-6:
+        with pytest.warns(RuntimeWarning, match="may be wrong: two eigenvalues tie"):
+            loss.backward()
+    else:
+        loss.backward()
+        assert matrix.grad[0, 0, 1].item() == approx(0.25, abs=1e-3)
+
+
+@pytest.mark.parametrize("gap", [3e-6, 1e-5, 1e-4, 1e-3])
+def test_it_leaves_a_saddle_point_between_close_eigenvalues(gap):
+    matrix = torch.tensor([[[1, gap / 2], [gap / 2, 1]]], dtype=torch.float64)
+    values, axes = common_eigh(matrix, start=torch.eye(2))
+    assert values.diff().item() == approx(gap, rel=1e-3)
+    assert_close(axes.abs(), torch.full_like(axes, 0.5**0.5), atol=1e-3, rtol=0)
+
+
 def test_multiples_of_the_identity_have_finite_gradients():
     matrices = (torch.eye(3) * torch.tensor([1.0, 5]).view(2, 1, 1)).requires_grad_()
     common_eigh(matrices).eigenvalues.log().sum().backward()
@@ -221,7 +244,7 @@ def test_members_that_do_not_converge_warn(monkeypatch):
     with pytest.warns(RuntimeWarning, match=r"axes .* 2 of 3 members, first at index \(1,\)"):
         common_eigh(matrices)
     with pytest.warns(RuntimeWarning, match="gradient .* 2 of 3 members"):
-        vectors.sum().backward()
+        vectors[1:].sum().backward()  # The first member's axes are all tied.
 
 
 @pytest.mark.parametrize(

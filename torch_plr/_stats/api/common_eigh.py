@@ -11,7 +11,7 @@ from torch_plr._map.stable import householder_qr
 from torch_plr._stats.data.masks import first_true
 from torch_plr._stats.data.measurements import chunks
 from torch_plr._stats.data.own_rows import fitting_device
-from torch_plr._stats.optimize.common_axes import common_axes, implicit_gradients
+from torch_plr._stats.optimize.common_axes import common_axes, depends_on_ties, implicit_gradients
 from torch_plr._stats.warning import warn
 
 # Eigenvalues count as tied within this share, or within 100 rounding errors of the result's dtype.
@@ -51,8 +51,10 @@ def common_eigh(
 
     Gradients for `matrices` and `weights` come from the conditions that hold at the maximum, so
     their memory does not grow with the iterations. If two eigenvalues tie in every group, the
-    gradient is finite, and right for any loss that does not depend on how those two axes are
-    turned. Second derivatives, forward mode and `vmap` raise an error.
+    gradient is finite. It is right for a loss on their plane, or on a symmetric function of the two
+    values. For one that mixes those axes with eigenvalues, as a matrix square root does, or that
+    depends on how they are turned, the backward pass raises a RuntimeWarning. Second derivatives,
+    forward mode and `vmap` raise an error.
 
     Args:
         matrices: A real tensor of shape (..., k, d, d). As in `eigh`, only the lower triangles are
@@ -96,6 +98,7 @@ def common_eigh(
     tie = max(_TIE, 100 * torch.finfo(dtype).eps)
     axes = _CommonAxes.apply(matrices / traces, weights, start, tie)
     eigenvalues = ((matrices @ axes.unsqueeze(-3)) * axes.unsqueeze(-3)).sum(-2)
+    eigenvalues, axes = _WatchTies.apply(eigenvalues, axes, weights, tie)
 
     order = (weights.unsqueeze(-1) * eigenvalues).sum(-2).argsort(stable=True).unsqueeze(-2)
     eigenvalues = eigenvalues.gather(-1, order.expand_as(eigenvalues))
@@ -112,7 +115,7 @@ class _CommonAxes(torch.autograd.Function):
             start = torch.linalg.eigh((weights[..., None, None] * matrices).sum(-3)).eigenvectors
         if matrices.numel() == 0:
             return start.clone()
-        axes, is_converged = _by_chunks(common_axes, matrices, weights, start)
+        axes, is_converged = _by_chunks(partial(common_axes, tie=tie), matrices, weights, start)
         _warn_unless(is_converged, "axes")
         return axes
 
@@ -152,6 +155,43 @@ class _Gradients(torch.autograd.Function):
         )
 
 
+class _WatchTies(torch.autograd.Function):
+    """Pass the eigenvalues and the axes on, and warn if a tie spoils the gradient that comes back.
+
+    Only here can the loss's own gradients for the two be told apart.
+    """
+
+    @staticmethod
+    def forward(
+        eigenvalues: Tensor, axes: Tensor, weights: Tensor, tie: float
+    ) -> tuple[Tensor, Tensor]:
+        return eigenvalues.clone(), axes.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        *tensors, ctx.tie = inputs
+        ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(
+        ctx: Any, by_eigenvalues: Tensor | None, by_axes: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        if by_axes is not None:
+            eigenvalues, axes, weights = ctx.saved_tensors
+            is_spoilt = depends_on_ties(
+                eigenvalues, weights, axes, by_eigenvalues, by_axes, ctx.tie
+            )
+            if (which := _which(is_spoilt)) is not None:
+                warn(
+                    f"The gradient of common_eigh may be wrong{which}: two eigenvalues tie in "
+                    "every group, and the loss depends on their axes. Break the tie by adding a "
+                    "small diagonal of distinct entries, or keep those axes out of the loss.",
+                    RuntimeWarning,
+                )
+        return by_eigenvalues, by_axes, None, None
+
+
 def _by_chunks(solve: Callable[..., Any], matrices: Tensor, *others: Tensor) -> list[Tensor]:
     """Call `solve` on parts of the flattened batch, and give its results the batch's shape again.
 
@@ -166,12 +206,17 @@ def _by_chunks(solve: Callable[..., Any], matrices: Tensor, *others: Tensor) -> 
     return [torch.cat(pieces).view((*batch, *pieces[0].shape[1:])) for pieces in results]
 
 
+def _which(is_faulty: Tensor) -> str | None:
+    """Word which members of the batch are faulty, or return None if none is."""
+    if (index := first_true(is_faulty)) is None:
+        return None
+    if not is_faulty.ndim:
+        return ""
+    return f" for {int(is_faulty.sum())} of {is_faulty.numel()} members, first at index {index}"
+
+
 def _warn_unless(is_converged: Tensor, what: str) -> None:
-    if (index := first_true(~is_converged)) is not None:
-        which = ""
-        if is_converged.ndim:
-            n_failed, n_members = int((~is_converged).sum()), is_converged.numel()
-            which = f" for {n_failed} of {n_members} members, first at index {index}"
+    if (which := _which(~is_converged)) is not None:
         warn(
             f"The {what} of common_eigh did not converge{which}. The matrices may be nearly "
             "singular, with no clear common axes. Add a multiple of the identity, or a larger one.",
