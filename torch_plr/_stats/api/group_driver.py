@@ -35,8 +35,8 @@ def fit_groups(
     A `start` is for a single model.
     """
     structures = list(dict.fromkeys(model.structure for model in models))
-    for structure in structures:
-        check_sample(structure, sample, settings.shrinkage)
+    for model in models:
+        check_sample(model.structure, sample, settings.shrinkage, model.family)
 
     scaled, factor = with_weights_scaled_up(sample)
     guide = _guide_for_starts(scaled, structures, settings.shrinkage)
@@ -66,7 +66,7 @@ def _guide_for_starts(sample: Sample, structures: Sequence[Structure], shrinkage
     """Estimate each group's mean, covariance and kurtosis. Collective."""
     only_variances = all(structure.is_diagonal for structure in structures)
     moments = guiding_moments(sample, shrinkage, only_variances)
-    return Guide(moments, sample_kurtosis(sample, moments))
+    return Guide(moments, sample_kurtosis(sample, moments, only_variances))
 
 
 def _maximise(

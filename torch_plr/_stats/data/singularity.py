@@ -5,6 +5,7 @@ apply to the covariances after any `shrinkage`, as those are what is fitted.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ _SHRINK = "or regularise the fit with shrinkage, as in fit(..., shrinkage=0.1)"
 _RANK = (
     'If the data are singular by design, as after size correction or Procrustes, pass rank="auto".'
 )
+# The label of the pooled matrix. Whatever makes that singular holds in every group.
+_POOLED = object()
 
 
 class SingularError(ValueError):
@@ -66,19 +69,58 @@ def check_regular(
     """
     moments = _shrunk(moments, shrinkage)
     if not shrinkage:
-        check_sizes(Counts(moments.groups, counts or moments.sizes, moments.d))
+        check_sizes(Counts(moments.groups, counts or moments.sizes, moments.d), moments.d + 1)
+    _check_definite(moments, input_eps)
+
+
+def check_pooled(moments: Moments, input_eps: Tensor | float) -> None:
+    """Refuse groups whose pooled covariance matrix is not positive definite, and say why."""
+    check_range(moments)
+    pooled = replace(
+        moments,
+        groups=(_POOLED,),
+        means=moments.pool(moments.centres().square()).sqrt().unsqueeze(0),  # Sets the rounding.
+        covariances=moments.pool(moments.covariances).unsqueeze(0),
+    )
+    _check_definite(pooled, input_eps)
+
+
+def ranks_of(moments: Moments, input_eps: Tensor | float) -> Tensor:
+    """Count the directions, (k,), in which each group varies by more than rounding."""
+    variances, rounding = moments.variances(), _rounding_variances(moments, input_eps)
+    margins = torch.where(variances > rounding, rounding / variances, 2 * moments.d)
+    beyond = correlation(moments.covariances) - (margins + _own_rounding(moments)).diag_embed()
+    ranks = (torch.linalg.eigvalsh(beyond) > 0).sum(-1)
+    return ranks if moments.subspace is None else ranks.minimum(_ranks_in_subspace(moments))
+
+
+def _check_definite(moments: Moments, input_eps: Tensor | float) -> None:
     rounding = _rounding_variances(moments, input_eps)
     if constant := first_true(moments.variances() <= rounding):
         group, column = constant
         _refuse_in_subspace(moments, group)
         raise SingularError(f"{_constant_column(moments, group, column)} {_RANK}")
-    own_rounding = 20 * moments.d * torch.finfo(moments.covariances.dtype).eps
-    _check_not_collinear(moments, rounding / moments.variances() + own_rounding)
-    if moments.subspace is not None:
-        # The projection leaves rounding where there is no variance, which correlations magnify.
-        eigenvalues = torch.linalg.eigvalsh(moments.covariances)
-        if singular := first_true(eigenvalues[:, 0] <= own_rounding * eigenvalues[:, -1]):
-            _refuse_in_subspace(moments, *singular)
+    _check_not_collinear(moments, rounding / moments.variances() + _own_rounding(moments))
+    if moments.subspace is not None and (
+        singular := first_true(_ranks_in_subspace(moments) < moments.d)
+    ):
+        _refuse_in_subspace(moments, *singular)
+
+
+def _own_rounding(moments: Moments) -> float:
+    """Bound the relative error that computing the moments leaves in an eigenvalue."""
+    return 20 * moments.d * torch.finfo(moments.covariances.dtype).eps
+
+
+def _ranks_in_subspace(moments: Moments) -> Tensor:
+    """Find the ranks, (k,), unscaled: correlations would magnify what a projection rounds."""
+    eigenvalues = torch.linalg.eigvalsh(moments.covariances)
+    return (eigenvalues > _own_rounding(moments) * eigenvalues[:, -1:]).sum(-1)
+
+
+def _named(moments: Moments, group: int) -> str:
+    label = moments.groups[group]
+    return "every group" if label is _POOLED else f"group {label!r}"
 
 
 def _shrunk(moments: Moments, shrinkage: float) -> Moments:
@@ -96,7 +138,7 @@ def _rounding_variances(moments: Moments, input_eps: Tensor | float) -> Tensor:
 
 def _constant_column(moments: Moments, group: int, column: int) -> str:
     return (
-        f"Column {moments.columns[column]!r} is constant in group {moments.groups[group]!r}, "
+        f"Column {moments.columns[column]!r} is constant in {_named(moments, group)}, "
         f"so the covariance matrix is not positive definite. Drop the column, {_SHRINK}."
     )
 
@@ -117,7 +159,7 @@ def _check_not_collinear(moments: Moments, margins: Tensor) -> None:
             involved = (null.abs() > 1e-3 * null.abs().max()).nonzero().flatten().tolist()
             raise SingularError(
                 f"Columns {[moments.columns[column] for column in involved]} are collinear in "
-                f"group {moments.groups[group]!r}, so its covariance matrix is singular and not "
+                f"{_named(moments, group)}, so its covariance matrix is singular and not "
                 f"positive definite. Drop one of them, look for a huge outlier, {_SHRINK}. {_RANK}"
             )
 
@@ -125,8 +167,9 @@ def _check_not_collinear(moments: Moments, margins: Tensor) -> None:
 def _refuse_in_subspace(moments: Moments, group: int) -> None:
     """In a subspace, blame the rank for a singular group, as its coordinates are no columns."""
     if moments.subspace is not None:
+        name = _named(moments, group)
         raise ValueError(
-            f"Group {moments.groups[group]!r} is singular even in the subspace of rank "
+            f"{name[0].upper()}{name[1:]} is singular even in the subspace of rank "
             f"{moments.d}, so the groups do not share one of that rank. Lower the rank, {_SHRINK}."
         )
 
@@ -150,25 +193,34 @@ def check_range(moments: Moments) -> None:
         )
 
 
-def check_sizes(counts: Counts) -> None:
-    """Refuse a group that has too few rows for a regular covariance matrix."""
+def check_sizes(counts: Counts, fewest: int) -> None:
+    """Refuse a group of under `fewest` rows, or too few rows in all for a regular pooled matrix."""
     groups, rows, d = counts
+    hint = " If x is transposed, pass x.T." if sum(rows) < d else ""
+    cure = f"use fewer columns or a lower rank=, {_SHRINK}.{hint}"
     for group, size in zip(groups, rows, strict=True):
-        if size <= d:
-            hint = " If x is transposed, pass x.T." if sum(rows) < d else ""
+        if size <= fewest - 1:  # The size of a given matrix may be fractional.
             raise SingularError(
                 f"Group {group!r} has too few rows: {size}, where {d} columns need at least "
-                f"{d + 1}. Drop or merge the group, use fewer columns or a lower rank=, "
-                f"{_SHRINK}.{hint}"
+                f"{fewest}. Drop or merge the group, {cure}"
             )
+    if sum(rows) <= d + len(groups) - 1:
+        raise SingularError(
+            f"There are too few rows: {sum(rows)}, where {d} columns in {len(groups)} groups need "
+            f"at least {d + len(groups)}. Merge groups, {cure}"
+        )
 
 
 def is_regular(moments: Moments) -> bool:
     """Whether the moments hold full covariance matrices, and unrelated ones could be fitted."""
     if moments.covariances.shape[-2] < moments.d:
         return False
+    eps = torch.finfo(torch.float64).eps
     try:
-        check_regular(moments, torch.finfo(torch.float64).eps, 0.0)
+        if moments.means is None:
+            check_regular(moments, eps, 0.0)
+        else:  # The sizes may be weights, and too few rows show in the matrices anyway.
+            _check_definite(moments, eps)
     except ValueError:
         return False
     return True

@@ -8,7 +8,9 @@ Rows drawn at those distances would have lighter tails than the data, so they ar
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.diagonal import is_diagonal
 from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.singularity import is_regular
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family, Normal, draw_chi_square, draw_directions
 from torch_plr._stats.models.likelihood import squared_distances
@@ -17,21 +19,27 @@ from torch_plr._stats.models.likelihood import squared_distances
 _CALIBRATIONS, _MOST_SETS, _MOST_ENTRIES = 8, 48, 2**18
 # With more rows than this for each variable, a sample's own distances need no correction.
 _MANY_ROWS = 2000
+# A row at a smaller squared distance is its group's mean, up to the fit's tolerance.
+_AT_THE_CENTRE = 1e-8
 
 
 def distances_to_keep(sample: Sample, family: Family, estimate: Estimate) -> list[list[Tensor]]:
     """Return the squared distances, on the CPU, for each group and each of its `Rows.runs`.
 
-    Only complete groups of over d + 1 rows can be corrected. Others keep their distances under the
-    `estimate`.
+    Only complete, regular groups of over d + 1 rows can be corrected. Others keep their distances
+    under the `estimate`.
     """
     d = sample.moments.d
     fitted = []
     for group, rows in enumerate(sample.blocks):
         own = estimate.of_groups(slice(group, group + 1))
-        fitted.append([squared_distances(run, own)[0][0].cpu() for run in rows.runs()])
+        runs = [squared_distances(run, own)[0][0].cpu() for run in rows.runs()]
+        if all((y < _AT_THE_CENTRE).all() for y in runs):  # As a lone row is, which shows nothing.
+            runs = [torch.full_like(y, d) for y in runs]
+        fitted.append(runs)
 
-    if sample.is_complete and min(sample.counts) > d + 1:
+    is_flat = not (is_diagonal(sample.moments.covariances) or is_regular(sample.moments))
+    if sample.is_complete and min(sample.counts) > d + 1 and not is_flat:
         observed = [_sample_distances(rows.cpu()) for rows in deviations(sample)]
         belief = _belief_in_tails(observed, d)
         for seen, runs in zip(observed, fitted, strict=True):

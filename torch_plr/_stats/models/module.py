@@ -217,11 +217,12 @@ class CPCModel(nn.Module):
         )
         model = cls(moments.n_columns, moments.k, **options | _rank_of(moments))
         structure = model._structure
-        check_sample(structure, sample, 0.0)
+        check_sample(structure, sample, 0.0, model._family)
         guide = guiding_moments(sample, 0.0, structure.is_diagonal)
         axes = pooled_axes(structure, guide.covariances, guide.weights)
         axes = axes[:, structure.order(moments.d)]
-        shape_parameters = model._family.starting_shapes(sample_kurtosis(sample, guide), moments.d)
+        kurtosis = sample_kurtosis(sample, guide, structure.is_diagonal)
+        shape_parameters = model._family.starting_shapes(kurtosis, moments.d)
         start = estimate_along(axes, structure, guide)._replace(shape_parameters=shape_parameters)
         model._adopt(in_standard_form(start, structure, moments), moments, _START_MARGIN)
         return model

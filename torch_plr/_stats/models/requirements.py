@@ -3,14 +3,24 @@
 from collections.abc import Sequence
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from torch_plr._stats.data.coverage import describe_unseen
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.reports import Counts
 from torch_plr._stats.data.sample import Sample
-from torch_plr._stats.data.singularity import check_regular, check_sizes, check_variances
+from torch_plr._stats.data.singularity import (
+    check_pooled,
+    check_regular,
+    check_sizes,
+    check_variances,
+    ranks_of,
+)
+from torch_plr._stats.models.family import NORMAL, Family, Normal
+from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.structures import Structure
+from torch_plr._stats.tolerances import RELATIVE_ROUNDING
 
 
 def needs_covariances(structures: Sequence[Structure], shrinkage: float, counts: Counts) -> bool:
@@ -45,7 +55,18 @@ def _check_counts(structure: Structure, shrinkage: float, counts: Counts) -> Non
             "within a group. Pass labels that rows share, and not identifiers."
         )
     if not (structure.is_diagonal or shrinkage):
-        check_sizes(counts)
+        check_sizes(counts, _least_rank(structure, len(counts.groups), counts.d) + 1)
+
+
+def _least_rank(structure: Structure, k: int, d: int) -> int:
+    """Return the rank that each group's covariance needs for the parts that are the group's own.
+
+    A shape would collapse in any flat direction. Axes are arbitrary in a flat plane, and a volume
+    needs some spread.
+    """
+    if structure.shape == "V" or k == 1:
+        return d
+    return max(d - 1 if structure.orientation == "V" else 0, int(structure.volume == "V"))
 
 
 def check_moments(
@@ -54,6 +75,7 @@ def check_moments(
     eps: Tensor | float,
     shrinkage: float,
     counts: Sequence[float] | None = None,
+    family: Family = NORMAL,
 ) -> None:
     """Raise if the covariances are too singular for the structure.
 
@@ -61,7 +83,10 @@ def check_moments(
     are sums of weights.
     """
     if not structure.is_diagonal:
-        return check_regular(moments, eps, shrinkage, counts)
+        of_groups = Counts(moments.groups, counts or moments.sizes, moments.d)
+        if shrinkage or not _is_pooling_enough(structure, family, moments, eps, of_groups):
+            check_regular(moments, eps, shrinkage, counts)
+        return None
     if moments.subspace is not None and structure.shape != "I":
         raise ValueError(
             f"rank= cannot go with structure={structure.name!r}, whose components are the columns "
@@ -77,7 +102,44 @@ def check_moments(
     )
 
 
-def check_sample(structure: Structure, sample: Sample, shrinkage: float) -> None:
+def _is_pooling_enough(
+    structure: Structure, family: Family, moments: Moments, eps: Tensor | float, counts: Counts
+) -> bool:
+    """Tell whether a maximum exists even if some groups are singular. Raise if their pool is.
+
+    Equal matrices with normal tails need nothing more. Otherwise the shared shape must not gain by
+    collapsing on the rows that lie in a subspace.
+    """
+    d, least = moments.d, _least_rank(structure, moments.k, moments.d)
+    if least == d:
+        return False
+    check_sizes(counts, least + 1)
+    check_pooled(moments, eps)
+    is_equal, has_light_tails = structure.code == "EEE", isinstance(family, Normal | Leptokurtic)
+    if is_equal and has_light_tails:
+        return True
+    # Gaps hide the ranks, and heavy tails let a small group's own parts close in on a few rows.
+    if moments.gaps.n_marginalised or not (is_equal or has_light_tails):
+        return False
+    rows = moments.weights.new_tensor(counts.rows)
+    ranks = ranks_of(moments, eps).minimum(rows - 1)
+    if ranks.min() < least:
+        return False
+    if structure.volume == "E" and has_light_tails:  # Each eigenvalue is pooled over the groups.
+        return bool(ranks.max() == d)
+
+    # For a t with v degrees of freedom, a subspace of dimension q must hold less than the
+    # share (v + q) / (v + d) of the weight. Free volumes act as v = 0, and the heaviest tails as
+    # v = 1, where any q + 1 rows of a group count too. At worst, flat groups share their subspace.
+    v, q = int(not has_light_tails), torch.arange(d, device=rows.device).to(rows)
+    within = torch.where(ranks.unsqueeze(-1) <= q, 1, v * (q + 1) / rows.unsqueeze(-1))
+    shares = moments.pool(within)
+    return bool(((shares == 0) | (shares < (v + q) / (v + d) - RELATIVE_ROUNDING)).all())
+
+
+def check_sample(
+    structure: Structure, sample: Sample, shrinkage: float, family: Family = NORMAL
+) -> None:
     """Raise if rows are too few, the gaps hide something needed, or the moments are singular.
 
     Every process must call this.
@@ -92,7 +154,7 @@ def check_sample(structure: Structure, sample: Sample, shrinkage: float) -> None
                 'shares more, down to "diagonal".'
             )
     sample.processes.gather(
-        lambda: check_moments(structure, moments, sample.eps, shrinkage, sample.counts)
+        lambda: check_moments(structure, moments, sample.eps, shrinkage, sample.counts, family)
     )
 
 

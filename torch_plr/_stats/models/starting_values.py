@@ -43,9 +43,9 @@ def guiding_moments(sample: Sample, shrinkage: float, only_variances: bool) -> M
     return moments
 
 
-def sample_kurtosis(sample: Sample, moments: Moments) -> Tensor:
+def sample_kurtosis(sample: Sample, moments: Moments, only_variances: bool = False) -> Tensor:
     """Return Mardia's excess kurtosis (k,) in each group, about the `moments`."""
-    estimate, _ = _by_cholesky(moments)
+    estimate, _ = _by_cholesky(moments, only_variances)
 
     def sums() -> Tensor:
         by_group = [
@@ -57,20 +57,40 @@ def sample_kurtosis(sample: Sample, moments: Moments) -> Tensor:
     return sample.processes.sum(sums) / moments.weights
 
 
-def _by_cholesky(moments: Moments) -> tuple[Estimate, Tensor]:
+def _by_cholesky(moments: Moments, only_variances: bool = False) -> tuple[Estimate, Tensor]:
     """Return normal groups whose whiteners come from Cholesky factors, and those factors.
 
-    The "components" are not orthogonal. Where a matrix may be singular, only its diagonal is used.
+    The "components" are not orthogonal. Where a matrix may be singular, multiples of the pooled one
+    stand in, or the diagonals if the model has `only_variances`.
     """
     covariances, variances = moments.covariances, moments.variances()
-    if not is_diagonal(covariances) and min(moments.sizes) > 1:
-        roots, failures = torch.linalg.cholesky_ex(covariances)
+    roots = None
+    if not is_diagonal(covariances):
+        roots = _regular_roots(covariances) if min(moments.sizes) > 1 else None
+        if roots is None and not only_variances:
+            roots = _proportional_roots(moments)
+    if roots is not None:
         pivots = roots.diagonal(0, -2, -1)
-        if not failures.any() and (pivots.square() > 1e-15 * variances).all():
-            identity = torch.eye(moments.d, dtype=roots.dtype, device=roots.device)
-            whiteners = torch.linalg.solve_triangular(roots, identity, upper=False).mT
-            directions = whiteners * pivots.unsqueeze(-2)
-            return normal_estimate(moments.centres(), directions, 2 * pivots.log()), roots
+        identity = torch.eye(moments.d, dtype=roots.dtype, device=roots.device)
+        whiteners = torch.linalg.solve_triangular(roots, identity, upper=False).mT
+        directions = whiteners * pivots.unsqueeze(-2)
+        return normal_estimate(moments.centres(), directions, 2 * pivots.log()), roots
     variances = torch.where(variances > 0, variances, 1)
     estimate = normal_estimate(moments.centres(), torch.ones_like(variances[:1]), variances.log())
     return estimate, estimate.roots()
+
+
+def _regular_roots(covariances: Tensor) -> Tensor | None:
+    """Return the Cholesky factors, (..., d, d), or None if any matrix may be singular."""
+    roots, failures = torch.linalg.cholesky_ex(covariances)
+    is_clear = roots.diagonal(0, -2, -1).square() > 1e-15 * covariances.diagonal(0, -2, -1)
+    return roots if not failures.any() and is_clear.all() else None
+
+
+def _proportional_roots(moments: Moments) -> Tensor | None:
+    """Scale the pooled matrix's Cholesky factor to each group's spread, if any, as (k, d, d)."""
+    root = _regular_roots(moments.pool(moments.covariances))
+    if root is None:
+        return None
+    ratios = (torch.cholesky_inverse(root) * moments.covariances).sum((-2, -1)) / moments.d
+    return root * torch.where(ratios > 1e-15, ratios, 1).sqrt()[:, None, None]

@@ -160,13 +160,14 @@ class CPCResult:
     def chi_square(self) -> float | None:
         """The likelihood ratio statistic against unrelated matrices, on `df` degrees of freedom.
 
-        It is None except for normal fits of known groups without marginalised gaps or shrinkage. A
-        diagonal fit has none if the covariances are singular, or were too many to compute.
+        It is None except for normal fits of known groups without marginalised gaps or shrinkage. It
+        is also None if a group is singular, or a diagonal fit had too many covariances to compute.
         """
         moments = self._fitted.moments
         if not self._fitted.needs_only_moments or self.shrinkage:
             return None
-        if self._fitted.structure.is_diagonal and not is_regular(moments):
+        structure = self._fitted.structure  # A full shape of its own shows that each is regular.
+        if (structure.is_diagonal or structure.shape != "V") and not is_regular(moments):
             return None
         warn_if_not_counts(self._fitted.notes)
         # Unrelated matrices have -2 log L = sum of n_g (d (1 + log 2 pi) + log det S_g).
