@@ -21,6 +21,7 @@ from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.prediction import read_rows
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.summary import component_names
+from torch_plr._stats.warning import listed
 
 __all__ = ["criteria", "eigenvalues", "loadings", "pairs", "qq"]
 
@@ -392,7 +393,7 @@ def _beside(figure: Any) -> dict[str, str]:
 def _positions(known: Sequence[Hashable], wanted: Sequence[Hashable], argument: str) -> list[int]:
     for name in wanted:
         if name not in known:
-            raise ValueError(f"Expected {argument} to be among {list(known)}. Got {name!r}.")
+            raise ValueError(f"Expected {argument} to be among {listed(known)}. Got {name!r}.")
     return [known.index(name) for name in wanted]
 
 

@@ -1,11 +1,13 @@
 """What cannot be fitted is refused from its counts, briefly, and with the right cure."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from torch_plr import CPCModel, compare, compare_mixtures, fit, fit_mixture, mardia_test
 from torch_plr._stats.api import mixture_fits
 from torch_plr._stats.data import sample
+from torch_plr._stats.data.labels import Labels, crossed
 from torch_plr.sklearn import CommonPrincipalComponents, CPCMixture
 
 WITH_GROUPS = [
@@ -88,3 +90,37 @@ def test_more_groups_than_the_rows_can_fill_need_no_search(structure, k, monkeyp
 def test_groups_that_the_rows_just_fill_are_fitted():
     x = rows(8, 2) + 50 * np.repeat([[0], [1]], 4, 0)
     assert fit_mixture(x, 2, family="normal", structure="unrelated").sizes == (4, 4)
+
+
+def test_messages_stay_short_with_many_labels():
+    labels = np.arange(900) // 3
+    x = rows(900, 1)
+    result = fit(x, labels, family="normal")
+    for call in (
+        lambda: result.transform(x, labels + 1),
+        lambda: result.group_probabilities(x, priors=[1.0] * 299),
+        lambda: result.sample([1] * 299),
+        lambda: fit(x, labels + 1, start=result),
+        lambda: fit(x, set(labels)),
+        lambda: fit_mixture(x, 2, groups=labels),
+        lambda: fit(pd.DataFrame(rows(3, 900)), "group"),
+    ):
+        with pytest.raises(ValueError) as error:
+            call()
+        assert len(str(error.value)) < 400
+
+
+def test_ordering_labels_compares_each_only_a_few_times():
+    comparisons = []
+
+    class Label(int):
+        __hash__ = int.__hash__
+
+        def __eq__(self, other):
+            comparisons.append(self)
+            return int(self) == int(other)
+
+    levels = [Label(number) for number in range(300)][::-1]
+    part = Labels(levels[::-1], np.arange(300), levels)
+    assert [int(first) for first, _ in crossed([part, part]).levels] == list(range(300))[::-1]
+    assert len(comparisons) < 3000

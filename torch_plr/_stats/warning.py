@@ -1,14 +1,16 @@
-"""Warn of something that makes a conclusion doubtful."""
+"""Warn of something that makes a conclusion doubtful, and keep messages short."""
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import islice
 
 # The message and category of each warning that was held back.
 Held = list[tuple[str, type[Warning]]]
 _held: ContextVar[Held | None] = ContextVar("held", default=None)
+_MOST_LISTED = 12
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -31,3 +33,11 @@ def held_warnings() -> Iterator[Held]:
         yield held
     finally:
         _held.reset(token)
+
+
+def listed(labels: Iterable[Hashable]) -> str:
+    """Write labels or names as a list for a message, cut short if there are many."""
+    shown = [repr(label) for label in islice(labels, _MOST_LISTED + 1)]
+    if len(shown) > _MOST_LISTED:
+        shown[-1] = "..."
+    return f"[{', '.join(shown)}]"

@@ -9,6 +9,7 @@ from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import check_structure_name
 from torch_plr._stats.models.structures import Structure, named
 from torch_plr._stats.search.fitted import Model
+from torch_plr._stats.warning import listed
 
 # The search accepts a group that is this share of a row short of what it needs.
 _SLACK = 0.1
@@ -54,7 +55,7 @@ def _n_rows(data: MixtureData) -> float:
 def _why_impossible(data: MixtureData, k: int) -> str | None:
     if k < len(data.labels):
         return (
-            f"groups holds {len(data.labels)} labels, {list(data.labels)}, but n_groups is {k}. "
+            f"groups holds {len(data.labels)} labels, {listed(data.labels)}, but n_groups is {k}. "
             "Raise it, and mark unlabelled rows with None or NaN."
         )
     if k > len(data.labels) and data.is_labelled:

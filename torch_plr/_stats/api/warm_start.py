@@ -4,13 +4,14 @@ from collections.abc import Hashable
 
 import torch
 
-from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.moments import Moments, positions_of
 from torch_plr._stats.data.pairing import pairing
 from torch_plr._stats.models.choices import is_same_family
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Normal
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.search.fitted import Fitted, Model
+from torch_plr._stats.warning import listed
 
 
 def warm_start(
@@ -29,7 +30,7 @@ def warm_start(
         groups = start.groups
     _check_same_groups_and_columns(start, groups, moments)
 
-    order = [start.groups.index(group) for group in groups]
+    order = positions_of(groups, start.groups)
     shown = earlier.dense_on_columns
     means = shown.means[order].to(like)
     components = shown.group_components()[order].to(like)
@@ -73,7 +74,7 @@ def _check_same_groups_and_columns(
         is_same = is_same and set(earlier.names) == set(moments.names)
     if not is_same:
         raise ValueError(
-            f"start has groups {list(start.groups)} and columns {list(start.columns)}, but the "
-            f"data have {list(groups)} and {list(moments.columns)}. Start from a fit to "
+            f"start has groups {listed(start.groups)} and columns {listed(start.columns)}, but "
+            f"the data have {listed(groups)} and {listed(moments.columns)}. Start from a fit to "
             "the same groups and columns, with the same rank."
         )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_plr._stats.data.measurements import Measurements
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.warning import warn
+from torch_plr._stats.warning import listed, warn
 
 _NAME_OF_ROW_NUMBERS = re.compile(r"unnamed: \d+|index|level_0|row_?(names?|nr)|id|", re.IGNORECASE)
 # Fewer whole measurements could well be distinct and close together by chance.
@@ -82,7 +82,7 @@ def warn_of_twin_labels(labels: Sequence[Hashable]) -> None:
         twins.setdefault(_tidied(label), []).append(label)
     if found := [each for each in twins.values() if len(each) > 1]:
         warn(
-            f"The labels {', '.join(map(str, found))} differ only in spaces or case, and are being "
+            f"The labels {listed(found)[1:-1]} differ only in spaces or case, and are being "
             "fitted as separate groups. If they are one group, spell them alike."
         )
 

@@ -12,6 +12,7 @@ from torch_plr._stats.data.labels import Labels, crossed, read_labels
 from torch_plr._stats.data.measurements import Measurements, as_numbers, is_frame, library_of
 from torch_plr._stats.data.missing_values import unmasked
 from torch_plr._stats.data.pairing import keys_of, pairing
+from torch_plr._stats.warning import listed
 
 
 def read_inputs(
@@ -139,7 +140,7 @@ def _grouping_columns(x: Any, groups: Any) -> list[Hashable]:
         return []
     for name in names:
         if name not in present:
-            raise ValueError(f"x has no column {name!r}. Name one of {present}.")
+            raise ValueError(f"x has no column {name!r}. Name one of {listed(present)}.")
     return names
 
 

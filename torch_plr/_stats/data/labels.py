@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import reprlib
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from torch.masked import MaskedTensor
 
 from torch_plr._stats.data.measurements import library_of
 from torch_plr._stats.data.missing_values import is_missing
+from torch_plr._stats.warning import listed
 
 
 class Labels(NamedTuple):
@@ -25,14 +27,14 @@ class Labels(NamedTuple):
 
     def indices(self, groups: Sequence[Hashable]) -> np.ndarray:
         """Find each row's position in `groups`, (n,), with -1 for a row that has no label."""
-        position = {group: index for index, group in enumerate(groups)}
+        position = _places(groups)
         table = []
         for label in self.distinct:
             # A saved fit holds only the text of a label that could not be stored.
             key = label if label in position or _is_storable(label) else str(label)
             if key not in position:
                 raise ValueError(
-                    f"Unknown group {label!r}. Use the labels of the fit: {list(groups)}."
+                    f"Unknown group {label!r}. Use the labels of the fit: {listed(groups)}."
                 )
             table.append(position[key])
         return np.array([*table, -1], dtype=np.int64)[self.codes]  # Code -1 takes the last entry.
@@ -90,10 +92,10 @@ def crossed(parts: Sequence[Labels]) -> Labels:
     distinct: list[Any] = [
         tuple(part.distinct[code] for part, code in zip(parts, row, strict=True)) for row in found
     ]
-    orders = [in_order(part.distinct, part.levels) for part in parts]
+    orders = [_places(in_order(part.distinct, part.levels)) for part in parts]
 
     def places(label: Any) -> list[int]:
-        return [order.index(entry) for order, entry in zip(orders, label, strict=True)]
+        return [order[entry] for order, entry in zip(orders, label, strict=True)]
 
     return Labels(distinct, codes, levels=sorted(distinct, key=places))
 
@@ -106,11 +108,15 @@ def in_order(labels: Iterable[Hashable], levels: Sequence[Hashable]) -> tuple[Ha
     """
     present: Any = sorted(set(labels), key=repr)
     if set(present) <= set(levels):
-        return tuple(sorted(present, key=levels.index))
+        return tuple(sorted(present, key=_places(levels).__getitem__))
     try:
         return tuple(sorted(present))
     except TypeError:
         return tuple(present)
+
+
+def _places(labels: Sequence[Hashable]) -> dict[Hashable, int]:
+    return {label: place for place, label in enumerate(labels)}
 
 
 def _declared_levels(groups: Any) -> list[Hashable]:
@@ -122,8 +128,8 @@ def _as_sequence(groups: Any) -> np.ndarray | list[Any]:
     """Convert to an array of numbers or fixed-width text, which sorts quickly, or to a list."""
     if isinstance(groups, str | bytes | set | dict) or not hasattr(groups, "__iter__"):
         raise ValueError(
-            f"Expected groups to hold one label for each row. Got {groups!r}. A column name works "
-            "only when x is a data frame."
+            f"Expected groups to hold one label for each row. Got {reprlib.repr(groups)}. A column "
+            "name works only when x is a data frame."
         )
     n_dimensions = len(groups.shape) if hasattr(groups, "shape") else 1
     if getattr(groups, "ndim", n_dimensions) != 1:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.missing_values import array_with_nan, unmasked
+from torch_plr._stats.warning import listed
 
 # On a CPU a chunk should stay in the cache. Elsewhere each call costs a launch, so a chunk is as
 # large as leaves its few float64 temporaries well under a gigabyte.
@@ -182,7 +183,7 @@ def _check_names(present: list[Hashable], wanted: tuple[Hashable, ...]) -> None:
     for name in wanted:
         if counts[name] != 1:
             raise ValueError(
-                f"Expected one column named {name!r}. Got {counts[name]}, among {present}. "
+                f"Expected one column named {name!r}. Got {counts[name]}, among {listed(present)}. "
                 "Rename the columns."
             )
 

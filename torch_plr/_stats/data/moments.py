@@ -154,14 +154,14 @@ class Moments:
 
         The means are (k, n_columns). The covariances are in the template's coordinates, (k, d, d).
         """
-        order = _positions(self.groups, template.groups)
+        order = positions_of(template.groups, self.groups)
         weights, means, covariances = (
             part[order].to(template.weights.device)
             for part in (self.weights, self.means_on_columns(self.centres()), self.covariances)
         )
         columns: list[int] | slice = slice(None)
         if template.names and self.names and set(template.names) == set(self.names):
-            columns = _positions(self.names, template.names)
+            columns = positions_of(template.names, self.names)
         if self.subspace is not None and template.subspace is not None:
             turn = template.subspace.basis.mT @ self.subspace.basis[columns].to(means.device)
             covariances = turn @ covariances @ turn.mT
@@ -172,7 +172,7 @@ class Moments:
         return weights, means[:, columns], covariances
 
 
-def _positions(labels: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> list[int]:
+def positions_of(wanted: tuple[Hashable, ...], labels: tuple[Hashable, ...]) -> list[int]:
     positions = {label: position for position, label in enumerate(labels)}
     return [positions[label] for label in wanted]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_plr._stats.data.measurements import is_frame, library_of
 from torch_plr._stats.data.missing_values import unmasked
-from torch_plr._stats.warning import warn
+from torch_plr._stats.warning import listed, warn
 
 
 def paired(values: Any, labels: Sequence[Hashable], what: str) -> list[Any]:
@@ -46,12 +46,12 @@ def pairing(keys: Sequence[Hashable], labels: Sequence[Hashable], what: str) -> 
     is_out_of_order = any(position not in (None, index) for index, position in enumerate(matches))
     if len(keys) != len(labels) or (is_out_of_order and not isinstance(labels, range)):
         raise ValueError(
-            f"The {what} are labelled {_listed(keys)}, which do not pair off with "
-            f"{_listed(labels)}. Use the same labels in both."
+            f"The {what} are labelled {listed(keys)}, which do not pair off with "
+            f"{listed(labels)}. Use the same labels in both."
         )
-    other = "unlabelled input" if isinstance(labels, range) else _listed(labels)
+    other = "unlabelled input" if isinstance(labels, range) else listed(labels)
     warn(
-        f"The {what} are labelled {_listed(keys)}, which cannot be matched with {other}, so they "
+        f"The {what} are labelled {listed(keys)}, which cannot be matched with {other}, so they "
         "are paired by position. Check the order, or use the same labels in both."
     )
     return None
@@ -114,9 +114,3 @@ def _keys_and_counts(frame: Any) -> tuple[Sequence[Hashable] | None, list[Any]]:
     if others:
         return list(zip(*others, strict=True)), counts
     return None, counts
-
-
-def _listed(labels: Sequence[Hashable]) -> str:
-    """Write the labels as a list, cut short after twelve."""
-    shown = ", ".join(map(repr, list(labels)[:12]))
-    return f"[{shown}]" if len(labels) <= 12 else f"[{shown}, ...]"

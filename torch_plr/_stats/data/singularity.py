@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_plr._stats.data.masks import first_true
 from torch_plr._stats.data.moments import Moments, outer
 from torch_plr._stats.data.reports import Counts
+from torch_plr._stats.warning import listed
 
 _ALL_CONSTANT = "Every column is constant in every group. Pass data that vary."
 _SHRINK = "or regularise the fit with shrinkage, as in fit(..., shrinkage=0.1)"
@@ -158,7 +159,7 @@ def _check_not_collinear(moments: Moments, margins: Tensor) -> None:
             null = torch.linalg.eigh(correlations[group, :failure, :failure]).eigenvectors[:, 0]
             involved = (null.abs() > 1e-3 * null.abs().max()).nonzero().flatten().tolist()
             raise SingularError(
-                f"Columns {[moments.columns[column] for column in involved]} are collinear in "
+                f"Columns {listed(moments.columns[column] for column in involved)} are collinear in "
                 f"{_named(moments, group)}, so its covariance matrix is singular and not "
                 f"positive definite. Drop one of them, look for a huge outlier, {_SHRINK}. {_RANK}"
             )

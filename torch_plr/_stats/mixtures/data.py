@@ -103,7 +103,8 @@ class MixtureData:
 
     def _give_rows_their_groups(self, found: tuple[Any, ...]) -> None:
         sample, (rows,) = self.sample, self.sample.blocks
-        groups = [found.index(label) if label in found else -1 for label in sample.labels.distinct]
+        places = {label: place for place, label in enumerate(found)}
+        groups = [places.get(label, -1) for label in sample.labels.distinct]
         # The code -1, for no label, reads the last entry.
         known = torch.tensor([*groups, -1])[sample.labels.codes].to(rows.values.device)
         sample.blocks = [_with_labels(rows, known)]

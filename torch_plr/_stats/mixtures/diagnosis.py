@@ -18,6 +18,7 @@ from torch_plr._stats.models.likelihood import squared_distances
 from torch_plr._stats.models.student import StudentT
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.tolerances import SAME_MAXIMUM
+from torch_plr._stats.warning import listed
 
 AT_A_NESTED_FIT = (
     "every search from the best smaller model collapsed, and no other start got as high, so these "
@@ -76,7 +77,7 @@ def caveats(
                 notes.append(remark.text)
             break
     if shrinkage and (swamped := _swamped_columns(subsample, shrinkage)):
-        names = [columns[index] for index in swamped[:10]]
+        names = listed(columns[index] for index in swamped)
         warnings.append(
             f"Shrinkage adds several times their own variance to the columns {names}, "
             "which can hide clusters. Standardise the columns, or use less shrinkage."

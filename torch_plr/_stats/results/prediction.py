@@ -1,5 +1,6 @@
 """Apply a fit to rows, in chunks, and draw new ones."""
 
+import reprlib
 from collections.abc import Callable, Hashable
 from numbers import Integral
 from typing import Any, SupportsFloat
@@ -19,6 +20,7 @@ from torch_plr._stats.models.radial import draw_distances
 from torch_plr._stats.models.whitening import complete
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import seeded
+from torch_plr._stats.warning import listed
 
 # From a piece of m rows and an estimate of k groups, values that are (k, m) or (k, d, m).
 _ByGroup = Callable[[Piece, Estimate], Tensor]
@@ -109,8 +111,8 @@ def read_priors(fitted: Fitted, priors: Any) -> Tensor:
         if (weights >= 0).all() and 0 < weights.sum() < torch.inf:
             return weights
     raise ValueError(
-        f"Expected priors to hold a weight of at least 0 for each of {list(moments.groups)}, not "
-        f"all 0. Got {priors!r}."
+        f"Expected priors to hold a weight of at least 0 for each of {listed(moments.groups)}, "
+        f"not all 0. Got {listed(values)}."
     )
 
 
@@ -128,7 +130,8 @@ def draw(fitted: Fitted, sizes: Any, seed: int | None) -> tuple[Tensor, list[Has
         counts *= moments.k
     if len(counts) != moments.k or not all(isinstance(n, Integral) and int(n) >= 0 for n in counts):
         raise ValueError(
-            f"Expected a number of rows, or one for each of {list(moments.groups)}. Got {sizes!r}."
+            f"Expected a number of rows, or one for each of {listed(moments.groups)}. Got "
+            f"{reprlib.repr(sizes)}."
         )
     roots, shape_parameters, rows = estimate.roots(), estimate.shape_parameters.cpu(), []
     with seeded(seed):
