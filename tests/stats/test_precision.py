@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from torch_plr import CPCModel, compare, fit, fit_covariances, fit_mixture, mardia_test
+from torch_plr._stats.data.labels import read_labels
 from torch_plr.sklearn import CommonPrincipalComponents
 
 GROUPS = np.arange(120) % 2
@@ -82,3 +83,29 @@ def test_singular_float32_matrices_are_refused_after_a_cast(hold):
         matrix = np.cov((rows - rows.mean(1, keepdims=True)).T).astype(np.float32)
         with pytest.raises(ValueError, match="collinear"):
             fit_covariances([hold(matrix)], [50])
+
+
+LARGE = [2**60 + int(group) if row % 5 == 0 else None for row, group in enumerate(GROUPS)]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Series(LARGE, dtype="Int64"),
+        pd.Series(LARGE, dtype="UInt64"),
+        pd.array(LARGE, dtype="Int64"),
+        pd.Series(LARGE, dtype="Int64").astype("category"),
+        pl.Series(LARGE),
+    ],
+    ids=["signed", "unsigned", "array", "categorical", "polars"],
+)
+def test_large_integer_labels_with_gaps_stay_distinct(labels):
+    found = read_labels(labels, len(LARGE), may_be_missing=True)
+    assert [[*found.distinct, None][code] for code in found.codes] == LARGE
+
+
+@pytest.mark.parametrize("twins", [(1, "1"), (1.0, "1.0"), (1.0, "1"), (True, "True")], ids=repr)
+def test_labels_that_differ_only_in_type_warn(twins):
+    x = np.random.default_rng(0).normal(size=(20, 2))
+    with pytest.warns(UserWarning, match="or in type"):
+        assert len(fit(x, list(twins) * 10, family="normal").groups) == 2

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from numbers import Real
 
 import numpy as np
 import torch
@@ -76,21 +77,23 @@ def is_multiple(weights: np.ndarray, column: np.ndarray) -> bool:
 
 
 def warn_of_twin_labels(labels: Sequence[Hashable]) -> None:
-    """Warn of labels that differ only in spaces or case."""
+    """Warn of labels that differ only in spaces, case or type, as 1 and "1" do."""
     twins: dict[Hashable, list[Hashable]] = {}
     for label in labels:
         twins.setdefault(_tidied(label), []).append(label)
     if found := [each for each in twins.values() if len(each) > 1]:
         warn(
-            f"The labels {listed(found)[1:-1]} differ only in spaces or case, and are being "
-            "fitted as separate groups. If they are one group, spell them alike."
+            f"The labels {listed(found)[1:-1]} differ only in spaces or case, or in type, and are "
+            "being fitted as separate groups. If they are one group, spell them alike."
         )
 
 
 def _tidied(label: Hashable) -> Hashable:
     if isinstance(label, tuple):
         return tuple(map(_tidied, label))
-    return "".join(label.split()).casefold() if isinstance(label, str) else label
+    if not isinstance(label, str | Real):
+        return label
+    return "".join(str(label).split()).casefold().removesuffix(".0")
 
 
 def correlation_caveat(moments: Moments) -> str | None:

@@ -145,7 +145,8 @@ def _as_sequence(groups: Any) -> np.ndarray | list[Any]:
     if library_of(groups):
         if str(groups.dtype).lower().startswith(("int", "uint", "float")):
             numbers = groups.to_numpy()
-            if numbers.dtype.kind in "iuf":
+            # Gaps turn integers into floats, in which large ones merge.
+            if numbers.dtype.kind in ("f" if "float" in str(groups.dtype).lower() else "iu"):
                 return numbers
         return groups.tolist() if hasattr(groups, "tolist") else list(groups)
     if isinstance(groups, np.ma.MaskedArray):
