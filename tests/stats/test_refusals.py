@@ -1,5 +1,7 @@
 """What cannot be fitted is refused from its counts, briefly, and with the right cure."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,3 +126,12 @@ def test_ordering_labels_compares_each_only_a_few_times():
     part = Labels(levels[::-1], np.arange(300), levels)
     assert [int(first) for first, _ in crossed([part, part]).levels] == list(range(300))[::-1]
     assert len(comparisons) < 3000
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop", "marginalize"])
+@pytest.mark.parametrize("call", [partial(fit, groups=None), partial(fit_mixture, n_groups=2)])
+def test_an_empty_column_is_named(call, missing):
+    frame = pd.DataFrame(rows(30, 2)).assign(last=np.nan)
+    frame.iloc[0, 0] = np.nan
+    with pytest.raises(ValueError, match=r"missing in the columns \['last'\]. Drop those columns"):
+        call(frame, missing=missing)

@@ -13,7 +13,7 @@ from torch_plr._stats.data.frequencies import are_whole
 from torch_plr._stats.data.input_checks import warn_of_measured_weights, warn_of_row_numbers
 from torch_plr._stats.data.inputs import read_inputs, read_weights
 from torch_plr._stats.data.labels import Labels
-from torch_plr._stats.data.reports import GroupCount, Report
+from torch_plr._stats.data.reports import GroupCount, Report, refuse_empty
 from torch_plr._stats.data.rows import Rows
 
 
@@ -52,7 +52,11 @@ def read_own_rows(
     # Copy the rows once, sorted by group. Each group's block is then a view of that copy.
     order = np.argsort(labels.codes, kind="stable")
     counts = np.bincount(labels.codes).tolist()
-    values = measurements.copy(order, device, missing, frequencies)
+    values = measurements.copy(order, device, missing=None)
+    empty_columns = _empty_columns(values)
+    if missing == "raise":  # Otherwise another process may have values for them.
+        refuse_empty(empty_columns, measurements.names)
+    measurements.check_finite(values, order, missing != "raise", frequencies)
     if counts:
         warn_of_row_numbers(measurements, values, counts)
     sorted_weights = None
@@ -81,6 +85,7 @@ def read_own_rows(
         n_columns=measurements.n_columns,
         column_names=measurements.names,
         eps=measurements.eps(values).tolist() if counts else [0.0] * measurements.n_columns,
+        empty_columns=empty_columns,
         tallies=tallies,
         levels=labels.levels,
         n_given=measurements.n_rows,
@@ -96,6 +101,12 @@ def fitting_device(requested: Any, default: torch.device) -> torch.device:
     """Choose where to fit. Fits run in float64, so on the CPU if the device has none."""
     device = default if requested is None else torch.device(requested)
     return device if has_float64(device) else torch.device("cpu")
+
+
+def _empty_columns(values: Tensor) -> set[int]:
+    """Find the columns of `values`, (n, d), that have rows but no value."""
+    suspects = values[:1].isnan().nonzero()[:, 1].tolist()
+    return {column for column in suspects if values[:, column].isnan().all()}
 
 
 def _as_one_group(labels: Labels) -> Labels:

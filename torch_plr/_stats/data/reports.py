@@ -7,6 +7,7 @@ from torch_plr._stats.data.coverage import Gaps, Missing
 from torch_plr._stats.data.frequencies import scale_notes
 from torch_plr._stats.data.input_checks import warn_of_twin_labels
 from torch_plr._stats.data.labels import in_order
+from torch_plr._stats.warning import listed
 
 
 class GroupCount(NamedTuple):
@@ -30,6 +31,7 @@ class Report(NamedTuple):
     n_columns: int
     column_names: tuple[Hashable, ...] | None
     eps: list[float]  # Each column's relative precision, or zeros if there are no rows.
+    empty_columns: set[int]  # Those in which every row has a gap.
     tallies: dict[Hashable, GroupCount]  # By the group's label.
     levels: list[Hashable]  # The declared order of categorical labels.
     n_given: int  # All rows, with those that do not count.
@@ -56,6 +58,8 @@ class Census(NamedTuple):
 def combine_reports(reports: Sequence[Report], missing: Missing) -> Census:
     """Check that the processes hold parts of one table, and add those parts up."""
     _check_same_columns(reports)
+    if empty := [report.empty_columns for report in reports if report.n_given]:
+        refuse_empty(set.intersection(*empty), reports[0].column_names)
     groups = _groups_in_order(reports)
     counts, sizes = [], []
     for group in groups:
@@ -80,6 +84,16 @@ def combine_reports(reports: Sequence[Report], missing: Missing) -> Census:
         is_weighted=any(report.is_weighted for report in reports),
         notes=notes,
     )
+
+
+def refuse_empty(columns: set[int], names: Sequence[Hashable] | None) -> None:
+    """Refuse any `columns` that hold no value, for which no option of `missing` is a cure."""
+    if columns:
+        found = listed(column if names is None else names[column] for column in sorted(columns))
+        raise ValueError(
+            f"Every value is missing in the columns {found}. Drop those columns. A separator at "
+            "the end of each line of a file makes one."
+        )
 
 
 def _check_same_columns(reports: Sequence[Report]) -> None:
