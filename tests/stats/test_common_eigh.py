@@ -264,6 +264,18 @@ def test_a_bad_matrix_is_named(bad, fault):
         common_eigh(matrices)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64])
+@pytest.mark.parametrize("d", [3, 6, 32])
+def test_singular_matrices_are_refused_in_the_precision_that_they_came_in(d, dtype):
+    for _ in range(100):
+        signals = torch.randn(1, 256, d, dtype=torch.promote_types(dtype, torch.float32))
+        signals -= signals.mean(-1, keepdim=True)
+        matrices = signals.mT @ signals / 256
+        with pytest.raises(ValueError, match="not positive definite"):
+            common_eigh(matrices.to(dtype))
+    assert common_eigh((matrices + 0.01 * torch.eye(d)).to(dtype)).eigenvalues.min() > 0
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

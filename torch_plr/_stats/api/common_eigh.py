@@ -18,6 +18,7 @@ from torch_plr._stats.warning import warn
 _TIE = 1e-6
 # Entries of an eigenvector this close in size count as equally large, so rounding picks no sign.
 _SAME_SIZE = 1e-4
+_EPS = torch.finfo(torch.float64).eps
 
 
 class CommonEigh(NamedTuple):
@@ -88,8 +89,10 @@ def common_eigh(
     """
     _check_type_and_shape(matrices)
     dtype, device = torch.promote_types(matrices.dtype, torch.float32), matrices.device
+    # What computing the entries, and then storing them, can have added to a correlation.
+    rounding = 4 * torch.finfo(dtype).eps + torch.finfo(matrices.dtype).eps / 2
     matrices = _from_lower_triangle(matrices.to(fitting_device(None, device)).double())
-    _check_positive_definite(matrices.detach())
+    _check_positive_definite(matrices.detach(), rounding)
     matrices, weights = _with_weights(matrices, weights)
     start = _read_start(start, matrices)
 
@@ -254,12 +257,12 @@ def _check_type_and_shape(matrices: Any) -> None:
         )
 
 
-def _check_positive_definite(matrices: Tensor) -> None:
-    factors, failures = torch.linalg.cholesky_ex(matrices)
-    # The share of each variable's variance that those before it leave, which rounding can fake.
-    shares = factors.diagonal(0, -2, -1).square() / matrices.diagonal(0, -2, -1)
-    least = 4 * matrices.shape[-1] * torch.finfo(matrices.dtype).eps
-    index = first_true((failures != 0) | ~(shares > least).all(-1))
+def _check_positive_definite(matrices: Tensor, rounding: float) -> None:
+    """Refuse a matrix whose correlations have an eigenvalue that `rounding` could have made."""
+    reduced = matrices.clone()
+    reduced.diagonal(0, -2, -1).mul_(1 - rounding - matrices.shape[-1] * _EPS)
+    factors, failures = torch.linalg.cholesky_ex(reduced)
+    index = first_true((failures != 0) | ~factors.diagonal(0, -2, -1).isfinite().all(-1))
     if index is not None:
         fault = "positive definite" if matrices[index].isfinite().all() else "finite"
         raise ValueError(
