@@ -54,6 +54,28 @@ def test_samples_have_the_exact_law(d, beta, device):
     assert stats.kstest(y, cdf).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_autocast_rounds_nothing(dtype, device):
+    """A network under autocast gives a mean and rows in half precision."""
+    loc, x = torch.randn(32).to(device, dtype), torch.randn(20, 32).to(device, dtype)
+    factor, found = torch.linalg.cholesky(covariance(d=32)).float().to(device), []
+    for is_on in (False, True):
+        given = (loc, x) if is_on else (loc.float(), x.float())
+        with torch.autocast(device.type, torch.bfloat16, enabled=is_on):
+            distribution = LeptokurticNormal(given[0], beta=5.01, scale_tril=factor)
+            torch.manual_seed(0)
+            parts = [distribution.log_prob(given[1]), distribution.sample((5,))]
+            found.append([part.cpu() for part in (*parts, distribution.covariance_matrix)])
+    assert_close(*found)
+
+
+def test_every_parameter_meets_its_constraint():
+    distribution = LeptokurticNormal(torch.zeros(3).double(), covariance(d=3), 2.0)
+    assert set(distribution.arg_constraints) == {"loc", "covariance_matrix", "scale_tril", "beta"}
+    for name, constraint in distribution.arg_constraints.items():
+        assert constraint.check(getattr(distribution, name)).all()
+
+
 def test_moments():
     distribution = LeptokurticNormal(double([1.0, -2.0]), covariance(d=2), 4.0)
     x = distribution.sample((400_000,))

@@ -6,7 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, constraints
+from torch.distributions.utils import lazy_property
 
+from torch_plr._map.precision import working_dtype
+from torch_plr._map.suspension import full_precision
 from torch_plr._stats.models.family import draw_directions
 from torch_plr._stats.models.leptokurtic import Leptokurtic, draw_distances, largest_beta
 
@@ -68,7 +71,7 @@ class LeptokurticNormal(Distribution):
         if not loc.is_floating_point():
             loc = loc.to(matrix.dtype)
         normal = MultivariateNormal(loc, covariance_matrix, None, scale_tril, validate_args)
-        beta = torch.as_tensor(beta, dtype=loc.dtype, device=loc.device)
+        beta = torch.as_tensor(beta, dtype=working_dtype(loc.dtype), device=loc.device)
         batch_shape = torch.broadcast_shapes(normal.batch_shape, beta.shape)
         # Not broadcast, so that many means with one matrix take one solve.
         self._factor = torch.linalg.cholesky(matrix) if scale_tril is None else scale_tril
@@ -79,9 +82,13 @@ class LeptokurticNormal(Distribution):
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
-        """The constraints on `loc` and `beta`. The upper bound of `beta` depends on d."""
-        upper = largest_beta(self.loc.shape[-1], "paper")
-        return {"loc": constraints.real_vector, "beta": constraints.interval(0.0, upper)}
+        """The constraints on the parameters. The upper bound of `beta` depends on d."""
+        return {
+            "loc": constraints.real_vector,
+            "covariance_matrix": constraints.positive_definite,
+            "scale_tril": constraints.lower_cholesky,
+            "beta": constraints.interval(0.0, largest_beta(self.loc.shape[-1], "paper")),
+        }
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "LeptokurticNormal":
         """Broadcast the distribution to a larger batch shape, without copying its parameters.
@@ -101,15 +108,16 @@ class LeptokurticNormal(Distribution):
         new._validate_args = self._validate_args
         return new
 
-    @property
+    @lazy_property  # torch validates no lazy parameter, and the normal has checked the given one.
     def scale_tril(self) -> Tensor:
         """The lower Cholesky factor of the covariance, of shape ``batch_shape + (d, d)``."""
         return self._normal.scale_tril
 
-    @property
+    @lazy_property
     def covariance_matrix(self) -> Tensor:
         """The covariance matrix, of shape ``batch_shape + (d, d)``."""
-        return self._normal.covariance_matrix
+        with full_precision(self.loc.device):
+            return self._normal.covariance_matrix
 
     @property
     def mean(self) -> Tensor:
@@ -150,10 +158,11 @@ class LeptokurticNormal(Distribution):
         """
         if self._validate_args:
             self._validate_sample(value)
-        factor = self._factor
+        centred = value - self.loc.to(self.beta.dtype)  # Autocast may have given half precision.
+        factor = self._factor.to(torch.promote_types(self._factor.dtype, centred.dtype))
         identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
         whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
-        y = torch.einsum("...ij,...j->...i", whitener, value - self.loc).square().sum(-1)
+        y = _times(whitener, centred).square().sum(-1)
         radial = Leptokurtic().log_density(y, self.event_shape[0], self.beta)
         return radial - factor.diagonal(0, -2, -1).log().sum(-1)
 
@@ -173,4 +182,11 @@ class LeptokurticNormal(Distribution):
         """
         d = self.event_shape[0]
         y = draw_distances(self.beta.expand((*sample_shape, *self.batch_shape)), d)
-        return self.loc + torch.einsum("...ij,...j->...i", self._factor, draw_directions(y, d))
+        return self.loc + _times(self._factor, draw_directions(y, d))
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply (..., d, d) by (..., d) in the wider dtype, unrounded by autocast and TF32."""
+    dtype = torch.promote_types(matrices.dtype, vectors.dtype)
+    with full_precision(vectors.device):
+        return torch.einsum("...ij,...j->...i", matrices.to(dtype), vectors.to(dtype))
