@@ -59,11 +59,13 @@ class Measurements:
         order: np.ndarray | None = None,
         device: torch.device | None = None,
         missing: str | None = "raise",
+        weights: np.ndarray | None = None,
     ) -> Tensor:
         """Copy the rows, in `order`, to a tensor (n, d) with NaN in the gaps.
 
         It is in float64, unless the values were given in single precision or less. Infinity is
-        refused. If `missing` is "raise", so are gaps. If it is None, nothing is checked.
+        refused. If `missing` is "raise", so are gaps, except in rows whose `weights` are zero. If
+        it is None, nothing is checked.
         """
         order = np.arange(self.n_rows) if order is None else order
         dtype = torch.float32 if self._is_single_precision() else torch.float64
@@ -76,7 +78,7 @@ class Measurements:
             for chunk in chunks(self.n_rows, self.n_columns, self.device):
                 rows[chunk] = self._rows(order[chunk])
         if missing is not None:
-            self.check_finite(rows, order, missing != "raise")
+            self.check_finite(rows, order, missing != "raise", weights)
         return rows
 
     def eps(self, rows: Tensor) -> Tensor:
@@ -120,7 +122,7 @@ class Measurements:
         return numbers
 
     def check_finite(
-        self, rows: Tensor, order: np.ndarray, takes_gaps: bool, weights: np.ndarray | None = None
+        self, rows: Tensor, order: np.ndarray, takes_gaps: bool, weights: np.ndarray | None
     ) -> None:
         """Refuse infinity, and gaps unless it `takes_gaps` or their rows' `weights` are zero.
 
