@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_plr._map.stable import householder_qr
+from torch_plr._map import kernel
+from torch_plr._map.form import Form
 from torch_plr._stats.data.masks import first_true
 from torch_plr._stats.data.measurements import chunks
+from torch_plr._stats.data.moments import eigh
 from torch_plr._stats.data.own_rows import fitting_device
 from torch_plr._stats.optimize.common_axes import common_axes, depends_on_ties, implicit_gradients
 from torch_plr._stats.warning import warn
@@ -115,7 +117,7 @@ class _CommonAxes(torch.autograd.Function):
     @staticmethod
     def forward(matrices: Tensor, weights: Tensor, start: Tensor | None, tie: float) -> Tensor:
         if start is None:
-            start = torch.linalg.eigh((weights[..., None, None] * matrices).sum(-3)).eigenvectors
+            _, start = eigh((weights[..., None, None] * matrices).sum(-3))
         if matrices.numel() == 0:
             return start.clone()
         axes, is_converged = _by_chunks(partial(common_axes, tie=tie), matrices, weights, start)
@@ -319,4 +321,6 @@ def _read_start(start: Any, matrices: Tensor) -> Tensor | None:
         raise ValueError(f"Expected start to broadcast to {shape}. Got {tuple(start.shape)}.")
     if not start.isfinite().all():
         raise ValueError("Expected a finite start. Got NaN or infinity. Pass start=None.")
-    return householder_qr(start)[0].expand(shape)
+    if start.numel():  # By Cholesky QR, as CUDA's own QR loops over the matrices.
+        start = kernel.forward(start, Form(*shape[-2:], is_packed=False)).weight
+    return start.expand(shape)

@@ -39,11 +39,11 @@ def refusal(data: MixtureData, model: Model, shrinkage: float) -> ValueError | N
     needed = degeneracy.fewest_rows(model.structure)
     if data.is_labelled or model.k == 1 or model.k * (needed - _SLACK) <= degeneracy.n_rows:
         return None
+    simpler = "EEI" if model.structure.is_diagonal else "equal"
     return CollapseError(
         f"{degeneracy.n_rows:g} rows cannot fill {model.k} groups: each group of the "
         f"{model.structure.name} structure needs {needed}, so some would have collapsed. Use fewer "
-        f'groups, or a simpler structure such as "{"EEI" if model.structure.is_diagonal else "equal"}"'
-        ", or shrinkage, as in shrinkage=0.01."
+        f'groups, or a simpler structure such as "{simpler}", or shrinkage, as in shrinkage=0.01.'
     )
 
 

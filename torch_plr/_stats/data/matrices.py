@@ -9,7 +9,7 @@ import torch
 
 from torch_plr._stats.data.input_checks import warn_of_twin_labels
 from torch_plr._stats.data.layouts import read_stack
-from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.moments import Moments, eigh
 from torch_plr._stats.data.own_rows import fitting_device
 from torch_plr._stats.data.pairing import paired
 from torch_plr._stats.data.sample import whole_if_possible
@@ -70,7 +70,7 @@ def _read_sizes(sizes: Any, groups: Sequence[Hashable]) -> tuple[float, ...]:
 
 def _check_semidefinite(moments: Moments, slack: float) -> None:
     """Refuse a matrix with an eigenvalue further below zero than `slack` for each column."""
-    smallest = torch.linalg.eigvalsh(correlation(moments.covariances))[:, 0]
+    smallest = eigh(correlation(moments.covariances))[0][:, 0]
     for group, value in zip(moments.groups, smallest.tolist(), strict=True):
         if value < -moments.d * slack:
             raise ValueError(

@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_plr._stats.data.coverage import Gaps
 from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal
 
+_MOST_FOR_EIGH = 2**14  # CUDA fails beyond about 32,000 matrices in one call.
+
 
 class Subspace(NamedTuple):
     """The subspace in which the data vary.
@@ -180,3 +182,12 @@ def positions_of(wanted: tuple[Hashable, ...], labels: tuple[Hashable, ...]) -> 
 def outer(vectors: Tensor) -> Tensor:
     """Compute v v', (..., d, d), for each of the `vectors`, (..., d)."""
     return vectors.unsqueeze(-1) * vectors.unsqueeze(-2)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Do as `torch.linalg.eigh`, for a batch of any size."""
+    if matrices.shape[:-2].numel() <= _MOST_FOR_EIGH:
+        return torch.linalg.eigh(matrices)
+    parts = map(torch.linalg.eigh, matrices.flatten(0, -3).split(_MOST_FOR_EIGH))
+    values, vectors = map(torch.cat, zip(*parts, strict=True))
+    return values.view(matrices.shape[:-1]), vectors.reshape(matrices.shape)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.masks import first_true
-from torch_plr._stats.data.moments import Moments, outer
+from torch_plr._stats.data.moments import Moments, eigh, outer
 from torch_plr._stats.data.reports import Counts
 from torch_plr._stats.warning import listed
 
@@ -91,7 +91,7 @@ def ranks_of(moments: Moments, input_eps: Tensor | float) -> Tensor:
     variances, rounding = moments.variances(), _rounding_variances(moments, input_eps)
     margins = torch.where(variances > rounding, rounding / variances, 2 * moments.d)
     beyond = correlation(moments.covariances) - (margins + _own_rounding(moments)).diag_embed()
-    ranks = (torch.linalg.eigvalsh(beyond) > 0).sum(-1)
+    ranks = (eigh(beyond)[0] > 0).sum(-1)
     return ranks if moments.subspace is None else ranks.minimum(_ranks_in_subspace(moments))
 
 
@@ -115,7 +115,7 @@ def _own_rounding(moments: Moments) -> float:
 
 def _ranks_in_subspace(moments: Moments) -> Tensor:
     """Find the ranks, (k,), unscaled: correlations would magnify what a projection rounds."""
-    eigenvalues = torch.linalg.eigvalsh(moments.covariances)
+    eigenvalues, _ = eigh(moments.covariances)
     return (eigenvalues > _own_rounding(moments) * eigenvalues[:, -1:]).sum(-1)
 
 
@@ -159,8 +159,8 @@ def _check_not_collinear(moments: Moments, margins: Tensor) -> None:
             null = torch.linalg.eigh(correlations[group, :failure, :failure]).eigenvectors[:, 0]
             involved = (null.abs() > 1e-3 * null.abs().max()).nonzero().flatten().tolist()
             raise SingularError(
-                f"Columns {listed(moments.columns[column] for column in involved)} are collinear in "
-                f"{_named(moments, group)}, so its covariance matrix is singular and not "
+                f"Columns {listed(moments.columns[column] for column in involved)} are collinear "
+                f"in {_named(moments, group)}, so its covariance matrix is singular and not "
                 f"positive definite. Drop one of them, look for a huge outlier, {_SHRINK}. {_RANK}"
             )
 

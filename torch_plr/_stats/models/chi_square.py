@@ -8,7 +8,8 @@ from torch import Tensor
 
 def upper_tail(statistic: Tensor | float, df: Tensor | int) -> Tensor:
     """Return P(chi-square(df) >= statistic), entry by entry, in float64."""
-    x = torch.as_tensor(statistic, dtype=torch.float64).clamp_min(0)
+    device = statistic.device if isinstance(statistic, Tensor) else "cpu"  # Never the default one.
+    x = torch.as_tensor(statistic, dtype=torch.float64, device=device).clamp_min(0)
     half_df = torch.as_tensor(df, dtype=torch.float64, device=x.device) / 2
     return torch.where(x > 0, torch.special.gammaincc(half_df, x / 2), 1)
 

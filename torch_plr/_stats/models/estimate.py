@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.diagonal import as_dense, diagonal_of, is_diagonal
-from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.moments import Moments, eigh
 from torch_plr._stats.models.structures import Structure, pooled
 
 
@@ -101,7 +101,7 @@ def normal_estimate(means: Tensor, components: Tensor, log_eigenvalues: Tensor) 
 
 def eigenvectors(matrices: Tensor) -> Tensor:
     """Return eigenvectors by decreasing eigenvalue, or arbitrary ones if a matrix is not finite."""
-    return torch.linalg.eigh(matrices.nan_to_num(0, 0, 0)).eigenvectors.flip(-1)
+    return eigh(matrices.nan_to_num(0, 0, 0))[1].flip(-1)
 
 
 def pooled_axes(structure: Structure, covariances: Tensor, weights: Tensor) -> Tensor:

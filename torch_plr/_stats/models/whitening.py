@@ -77,8 +77,8 @@ class AffineMaps(NamedTuple):
         """Build the maps, or return None for one group, a batch of data sets or diagonal W."""
         if means.shape[-2] == 1 or values.ndim > 2 or is_diagonal(whiteners):
             return None
-        # torch's nanmedian reads past the end of an expanded tensor, hence the copy.
-        centre = means.flatten(0, -2).detach().contiguous().nanmedian(0).values.unsqueeze(-1)
+        # Not `nanmedian`, which CUDA refuses in deterministic mode.
+        centre = means.flatten(0, -2).detach().nanquantile(0.5, 0, interpolation="lower")[:, None]
         shifts = whiteners.mT @ (centre - means.unsqueeze(-1))
         shifts = pad(shifts, (0, 7 - len(centre) % 8))  # BLAS is fastest on multiples of eight.
         return cls(centre, torch.cat([whiteners.mT.expand(*shifts.shape[:-1], -1), shifts], -1))

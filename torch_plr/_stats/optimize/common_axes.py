@@ -164,7 +164,7 @@ def depends_on_ties(
 ) -> Tensor:
     """Say for each member whether its gradient may lack a term from a tied pair of axes.
 
-    `by_eigenvalues` (..., k, d) and `by_axes` (..., d, d) are a loss's gradients. A loss on the axes
+    `by_eigenvalues` (..., k, d) and `by_axes` (..., d, d) are a loss's gradients. One on the axes
     alone is safe if turning the pair leaves it unchanged. One that uses the eigenvalues too, such
     as a function f of the matrix, needs the limit of (f(a) - f(b)) / (a - b), which those gradients
     do not hold. It is safe only if it leaves the pair's axes out, and treats a and b alike.
