@@ -2,6 +2,7 @@
 
 import statistics
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
@@ -256,10 +257,24 @@ def gaps(options: Namespace) -> None:
         )
 
 
+def wide(options: Namespace) -> None:
+    """Five factors and unit noise, fitted with `rank=5`."""
+    print_header("LN-CPC, 3 groups of 40 rows: columns", "seconds", "data MB", "extra MB")
+    for d in (2_000, 20_000):
+        scores, groups = simulate(5, 3, 40)
+        random = np.random.default_rng(0)
+        x = scores @ random.normal(size=(5, d)) + random.normal(size=(len(scores), d))
+        run = partial(torch_plr.fit, x, groups, rank=5, device=options.device)
+        with warnings.catch_warnings(action="ignore"):  # Of the noise that is left out.
+            time = statistics.median(seconds(run, options.device) for _ in range(ROUNDS))
+            extra = peak_tensor_bytes(run, options.device)
+        print_row(f"{d:,}", figure(time), figure(x.nbytes / 1e6), figure(extra / 1e6))
+
+
 def main() -> None:
     sections = {
         f.__name__: f
-        for f in (normal_cpc, leptokurtic_cpc, microtus, batches, hierarchy, growth, gaps)
+        for f in (normal_cpc, leptokurtic_cpc, microtus, batches, hierarchy, growth, gaps, wide)
     }
     parser = make_parser(__doc__, sections)
     parser.add_argument("--data", type=Path, help="a folder with microtus.rda; else downloaded")

@@ -317,7 +317,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         Raises:
             ValueError: If the data or a parameter is invalid.
         """
-        options = self.get_params(deep=False)
+        options = dict(self.get_params(deep=False))
         n_groups, _ = options.pop("n_components"), options.pop("random_state")
         options |= {"seed": self._seed(), "weights": _by_position(sample_weight)}
         with _undone_on_error(self):

@@ -132,7 +132,7 @@ def test_tables_print_convert_and_pickle():
 def reloaded(result, **options):
     buffer = io.BytesIO()
     result.save(buffer)
-    assert torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)["version"] == 3
+    assert torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)["version"] == 4
     return CPCResult.load(io.BytesIO(buffer.getvalue()), **options)
 
 
@@ -176,7 +176,7 @@ def test_version_1_keeps_loading(tmp_path):
 
     with pytest.raises(ValueError, match="not a saved fit"):
         CPCResult.load(FIXTURES / "model_v1.pt")
-    future = torch.load(FIXTURES / "result_v1.pt", weights_only=True) | {"version": 4}
+    future = torch.load(FIXTURES / "result_v1.pt", weights_only=True) | {"version": 99}
     torch.save(future, tmp_path / "future.pt")
     with pytest.raises(ValueError, match="Upgrade"):
         CPCResult.load(tmp_path / "future.pt")

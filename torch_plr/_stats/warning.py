@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -35,7 +35,7 @@ def held_warnings() -> Iterator[Held]:
         _held.reset(token)
 
 
-def listed(labels: Iterable[Hashable]) -> str:
+def listed(labels: Iterable[object]) -> str:
     """Write labels or names as a list for a message, cut short if there are many."""
     shown = [repr(label) for label in islice(labels, _MOST_LISTED + 1)]
     if len(shown) > _MOST_LISTED:

@@ -322,5 +322,5 @@ def _read_start(start: Any, matrices: Tensor) -> Tensor | None:
     if not start.isfinite().all():
         raise ValueError("Expected a finite start. Got NaN or infinity. Pass start=None.")
     if start.numel():  # By Cholesky QR, as CUDA's own QR loops over the matrices.
-        start = kernel.forward(start, Form(*shape[-2:], is_packed=False)).weight
+        start = kernel.forward(start, Form(shape[-1], shape[-1], is_packed=False)).weight
     return start.expand(shape)

@@ -76,10 +76,11 @@ def fit(
         shrinkage: The share, from 0 to below 1, by which each group is pulled towards a sphere of
             its own mean variance. Shrinkage allows singular groups, but the result then has no
             tests or standard errors.
-        rank: For data that are singular by design, the dimension of the subspace that all groups
-            share, or ``"auto"`` to find it. The result then has only that many components, with
-            loadings on the original variables. It cannot go with marginalised gaps, or with a
-            diagonal structure unless that is spherical.
+        rank: How many leading pooled components to fit in, for data with more columns than rows.
+            For data that are singular by design, ``"auto"`` finds it. The result has only that many
+            components, with loadings on the original variables. Errors, resamples and tests take
+            the subspace as known. It cannot go with marginalised gaps, or with a diagonal structure
+            unless that is spherical.
         n_starts: How many starts to try. They are the pooled eigenvectors, then each group's, then
             seeded random ones. The default depends on the structure and on the size of the problem.
             Pass 1 for the quickest fit. With any other value, a leptokurtic or t fit never ends

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch_plr._stats.api.resampled import Resampling, resampled
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.input_checks import correlation_caveat
+from torch_plr._stats.data.subspace import subspace_caveats
 from torch_plr._stats.inference.reliability import reliability
 from torch_plr._stats.models.chi_square import chi_bar_upper_tail, upper_tail
 from torch_plr._stats.models.choices import is_same_family
@@ -137,6 +138,7 @@ def likelihood_ratio_test(
         )
     if caveat := correlation_caveat(null._fitted.moments):
         test.notes += (caveat,)
+    test.notes += tuple(subspace_caveats(null._fitted.moments))
     for note in test.notes:
         warn(note)
     test.notes += tuple(warn_if_not_counts(null._fitted.notes))
@@ -210,6 +212,7 @@ class Tests:
             f"{heading} ({_named(which, len(pairs))}): {text}."
             for (heading, text), which in pairs_by_note.items()
         ]
+        notes += subspace_caveats(next(iter(self._fits.values()))._fitted.moments)
         if self._resamples is not None:
             fields = [*fields, "resampled_p_value"]
         columns = {field: [getattr(test, field) for test in tests.values()] for field in fields}

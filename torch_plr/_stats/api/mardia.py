@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, Literal
 
 from torch_plr._stats.data.sample import read_sample
-from torch_plr._stats.data.subspace import Rank
+from torch_plr._stats.data.subspace import Rank, subspace_caveats
 from torch_plr._stats.models.requirements import check_sample, needs_covariances
 from torch_plr._stats.models.starting_values import sample_kurtosis
 from torch_plr._stats.models.structures import UNRELATED
@@ -59,4 +59,6 @@ def mardia_test(
         "z": z,
         "p_value": [math.erfc(abs(value) / math.sqrt(2)) for value in z],
     }
-    return Table("Mardia's kurtosis test", ["group"], moments.groups, columns)
+    return Table(
+        "Mardia's kurtosis test", ["group"], moments.groups, columns, subspace_caveats(moments)
+    )

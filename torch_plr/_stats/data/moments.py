@@ -15,14 +15,16 @@ _MOST_FOR_EIGH = 2**14  # CUDA fails beyond about 32,000 matrices in one call.
 
 
 class Subspace(NamedTuple):
-    """The subspace in which the data vary.
+    """The subspace in which the data are fitted.
 
     `basis`, (n_columns, d), has orthonormal columns. `offsets`, (k, n_columns), holds the part of
-    each group's mean that lies outside it.
+    each group's mean that lies outside it, and `discarded`, (k,), the variance that does. A fit
+    that was saved before version 4 did not record that.
     """
 
     basis: Tensor
     offsets: Tensor
+    discarded: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,13 @@ class Moments:
         if self.subspace is None:
             return self.variances()
         return (self.on_columns(self.covariances) * self.subspace.basis).sum(-1)
+
+    def kept_shares(self) -> Tensor:
+        """Compute the share, (k,), of each group's variance that lies in any subspace."""
+        kept = self.variances().sum(-1)
+        if self.subspace is None or self.subspace.discarded is None:
+            return torch.ones_like(kept)
+        return torch.where(self.subspace.discarded > 0, kept / (kept + self.subspace.discarded), 1)
 
     def centres(self) -> Tensor:
         """Return the means, (k, d), or zeros if there are none."""

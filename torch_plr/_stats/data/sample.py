@@ -156,6 +156,7 @@ def read_sample(
     d = census.n_columns
     counts = Counts(census.groups, census.counts, _least_dimension(rank, d))
     is_diagonal = not any(processes.gather(lambda: needs_covariances(counts)))
+    is_wide = rank is not None and counts.d <= sum(counts.rows) < d  # The rows give the subspace.
     no_rows = Rows(torch.empty(d, 0, dtype=torch.float64, device=own.device))
     blocks = [own.blocks.get(group, no_rows) for group in census.groups]
 
@@ -167,7 +168,8 @@ def read_sample(
         totals,
         processes,
         has_gaps=census.gaps.n_marginalised > 0,
-        is_diagonal=is_diagonal and rank is None and d > _MOST_COLUMNS_FOR_SPARE_COVARIANCES,
+        is_diagonal=is_wide
+        or (is_diagonal and rank is None and d > _MOST_COLUMNS_FOR_SPARE_COVARIANCES),
     )
     moments = Moments(
         census.groups, census.names, sizes, totals, means, covariances, gaps=census.gaps
@@ -186,7 +188,7 @@ def read_sample(
     )
 
     # Restrict to a subspace.
-    return sample if rank is None else _in_subspace(sample, rank)
+    return sample if rank is None else _in_subspace(sample, rank, is_wide)
 
 
 def whole_if_possible(size: float) -> float:
@@ -200,15 +202,18 @@ def _least_dimension(rank: Rank, n_columns: int) -> int:
     return int(rank) if isinstance(rank, Integral) and 1 <= int(rank) <= n_columns else 1
 
 
-def _in_subspace(sample: Sample, rank: Rank) -> Sample:
+def _in_subspace(sample: Sample, rank: Rank, is_wide: bool) -> Sample:
     """Express the moments and rows in the coordinates of the subspace that `rank` asks for."""
     if not sample.is_complete and rank != sample.moments.d:
         raise ValueError(
             'rank= cannot go with missing="marginalize", as a row with gaps has no place in '
             'the subspace. Leave out the redundant columns, or use missing="drop".'
         )
+    roots = _roots_of_covariances(sample) if is_wide else None
     # All processes take the first one's basis, which rounding could turn.
-    moments = sample.processes.gather(lambda: restricted(sample.moments, rank, sample.eps))[0]
+    moments, *_ = sample.processes.gather(
+        lambda: restricted(sample.moments, rank, sample.eps, roots)
+    )
     if moments.subspace is None:
         return replace(sample, moments=moments)
     basis = moments.subspace.basis
@@ -218,6 +223,16 @@ def _in_subspace(sample: Sample, rank: Rank) -> Sample:
         idle = _projected(idle, basis).with_gaps_found()
     eps = eps_along(basis, sample.moments, sample.eps)
     return replace(sample, blocks=blocks, moments=moments, idle=idle, eps=eps)
+
+
+def _roots_of_covariances(sample: Sample) -> list[Tensor]:
+    """Scale each group's centred rows to Z, (d, rows), with the covariance Z Z'. Collective."""
+    moments, own = sample.moments, []
+    for rows, mean, total in zip(sample.blocks, moments.centres(), moments.weights, strict=True):
+        shares = (1 if rows.weights is None else rows.weights) / total
+        own.append((rows.values - mean.unsqueeze(-1)) * shares.sqrt())
+    by_process = sample.processes.gather(lambda: own)
+    return [torch.cat(parts, 1) for parts in zip(*by_process, strict=True)]
 
 
 def _projected(rows: Rows, basis: Tensor) -> Rows:

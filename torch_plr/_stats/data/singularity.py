@@ -198,7 +198,7 @@ def check_sizes(counts: Counts, fewest: int) -> None:
     """Refuse a group of under `fewest` rows, or too few rows in all for a regular pooled matrix."""
     groups, rows, d = counts
     hint = " If x is transposed, pass x.T." if sum(rows) < d else ""
-    cure = f"use fewer columns or a lower rank=, {_SHRINK}.{hint}"
+    cure = f"use fewer columns or only their leading components, as in rank=3, {_SHRINK}.{hint}"
     for group, size in zip(groups, rows, strict=True):
         if size <= fewest - 1:  # The size of a given matrix may be fractional.
             raise SingularError(

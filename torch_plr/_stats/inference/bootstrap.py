@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._stats.data.sample import Sample
+from torch_plr._stats.data.subspace import subspace_caveats
 from torch_plr._stats.inference import draws
 from torch_plr._stats.inference.refits import copies, estimates_of, failed_resamples, refit
 from torch_plr._stats.inference.skewness import is_skewed
@@ -76,7 +77,7 @@ class Bootstrap:
             shown = shown._replace(
                 components=fitted.dense_on_columns.components.expand(count, k, -1, -1)
             )
-        self.method = method
+        self.method = method + (", in a fixed subspace" if subspace_caveats(moments) else "")
         self._batch, self._logs = shown, fitted.estimate.log_eigenvalues
         self.components = shown.components[:, 0] if is_shared else shown.components
         self.eigenvalues = shown.log_eigenvalues.exp()
@@ -141,6 +142,8 @@ def bootstrap(fitted: Fitted, sample: Sample | None, resamples: int, seed: int |
         if n_failed == resamples:
             raise ValueError(f"{cause}. Use standard_errors().")
         warn(f"{cause}. They are left out, so intervals may be too narrow.")
+    for caveat in subspace_caveats(fitted.moments):
+        warn(caveat)
     return Bootstrap(fitted, _aligned(whole, fitted), scheme.method)
 
 

@@ -7,6 +7,7 @@ the data do not identify them. A shape parameter on its boundary is not asymptot
 import torch
 from torch import Tensor
 
+from torch_plr._stats.data.subspace import subspace_caveats
 from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.radial import information
 from torch_plr._stats.search.fitted import Fitted
@@ -65,8 +66,12 @@ def identified(fitted: Fitted) -> Tensor:
 
 
 def caveats(fitted: Fitted) -> list[str]:
-    """Write a sentence for each set of unidentified components, and each parameter on a bound."""
-    return _on_unidentified_components(fitted) + _on_bounds(fitted)
+    """Write a sentence for each set of unidentified components, and each parameter on a bound.
+
+    A subspace that was estimated gets one too.
+    """
+    notes = _on_unidentified_components(fitted) + _on_bounds(fitted)
+    return notes + subspace_caveats(fitted.moments)
 
 
 def _on_unidentified_components(fitted: Fitted) -> list[str]:

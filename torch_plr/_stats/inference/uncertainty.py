@@ -36,7 +36,8 @@ class StandardErrors(_Errors):
         beta: The errors of the leptokurtic family's beta, (k,), or None if there is none.
         proportions: The errors of a mixture's proportions, (k,), or None for any other fit.
         method: How the errors were computed.
-        notes: Sentences that name unidentified components, and parameters on a boundary.
+        notes: Sentences that name unidentified components, parameters on a boundary, and a
+            subspace that is taken as known.
 
     Example:
         >>> import torch

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_plr._stats.data.diagonal import diagonal_of
 from torch_plr._stats.data.input_checks import warn_of_twin_labels
 from torch_plr._stats.data.labels import in_order
-from torch_plr._stats.data.moments import Moments
+from torch_plr._stats.data.moments import Moments, Subspace
 from torch_plr._stats.data.rows import Rows
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.warning import warn
@@ -69,7 +69,9 @@ class MixtureData:
         """Return the moments of k groups, each of which has those of all the rows."""
         overall, subspace = self.sample.moments, self.sample.moments.subspace
         if subspace is not None:
-            subspace = subspace._replace(offsets=subspace.offsets.repeat(k, 1))
+            basis, offsets, discarded = subspace
+            assert discarded is not None
+            subspace = Subspace(basis, offsets.repeat(k, 1), discarded.repeat(k))
         return replace(
             overall,
             groups=self.groups(k),

@@ -25,7 +25,7 @@ from torch_plr._stats.results import files, imputation, prediction, storage
 from torch_plr._stats.results.notes import notes_of, starts_agree
 from torch_plr._stats.results.summary import Summary, estimates_table
 from torch_plr._stats.search.fitted import Fitted
-from torch_plr._stats.warning import held_warnings
+from torch_plr._stats.warning import held_warnings, warn
 
 
 class CPCResult:
@@ -135,8 +135,18 @@ class CPCResult:
 
     @property
     def explained_variance_ratio(self) -> Tensor:
-        """Each component's share of each group's variance, as (k, d)."""
-        return self._fitted.estimate.log_eigenvalues.softmax(-1)
+        """Each component's share of each group's variance, as (k, d).
+
+        The whole includes any variance that ``rank=`` left out. In a mixture, each group is taken
+        to have as much of that as all the rows have.
+        """
+        moments = self._fitted.moments
+        if moments.subspace is not None and moments.subspace.discarded is None:
+            warn(
+                "This fit was saved without the variance that its rank left out, so these are "
+                "shares of the variance in its subspace. If it left out any, fit again."
+            )
+        return self._fitted.variance_shares
 
     @property
     def identified(self) -> Tensor:

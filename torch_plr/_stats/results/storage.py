@@ -12,7 +12,7 @@ from torch_plr._stats.models.family import Family
 from torch_plr._stats.search.fitted import Fitted
 
 FORMAT = "torch_plr.CPCResult"
-VERSION = 3
+VERSION = 4
 # The saved key of each field of an `Estimate`.
 _ESTIMATE = {
     "means": "means",
@@ -107,6 +107,7 @@ def from_state(state: Any, family: Family | None) -> tuple[Fitted, StandardError
         state["weights"],
         state["sample_means"],
         state["sample_covariances"],
+        # Before version 4, a subspace has no third part.
         None if state["subspace"] is None else Subspace(*state["subspace"]),
         Gaps(*state["gaps"]),
     )

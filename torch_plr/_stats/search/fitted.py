@@ -71,6 +71,11 @@ class Fitted(NamedTuple):
         return self.on_columns.dense()
 
     @property
+    def variance_shares(self) -> Tensor:
+        """Each component's share of each group's variance, (k, d), with what a rank left out."""
+        return self.estimate.log_eigenvalues.softmax(-1) * self.moments.kept_shares().unsqueeze(-1)
+
+    @property
     def needs_only_moments(self) -> bool:
         """Whether the means and covariances hold all that the likelihood needs of the rows."""
         if self.moments.gaps.n_marginalised or self.estimate.is_mixture:
