@@ -317,7 +317,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         Raises:
             ValueError: If the data or a parameter is invalid.
         """
-        options = dict(self.get_params(deep=False))
+        options = self.get_params(deep=False)
         n_groups, _ = options.pop("n_components"), options.pop("random_state")
         options |= {"seed": self._seed(), "weights": _by_position(sample_weight)}
         with _undone_on_error(self):
@@ -330,7 +330,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         self.result_ = result
         shown = result._fitted.dense_on_columns
         self.weights_, self.means_ = result.proportions.numpy(), shown.means.numpy().copy()
-        vars(self).pop("covariances_", None)  # Those of an earlier fit.
+        self.__dict__.pop("covariances_", None)  # Those of an earlier fit.
         self.components_ = shown.group_components()[0].mT[: result.n_common].numpy().copy()
         self.converged_, self.labels_ = result.converged, labels
         return self

@@ -91,7 +91,8 @@ def write_move(
     """Write a move into the base and any `parameter`, and then call `follow`.
 
     A new base with the old parameter would give another orthogonal weight, and nobody would
-    notice. So Ctrl-C takes effect only when all is written, and `follow` must be safe to repeat.
+    notice. So after a Ctrl-C all is written again before it takes effect, and `follow` must be safe
+    to repeat. A second Ctrl-C within those microseconds is obeyed.
     """
 
     def write() -> None:

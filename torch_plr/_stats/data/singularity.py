@@ -197,15 +197,18 @@ def check_range(moments: Moments) -> None:
 def check_sizes(counts: Counts, fewest: int) -> None:
     """Refuse a group of under `fewest` rows, or too few rows in all for a regular pooled matrix."""
     groups, rows, d = counts
-    hint = " If x is transposed, pass x.T." if sum(rows) < d else ""
-    cure = f"use fewer columns or only their leading components, as in rank=3, {_SHRINK}.{hint}"
+    cure = f"use fewer columns, or fewer leading components by rank=, {_SHRINK}."
+    if sum(rows) < d:
+        cure += " If x is transposed, pass x.T."
+    can_pool = sum(rows) > d + len(groups) - 1  # The size of a given matrix may be fractional.
     for group, size in zip(groups, rows, strict=True):
-        if size <= fewest - 1:  # The size of a given matrix may be fractional.
+        if size <= fewest - 1:
+            pool = ' pool the groups by structure="equal",' if can_pool else ""
             raise SingularError(
                 f"Group {group!r} has too few rows: {size}, where {d} columns need at least "
-                f"{fewest}. Drop or merge the group, {cure}"
+                f"{fewest}. Drop or merge the group,{pool} {cure}"
             )
-    if sum(rows) <= d + len(groups) - 1:
+    if not can_pool:
         raise SingularError(
             f"There are too few rows: {sum(rows)}, where {d} columns in {len(groups)} groups need "
             f"at least {d + len(groups)}. Merge groups, {cure}"

@@ -60,7 +60,8 @@ def restricted(
     if (lost := float(moments.pool(discarded) / moments.pool(totals))) > _SHARE_WORTH_A_WARNING:
         warn(
             f"rank={rank} leaves out {lost:.0%} of the variance, so the results are about the "
-            'leading pooled components only. rank="auto" drops only what is singular.'
+            "leading pooled components only."
+            + (' rank="auto" drops only what is singular.' if roots is None else "")
         )
     return replace(
         moments,

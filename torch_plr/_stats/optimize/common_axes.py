@@ -54,7 +54,7 @@ def common_axes(matrices: Tensor, weights: Tensor, start: Tensor, tie: float) ->
     is_converged = torch.zeros(batch, dtype=torch.bool, device=start.device)
     members = torch.arange(batch, device=start.device)
     budget = Budget(_TOLERANCE * _N_ROWS**0.5, ITERATIONS_A_ROUND)
-    # A gap may be spread over all the pairs of up to d axes.
+    # A pair's spread is a squared gap, and one gap may be divided among up to d axes.
     least = (tie / d) ** 2
     for count in range(MOST_ROUNDS):
         turned = along(axes[members], matrices[members]).mul_(_SCALE)
