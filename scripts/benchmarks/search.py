@@ -16,8 +16,9 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from public_data import mclust_log_likelihoods, mclust_table_seconds, public_data
-from timing import figure, make_parser, print_header, print_row, seconds
+
+from scripts.benchmarks.public_data import mclust_log_likelihoods, mclust_table_seconds, public_data
+from scripts.timing import figure, make_parser, print_header, print_row, seconds
 
 CODES = [
     *("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE"),

@@ -6,9 +6,9 @@ from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
-from simulate_resampling import Setting, draw, prepare, rows_of, spreads_of
-from timing import print_header, print_row
 
+from scripts.simulations.resampling import Setting, draw, prepare, rows_of, spreads_of
+from scripts.timing import print_header, print_row
 from torch_plr import fit, likelihood_ratio_test
 
 # The degrees of freedom of a t (0 for the normal), or the shape of gammas along oblique axes.

@@ -5,9 +5,18 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 import torch
-from contenders import FRAME, MANIFOLDS, OURS, Weight, constrain, make_adam, random_orthogonal
-from memory import peak_tensor_bytes
-from timing import figure, make_parser, print_header, print_row, race, ratio
+
+from scripts.benchmarks.contenders import (
+    FRAME,
+    MANIFOLDS,
+    OURS,
+    Weight,
+    constrain,
+    make_adam,
+    random_orthogonal,
+)
+from scripts.memory import peak_tensor_bytes
+from scripts.timing import figure, make_parser, print_header, print_row, race, ratio
 
 Shape = tuple[int, ...]
 

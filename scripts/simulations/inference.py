@@ -9,9 +9,9 @@ from multiprocessing import get_context
 
 import numpy as np
 import torch
-from timing import print_header, print_row
 from torch import Tensor
 
+from scripts.timing import print_header, print_row
 from torch_plr import CPCResult, LeptokurticNormal, fit, likelihood_ratio_test, mardia_test
 
 AXES = torch.tensor([[6.0, -2, -3], [3, 6, 2], [2, -3, 6]], dtype=torch.float64) / 7

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 import torch
-from memory import peak_tensor_bytes
 from pyriemann.geometry.ajd import ajd_pham, rjd, uwedge
-from timing import figure, make_parser, print_header, print_row, race, ratio
 from torch import Tensor
 
+from scripts.memory import peak_tensor_bytes
+from scripts.timing import figure, make_parser, print_header, print_row, race, ratio
 from torch_plr import common_eigh, fit_covariances
 
 BATCH, K, D, N_ROWS = 512, 4, 16, 200

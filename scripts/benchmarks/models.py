@@ -9,11 +9,11 @@ from functools import partial
 from unittest import mock
 
 import torch
-from contenders import CAPTURABLE, DENSE, FRAME, OURS, constrain_all, make_adam
-from timing import figure, make_parser, print_header, print_row, race, ratio, seconds
 from torch import Tensor, nn
 
 import torch_plr
+from scripts.benchmarks.contenders import CAPTURABLE, DENSE, FRAME, OURS, constrain_all, make_adam
+from scripts.timing import figure, make_parser, print_header, print_row, race, ratio, seconds
 from torch_plr._map import kernel
 from torch_plr._map.form import Form
 

@@ -7,11 +7,11 @@ from multiprocessing import get_context
 
 import numpy as np
 import torch
-from simulate_inference import AXES, EIGENVALUES, draw
-from simulate_resampling import prepare
-from timing import print_header, print_row
 from torch import Tensor
 
+from scripts.simulations.inference import AXES, EIGENVALUES, draw
+from scripts.simulations.resampling import prepare
+from scripts.timing import print_header, print_row
 from torch_plr import fit, likelihood_ratio_test
 
 

@@ -1,7 +1,6 @@
 """The cost of CPC fits in float64, against pymanopt and against the paper's own recipe."""
 
 import statistics
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -12,15 +11,13 @@ from pathlib import Path
 import numpy as np
 import pymanopt
 import torch
-from memory import peak_tensor_bytes
 from scipy import linalg, optimize, special
 from sklearn.datasets import load_wine
-from timing import figure, make_parser, now, print_header, print_row, race, ratio, seconds
 
 import torch_plr
-
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import flury_data
+from examples import flury_data
+from scripts.memory import peak_tensor_bytes
+from scripts.timing import figure, make_parser, now, print_header, print_row, race, ratio, seconds
 
 OURS = "torch_plr"
 ROUNDS = 5

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from timing import print_header, print_row
 
+from scripts.timing import print_header, print_row
 from torch_plr import fit, fit_covariances, likelihood_ratio_test
 
 

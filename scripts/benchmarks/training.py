@@ -2,14 +2,15 @@
 
 import math
 import statistics
-import sys
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from contenders import (
+from torch import Tensor, nn
+
+from examples import copying_task
+from scripts.benchmarks.contenders import (
     MANIFOLDS,
     OURS,
     PARAMETRISATIONS,
@@ -18,11 +19,7 @@ from contenders import (
     make_adam,
     random_orthogonal,
 )
-from timing import Times, figure, make_parser, now, print_header, print_row, ratio
-from torch import Tensor, nn
-
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import copying_task
+from scripts.timing import Times, figure, make_parser, now, print_header, print_row, ratio
 
 CONTENDERS = [*PARAMETRISATIONS, *MANIFOLDS]
 # The model, its parameters for a learning rate, and its loss.
