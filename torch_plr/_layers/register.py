@@ -11,9 +11,6 @@ from torch_plr._layers.integration.owner import adapt_owner
 from torch_plr._layers.parametrization import PLROrthogonal
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
-_CONVOLUTIONS = (
-    nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
-)
 
 
 def orthogonal(
@@ -67,8 +64,7 @@ def orthogonal(
             "before registering."
         )
     parametrization = PLROrthogonal(base=base, capturable=capturable)
-    if isinstance(module, _CONVOLUTIONS) and name == "weight":
-        parametrization._convolution = Convolution(module.groups, module.transposed)
+    parametrization._convolution = Convolution.of(module, name)
     parametrize.register_parametrization(module, name, parametrization)
     # The global hook misses a module that had another parametrisation before it was installed.
     adapt_owner(module, name)

@@ -21,7 +21,7 @@ from torch_plr._map.precision import working_dtype
 from torch_plr._map.suspension import full_precision
 
 # A stack this large leaves no overhead to save, and a larger one only takes memory.
-_MOST_ENTRIES = 2**22
+MOST_ENTRIES = 2**22
 
 
 class Stack:
@@ -90,13 +90,17 @@ def group_by_kind(layers: Iterable[Layer]) -> list[list[Layer]]:
         base, parameter = layer.base, layer.parameter
         place = (parameter.dtype, parameter.device, sharding_of(parameter))
         kinds.setdefault((base.name, base.layout, layer.capturable, place), []).append(layer)
-    return [members[part] for members in kinds.values() for part in split_by_size(members)]
+    return [
+        members[part]
+        for members in kinds.values()
+        for part in split_by_size(len(members), members[0].base.layout.shape)
+    ]
 
 
-def split_by_size(layers: list[Layer]) -> list[slice]:
-    """Cut layers of one kind into runs that are not too large to stack."""
-    size = max(1, _MOST_ENTRIES // prod(layers[0].base.layout.shape))
-    return [slice(start, start + size) for start in range(0, len(layers), size)]
+def split_by_size(count: int, shape: Sequence[int], most: int = MOST_ENTRIES) -> list[slice]:
+    """Cut `count` weights of this `shape` into runs that stack to the `most` entries, or to one."""
+    size = max(1, most // prod(shape))
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def stack_tensors(tensors: Sequence[Tensor]) -> Tensor:

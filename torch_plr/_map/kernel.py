@@ -201,9 +201,13 @@ def _gradient_of_tall(grad: Tensor, factors: Factors, form: Form, wanted: Part) 
     if q is None or r_inverse is None:  # Q is the first k columns of the identity.
         grad[..., : form.k, :] = _lower_skew_part(grad[..., : form.k, :])
         return grad
+    return product(project(grad, q), "full", r_inverse.mH, "lower", wanted)
+
+
+def project(grad: Tensor, q: Tensor) -> Tensor:
+    """Return G - Q S, the gradient of A where A = Q. This may overwrite `grad`."""
     s = _mirror_upper_part(product(q.mH, "full", grad, "full", "upper"))
-    residual = add_product(grad, q, s, sign=-1)
-    return product(residual, "full", r_inverse.mH, "lower", wanted)
+    return add_product(grad, q, s, sign=-1)
 
 
 def _lower_skew_part(m: Tensor) -> Tensor:

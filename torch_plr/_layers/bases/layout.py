@@ -4,7 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
+
+_CONVOLUTIONS = (
+    nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
+)
 
 
 class Convolution(NamedTuple):
@@ -16,6 +20,13 @@ class Convolution(NamedTuple):
 
     groups: int
     transposed: bool
+
+    @classmethod
+    def of(cls, module: nn.Module, name: str) -> "Convolution | None":
+        """Describe the module's tensor of this `name`, or return None if it is no kernel."""
+        if isinstance(module, _CONVOLUTIONS) and name == "weight":
+            return cls(module.groups, module.transposed)
+        return None
 
 
 @dataclass(frozen=True)

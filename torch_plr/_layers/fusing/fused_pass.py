@@ -121,7 +121,7 @@ class Fusion:
                 slots[layer.parametrization] = Slot()
             for layers, parameters in groups.values():
                 chosen = trainable if parameters[0].requires_grad else frozen
-                for part in split_by_size(layers):
+                for part in split_by_size(len(layers), layers[0].base.layout.shape):
                     chosen.append(_Group(layers[part], parameters[part]))
         return trainable, frozen
 

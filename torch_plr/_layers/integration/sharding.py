@@ -20,13 +20,13 @@ def is_sharded(tensor: object) -> bool:
     return hasattr(tensor, "device_mesh")
 
 
-def reshard(holder: nn.Module) -> None:
-    """Put back the shards, where a pass without a backward pass has left a gathered copy.
+def reshard(module: nn.Module, name: str) -> None:
+    """Put back the shards of `name`, where a pass without a backward pass has left a gathered copy.
 
     Whatever was written to that copy would be lost.
     """
-    if is_managed_by_fsdp(holder) and not is_sharded(getattr(holder, "original", None)):
-        holder.state_dict()  # FSDP reshards for this, whichever module owns the parameter.
+    if is_managed_by_fsdp(module) and not is_sharded(getattr(module, name, None)):
+        module.state_dict()  # FSDP reshards for this, whichever module owns the parameter.
 
 
 def working_device(parameter: Any) -> torch.device:

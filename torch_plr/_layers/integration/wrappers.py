@@ -41,7 +41,7 @@ def stored_layers(model: nn.Module) -> list[Layer]:
     """Return the model's layers, each showing the very parameter that an optimiser steps."""
     layers = list(find_layers(model))
     for layer in layers:
-        reshard(layer.holder)
+        reshard(layer.holder, PARAMETER)
         # FSDP1 puts a view in the parameter's place, or else a flat piece of it.
         is_view = PARAMETER in vars(layer.holder)
         parameter = getattr(layer.holder, PARAMETER, None)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._layers.bases.base import Base, Move
+from torch_plr._layers.bases.layout import Layout
 from torch_plr._layers.integration.sharding import is_sharded, overwrite
 from torch_plr._layers.state.saved_format import DTYPES
 from torch_plr._map.accuracy import largest_deviation, tolerance
@@ -53,16 +54,24 @@ def check_plain_weight(weight: Tensor, base: Base) -> None:
     check_fit(weight, base)
     if not has_values(weight):
         return
-    tall = base.layout.to_matrices(widen(weight))
-    with full_precision(tall.device):
-        deviation = largest_deviation(tall)
-    allowed = 4 * tolerance(working_dtype(weight.dtype)) + 2 * torch.finfo(weight.dtype).eps
+    deviation, allowed = deviation_of(weight, base.layout), allowed_deviation(weight.dtype)
     if not deviation <= allowed:
         raise ValueError(
             f"Expected an orthogonal weight, with max|W'W - I| <= {allowed:.1e}. Got "
             f"{deviation:.1e}. To replace it by its QR factor, load it before calling "
             "orthogonal(), or assign it to the layer."
         )
+
+
+def deviation_of(weight: Tensor, layout: Layout) -> float:
+    """Return max|W'W - I| over the weight's matrices. This reads the host."""
+    with full_precision(weight.device):
+        return largest_deviation(layout.to_matrices(widen(weight)))
+
+
+def allowed_deviation(dtype: torch.dtype) -> float:
+    """Return the promised bound on that, with the rounding to `dtype` added."""
+    return 4 * tolerance(working_dtype(dtype)) + 2 * torch.finfo(dtype).eps
 
 
 def move_for(base: Base, weight: Tensor, dtype: torch.dtype, device: torch.device) -> Move:

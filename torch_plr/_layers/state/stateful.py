@@ -141,7 +141,7 @@ class Stateful(Attachable, Converting):
     def _stored_parameter(self) -> Tensor | None:
         """Do as `_parameter`, but never return the gathered copy that `fully_shard` may show."""
         for holder in self._holders:
-            reshard(holder)
+            reshard(holder, PARAMETER)
         return self._parameter()
 
     # Casting and moving.
