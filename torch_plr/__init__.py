@@ -2,6 +2,7 @@
 
 from torch_plr import types as types  # So that `import torch_plr` is enough for annotations.
 from torch_plr._layers.fusing.fuse import fuse
+from torch_plr._layers.keeping.keep import keep_orthogonal
 from torch_plr._layers.parametrization import PLROrthogonal
 from torch_plr._layers.rebasing.automatic import auto_rebase
 from torch_plr._layers.rebasing.averaging import AveragedModel
@@ -41,6 +42,7 @@ __all__ = [
     "fit_mixture",
     "flury_hierarchy",
     "fuse",
+    "keep_orthogonal",
     "likelihood_ratio_test",
     "mardia_test",
     "orthogonal",

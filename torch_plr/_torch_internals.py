@@ -4,7 +4,7 @@ Most fallbacks cost only speed or a convenience. Those for FSDP and DDP switch a
 `tests/project/test_torch_internals.py` fails when one comes into use.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import Any, Self
 
@@ -27,6 +27,7 @@ _dispatch_mode = _find("_C._get_dispatch_mode")
 _FAKE = _find("_C._TorchDispatchModeKey.FAKE")
 _FakeTensor = _find("_subclasses.FakeTensor")
 _saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
+_foreach_copy = _find("_foreach_copy_")
 _fp32_precision = _find("_C._get_fp32_precision_getter")
 # Whether autocast is, or may be, on for some device. Asking for one device takes much longer.
 may_autocast: Callable[[], bool] = _find("_C._is_any_autocast_enabled") or (lambda: True)
@@ -78,6 +79,15 @@ def matmul_precisions() -> tuple[str, str]:
         backends: Any = torch.backends
         return backends.cuda.matmul.fp32_precision, backends.mkldnn.matmul.fp32_precision
     return _fp32_precision("cuda", "matmul"), _fp32_precision("mkldnn", "matmul")
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy each source into its target, in one call, which on CUDA is one kernel."""
+    if _foreach_copy is not None:
+        _foreach_copy(targets, sources)
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
 
 
 def version_of(tensor: Tensor) -> int | None:

@@ -4,6 +4,7 @@ Only `Derivatives` and `Information` are meant to be constructed by hand, in a s
 """
 
 from torch_plr._layers.fusing.fuse import FuseHandle
+from torch_plr._layers.keeping.keep import KeepHandle
 from torch_plr._layers.rebasing.automatic import RebaseHandle
 from torch_plr._map.decomposition import PLRFactors
 from torch_plr._stats.api.common_eigh import CommonEigh
@@ -31,6 +32,7 @@ __all__ = [
     "Hierarchy",
     "Information",
     "Intervals",
+    "KeepHandle",
     "LikelihoodRatioTest",
     "MixtureComparison",
     "MixtureResult",

@@ -7,7 +7,8 @@ move along.
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -31,10 +32,12 @@ _OTHER_MOMENTS = {
     *("exp_hessian_diag_sq", "kahan_comp", "compensation"),
 }
 # Earlier, averaged or wider values of the parameter itself.
-_COPIES = {
+COPIES = {
     *("z", "x", "y", "ax", "x0", "p0", "slow", "slow_param", "slow_params", "slow_buffer"),
     *("lookahead_slow_buff", "cached_params", "backup_params", "old_p", "master_param"),
 }
+_MOMENTS = (_ZERO_AT_FIRST | _OTHER_MOMENTS) - COPIES
+SCHEDULE_FREE_ITERATE = "z"
 # Optimisers that scale a step by the parameter's size, by name, as many packages have each.
 _SCALING = re.compile(r"(?i:adafactor|fromage)|LAMB|LARS|LARC|AGC|(Lamb|Lars|Nero)(?![a-z])")
 
@@ -42,7 +45,24 @@ _SCALING = re.compile(r"(?i:adafactor|fromage)|LAMB|LARS|LARC|AGC|(Lamb|Lars|Ner
 def copies_of(optimizers: Sequence[Any], parameter: Tensor) -> list[Tensor]:
     """Return the optimisers' own copies of `parameter`, each once, for a rebase to move."""
     entries = _shaped_like(optimizers, parameter)
-    return list({id(value): value for name, value in entries if name in _COPIES}.values())
+    return list({id(value): value for name, value in entries if name in COPIES}.values())
+
+
+@contextmanager
+def copies_following(optimizers: Sequence[Any], parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Shift the optimisers' copies of the parameters by as much as the block shifts those."""
+    olds = [parameter.detach().clone() for parameter in parameters]
+    yield
+    for parameter, old in zip(parameters, olds, strict=True):
+        for copy in copies_of(optimizers, parameter):
+            copy.detach().add_(parameter.detach().to(copy) - old.to(copy))
+
+
+def foreign_entries(optimizers: Sequence[Any], parameter: Tensor) -> set[str]:
+    """Name the entries of the parameter's state that have its shape, and are no known moment."""
+    if all(_state_of(each, parameter).keys() <= _MOMENTS for each in optimizers):
+        return set()  # The usual case, which is asked at every step.
+    return {name for name, _ in _shaped_like(optimizers, parameter)} - _MOMENTS
 
 
 def may_rebase(optimizers: Sequence[Any], layer: Layer) -> bool:
@@ -52,13 +72,12 @@ def may_rebase(optimizers: Sequence[Any], layer: Layer) -> bool:
     """
     if layer.base.needs_rebases:
         return True
-    entries = _shaped_like(optimizers, layer.parameter)
-    names = {name for name, _ in entries}
+    names = foreign_entries(optimizers, layer.parameter)
     # Schedule-free iterates z stray far from their average. Kept at unit size, the average then
     # passes through singular matrices, where the weight's determinant changes sign.
-    if "z" in names:
+    if SCHEDULE_FREE_ITERATE in names:
         return False
-    unknown = names - _ZERO_AT_FIRST - _OTHER_MOMENTS - _COPIES
+    unknown = names - COPIES
     if unknown and layer.upkeep.warns_of_optimiser:
         layer.upkeep.warns_of_optimiser = False
         warnings.warn(
@@ -109,7 +128,7 @@ def _restart(optimizer: Any, parameter: Tensor, state: dict[str, Any]) -> None:
     groups = (g for g in optimizer.param_groups if any(p is parameter for p in g["params"]))
     group: dict[str, Any] = next(groups, {})
     first: dict[str, Any] = {
-        **dict.fromkeys(_COPIES, parameter),
+        **dict.fromkeys(COPIES, parameter),
         **dict.fromkeys(_ZERO_AT_FIRST, 0),
         "mu": 1,  # ASGD
         "eta": group.get("lr"),  # ASGD
