@@ -220,7 +220,8 @@ def _lower_skew_part(m: Tensor) -> Tensor:
 
 def _mirror_upper_part(m: Tensor) -> Tensor:
     """Return the Hermitian matrix that has the upper triangle of M."""
-    mirrored = m.triu().add_(m.triu(1).mH)
+    is_upper = torch.ones(m.shape[-2:], dtype=torch.bool, device=m.device).triu_()
+    mirrored = torch.where(is_upper, m, m.mH)
     if mirrored.dtype.is_complex:  # Not `is_complex()`, for torch 2.6 as above.
         mirrored.diagonal(0, -2, -1).imag.zero_()
     return mirrored

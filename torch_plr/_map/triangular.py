@@ -20,8 +20,9 @@ Part = Literal["full", "lower", "upper"]
 # All measured on a CPU.
 _BLOCK = 192  # The least width of a block.
 _LARGEST_FOR_LAPACK = 128  # Beyond this size, halving the matrix beats one LAPACK call.
-_LARGEST_FOR_LAPACK_IN_A_BATCH = 16  # torch runs LAPACK on a batch one matrix at a time.
-_LARGE_BATCH = 32
+_SMALLEST_HALF = (
+    16  # torch runs LAPACK on a batch one matrix at a time, so there halves pay sooner.
+)
 # By torch's source, CUDA may solve a batch beyond both of these by MAGMA, which is not made for
 # CUDA graphs.
 _LARGEST_FOR_CUBLAS, _MOST_FOR_A_LOOP_OF_CUBLAS = 512, 8
@@ -84,9 +85,9 @@ def _spans(start: int, stop: int, cuts: list[int]) -> list[tuple[int, int]]:
 
 def add_product(c: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
     """Return `c + sign * a @ b`. This may overwrite `c`, which must be the caller's own."""
-    if c.ndim == 2 and not is_transformed():
-        return c.addmm_(a, b, alpha=sign)
-    return torch.add(c, a @ b, alpha=sign)
+    if is_transformed():
+        return torch.add(c, a @ b, alpha=sign)
+    return c.addmm_(a, b, alpha=sign) if c.ndim == 2 else c.add_(a @ b, alpha=sign)
 
 
 def inverse_cholesky(gram: Tensor) -> Tensor:
@@ -123,7 +124,7 @@ def _largest_in_one_call(gram: Tensor) -> float:
     """Return the size up to which a batch like this is left to torch's own solvers."""
     n_matrices = gram.numel() // gram.shape[-1] ** 2
     if gram.is_cpu:
-        return _LARGEST_FOR_LAPACK_IN_A_BATCH if n_matrices >= _LARGE_BATCH else _LARGEST_FOR_LAPACK
+        return max(_SMALLEST_HALF, _LARGEST_FOR_LAPACK / max(n_matrices, 1) ** 0.5)
     return _LARGEST_FOR_CUBLAS if n_matrices > _MOST_FOR_A_LOOP_OF_CUBLAS else math.inf
 
 

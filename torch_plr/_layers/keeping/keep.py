@@ -27,6 +27,7 @@ from torch_plr._layers.rebasing.optimizer_state import (
     SCHEDULE_FREE_ITERATE,
     copies_following,
     foreign_entries,
+    has_only_moments,
 )
 from torch_plr._layers.state.assignment import (
     allowed_deviation,
@@ -229,7 +230,8 @@ class KeepHandle:
     def _retract(self) -> None:
         """Retract the weights that have moved, and let the optimisers' copies of them follow."""
         optimizers = self._optimizers
-        entries = {each: foreign_entries(optimizers, each) for each in self._parameters}
+        suspects = [] if has_only_moments(optimizers) else self._parameters
+        entries = {each: foreign_entries(optimizers, each) for each in suspects}
         copied = [each for each, names in entries.items() if names & COPIES]
         # A copy may have been blended into a weight that had no gradient.
         stacks = stacks_of(self._weights, self._moved.union(copied).__contains__)

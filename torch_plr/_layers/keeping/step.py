@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_plr._layers.bases.base import at_least_single
 from torch_plr._layers.bases.layout import Layout
-from torch_plr._layers.integration.sharding import gathered, is_sharded, overwrite, sharding_of
+from torch_plr._layers.integration.sharding import gathered, is_sharded, overwrite
 from torch_plr._layers.stacks import (
     MOST_ENTRIES,
     fetch,
@@ -66,7 +66,7 @@ def stacks_of(weights: Iterable[Weights], is_wanted: Callable[[Tensor], bool]) -
     for layout, parameters in weights:
         kinds: dict[Hashable, list[Tensor]] = {}
         for each in filter(is_wanted, parameters):
-            kinds.setdefault((each.dtype, each.device, sharding_of(each)), []).append(each)
+            kinds.setdefault((each.dtype, each.device, type(each)), []).append(each)
         for alike in kinds.values():
             most = _MOST_ENTRIES_ON_A_CPU if alike[0].is_cpu else MOST_ENTRIES
             parts = split_by_size(len(alike), layout.shape, most)

@@ -60,9 +60,18 @@ def copies_following(optimizers: Sequence[Any], parameters: Sequence[Tensor]) ->
 
 def foreign_entries(optimizers: Sequence[Any], parameter: Tensor) -> set[str]:
     """Name the entries of the parameter's state that have its shape, and are no known moment."""
-    if all(_state_of(each, parameter).keys() <= _MOMENTS for each in optimizers):
-        return set()  # The usual case, which is asked at every step.
     return {name for name, _ in _shaped_like(optimizers, parameter)} - _MOMENTS
+
+
+def has_only_moments(optimizers: Sequence[Any]) -> bool:
+    """Tell quickly that no parameter has `foreign_entries`, as under most optimisers."""
+    states = (getattr(each, "state", None) for each in optimizers)
+    return all(
+        isinstance(entries, dict) and entries.keys() <= _MOMENTS
+        for state in states
+        if isinstance(state, Mapping)
+        for entries in state.values()
+    )
 
 
 def may_rebase(optimizers: Sequence[Any], layer: Layer) -> bool:
