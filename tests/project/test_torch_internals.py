@@ -124,3 +124,13 @@ def test_layers_stay_right_without(name, monkeypatch):
     assert getattr(internals, name) is not None
     monkeypatch.setattr(internals, name, None)
     assert_close(results(), expected)
+
+
+@pytest.mark.parametrize("is_gone", [False, True])
+def test_many_tensors_are_copied(is_gone, monkeypatch):
+    assert internals._foreach_copy is not None
+    if is_gone:
+        monkeypatch.setattr(internals, "_foreach_copy", None)
+    targets, sources = [torch.zeros(2, dtype=torch.bfloat16) for _ in range(3)], torch.ones(3, 2)
+    internals.copy_each(targets, sources.unbind())
+    assert torch.stack(targets).float().equal(sources)

@@ -9,15 +9,15 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.testing import assert_close
 
 from tests.matrices import BASES, packed
-from tests.stacks.task import X, is_trained, loss_of, make_layer
-from torch_plr import auto_rebase, fuse, orthogonal
+from tests.stacks.task import KEPT, X, is_trained, loss_of, make_layer, tend
+from torch_plr import auto_rebase, fuse, keep_orthogonal, orthogonal
 
 
 def run(base, precision, steps, load=None, save=None):
     accelerator = Accelerator(cpu=True, mixed_precision=precision, gradient_accumulation_steps=2)
     layer = make_layer(base)
     model, optimizer = accelerator.prepare(layer, torch.optim.Adam(layer.parameters(), lr=0.1))
-    auto_rebase(model, optimizer)
+    tend(model, layer, optimizer)
     if load:
         accelerator.load_state(load)
     for _ in range(2 * steps):
@@ -31,7 +31,7 @@ def run(base, precision, steps, load=None, save=None):
 
 
 @pytest.mark.parametrize("precision", ["no", "bf16"])
-@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("base", [*BASES, KEPT])
 def test_trains_and_resumes(base, precision, tmp_path):
     whole = run(base, precision, 160)
     run(base, precision, 10, save=tmp_path)
@@ -115,3 +115,14 @@ def test_schedule_free_evaluates_what_it_trained(seed, kind, base):
         optimizer.step()
     optimizer.eval()
     assert (layer.weight - target).square().sum() / 16 < 0.1
+
+
+@pytest.mark.parametrize("kind", ["AdamWScheduleFree", "SGDScheduleFreeClosure", "wrapper"])
+def test_schedule_free_cannot_keep_a_plain_weight(kind):
+    layer = nn.Linear(4, 4)
+    if kind == "wrapper":
+        optimizer = schedulefree.ScheduleFreeWrapper(torch.optim.SGD(layer.parameters()))
+    else:
+        optimizer = getattr(schedulefree, kind)(layer.parameters())
+    with pytest.raises(ValueError, match='base="dense"'):
+        keep_orthogonal([layer], optimizer)

@@ -7,8 +7,8 @@ from lightning.pytorch.callbacks import StochasticWeightAveraging
 from torch.testing import assert_close
 
 from tests.matrices import BASES
-from tests.stacks.task import X, Y, is_trained, loss_of, make_layer
-from torch_plr import auto_rebase, fuse, orthogonal
+from tests.stacks.task import KEPT, X, Y, is_trained, loss_of, make_layer, tend
+from torch_plr import fuse, orthogonal
 from torch_plr._map import kernel
 
 
@@ -23,7 +23,7 @@ class Model(lightning.LightningModule):
 
     def configure_optimizers(self):
         optimizer = torch.optim.Adam(self.parameters(), lr=0.1)
-        auto_rebase(self, optimizer)
+        tend(self, self.layer, optimizer)
         return optimizer
 
 
@@ -32,7 +32,7 @@ class Wrapped(Model):
         return torch.optim.Adam(self.parameters(), lr=0.1)
 
     def on_train_start(self):
-        auto_rebase(self.trainer.model, self.optimizers())
+        tend(self.trainer.model, self.layer, self.optimizers())
 
 
 def fit(model, epochs, checkpoint=None, **options):
@@ -43,7 +43,7 @@ def fit(model, epochs, checkpoint=None, **options):
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("base", [*BASES, KEPT])
 def test_trains_and_resumes(base, precision, tmp_path):
     whole, resumed, path = Model(base), Model(base), tmp_path / "run.ckpt"
     fit(whole, 8, precision=precision)
@@ -60,8 +60,9 @@ def test_true_bfloat16(base):
     assert is_trained(model.layer.float())
 
 
-def test_wrapped_optimiser():
-    plain, wrapped = Model("frame"), Wrapped("frame")
+@pytest.mark.parametrize("base", ["frame", KEPT])
+def test_wrapped_optimiser(base):
+    plain, wrapped = Model(base), Wrapped(base)
     for model in (plain, wrapped):
         fit(model, 3)
     assert_close(wrapped.layer.weight, plain.layer.weight)
@@ -78,10 +79,11 @@ def test_weight_averaging_removes_noise_from_a_dense_layer():
     assert loss_of(averaged.layer(X)) < 0.3 * loss_of(last.layer(X))
 
 
-def test_fabric():
-    fabric, layer = lightning.Fabric(accelerator="cpu", precision="bf16-mixed"), make_layer("frame")
+@pytest.mark.parametrize("base", ["frame", KEPT])
+def test_fabric(base):
+    fabric, layer = lightning.Fabric(accelerator="cpu", precision="bf16-mixed"), make_layer(base)
     model, optimizer = fabric.setup(layer, torch.optim.Adam(layer.parameters(), lr=0.1))
-    auto_rebase(model, optimizer)
+    tend(model, layer, optimizer)
     for _ in range(160):
         optimizer.zero_grad()
         fabric.backward(loss_of(model(X)))

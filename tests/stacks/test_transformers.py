@@ -16,7 +16,7 @@ from transformers import (
 from transformers.optimization import Adafactor
 
 from tests.matrices import BASES, deviation, packed
-from tests.stacks.task import X, Y, is_trained, loss_of, make_layer
+from tests.stacks.task import KEPT, X, Y, is_trained, loss_of, make_layer, tend
 from torch_plr import auto_rebase, orthogonal, plain_copy
 
 
@@ -38,7 +38,7 @@ class Model(PreTrainedModel):
 
 class Rebase(TrainerCallback):
     def on_train_begin(self, args, state, control, model, optimizer, **kwargs):
-        auto_rebase(model, optimizer)
+        tend(model, model.layer, optimizer)
 
 
 def train(base, folder, checkpoint=None, **options):
@@ -62,7 +62,7 @@ def train(base, folder, checkpoint=None, **options):
 
 
 @pytest.mark.parametrize("bf16", [False, True])
-@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("base", [*BASES, KEPT])
 def test_trains_and_resumes(base, bf16, tmp_path):
     whole = train(base, tmp_path, bf16=bf16)
     resumed = train(base, tmp_path / "again", str(tmp_path / "checkpoint-120"), bf16=bf16)
