@@ -1,4 +1,4 @@
-"""Whole models of many orthogonal layers, with and without `fuse`, in states from real training."""
+"""Parametrised models: compiled, without gradients, and on the kernel's slow paths."""
 
 import copy
 import statistics
@@ -12,13 +12,12 @@ import torch
 from torch import Tensor, nn
 
 import torch_plr
-from scripts.benchmarks.contenders import CAPTURABLE, DENSE, FRAME, OURS, constrain_all, make_adam
+from scripts.benchmarks.contenders import CAPTURABLE, DENSE, FRAME, PLAIN, constrain_all, make_adam
 from scripts.timing import figure, make_parser, print_header, print_row, race, ratio, seconds
 from torch_plr._map import kernel
 from torch_plr._map.form import Form
 
-CAYLEY, PLAIN = "torch Cayley", "no constraint"
-MODELS = [(100, 16), (100, 32), (48, 128), (12, 256)]
+CAYLEY = "torch Cayley"
 BATCH = 32
 
 
@@ -53,33 +52,9 @@ def print_race(label: str, runs: dict[str, Callable[[], object]], device: str, r
         print_row("" if index else label, name, milliseconds, relative)
 
 
-def time_models(whole_step: bool, device: str, rounds: int) -> None:
-    print_header(
-        "layers", "whole Adam step" if whole_step else "forward and backward", "ms", "ratio"
-    )
-    for depth, width in MODELS:
-        x, runs = torch.randn(BATCH, width, device=device), {}
-        for name, is_fused in [
-            (CAYLEY, 0),
-            (FRAME, 0),
-            (FRAME, 1),
-            (DENSE, 1),
-            (CAPTURABLE, 1),
-            (PLAIN, 0),
-        ]:
-            model = make_model(name, depth, width, device)
-            if is_fused:
-                torch_plr.fuse(model)
-            optimizer = make_adam(name, model, model.parameters(), 1e-3)
-            train(model, optimizer, x, 10)
-            run = train if whole_step else forward_and_backward
-            runs[name + ", fused" * is_fused] = partial(run, model, optimizer, x)
-        print_race(f"{depth} of {width} x {width}", runs, device, rounds)
-
-
 def time_compiled(device: str, rounds: int) -> None:
     """Set TORCHINDUCTOR_CACHE_DIR to an empty folder for the times of a first compilation."""
-    for depth, width in MODELS[1:3]:
+    for depth, width in [(100, 32), (48, 128)]:
         print_header("layers", "first compiled pass", "seconds")
         label, x, runs = (
             f"{depth} of {width} x {width}",
@@ -107,7 +82,7 @@ def time_inference(device: str, rounds: int) -> None:
     print_header("layers", "one input, no gradients", "ms", "ratio")
     for depth, width in [(1, 512), (100, 32)]:
         x = torch.randn(BATCH, width, device=device)
-        for name in OURS:
+        for name in (FRAME, DENSE):
             model = make_model(name, depth, width, device)
             train(model, make_adam(name, model, model.parameters(), 1e-3), x, 10)
             torch_plr.fuse(fused := copy.deepcopy(model))
@@ -138,7 +113,7 @@ def count_slow_paths(device: str, _: int) -> None:
     print_header("layers, 200 Adam steps", "base", "learning rate", "second pass", "Householder")
     for depth, width in [(20, 32), (8, 128), (2, 1024)]:
         x = torch.randn(BATCH, width, device=device)
-        for name in OURS:
+        for name in (FRAME, DENSE):
             for lr in (1e-3, 1e-2):
                 model, total = make_model(name, depth, width, device), Counter()
                 optimizer = make_adam(name, model, model.parameters(), lr)
@@ -155,8 +130,6 @@ def count_slow_paths(device: str, _: int) -> None:
 
 def main() -> None:
     sections = {
-        "passes": partial(time_models, False),
-        "steps": partial(time_models, True),
         "compiled": time_compiled,
         "inference": time_inference,
         "paths": count_slow_paths,

@@ -14,6 +14,7 @@ from scripts.benchmarks.contenders import (
     MANIFOLDS,
     OURS,
     PARAMETRISATIONS,
+    POGO,
     Weight,
     constrain,
     make_adam,
@@ -21,7 +22,7 @@ from scripts.benchmarks.contenders import (
 )
 from scripts.timing import Times, figure, make_parser, now, print_header, print_row, ratio
 
-CONTENDERS = [*PARAMETRISATIONS, *MANIFOLDS]
+CONTENDERS = [*PARAMETRISATIONS, *MANIFOLDS, POGO]
 # The model, its parameters for a learning rate, and its loss.
 Setup = tuple[nn.Module, Callable[[float], Any], Callable[[], Tensor]]
 
@@ -124,10 +125,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="timings of each seed")
     parser.add_argument("--peers", nargs="+", choices=CONTENDERS, default=CONTENDERS)
     options = parser.parse_args()
-    contenders = list(dict.fromkeys([*OURS, *options.peers]))
     seeds = range(options.seeds)
     for title in options.only:
-        task = TASKS[title]
+        task, contenders = TASKS[title], list(dict.fromkeys([*OURS, *options.peers]))
+        if task.learning_rates is RNN_RATES:  # POGO cannot train the other parameters.
+            contenders = [name for name in contenders if name != POGO]
         rates = {name: best_rate(task, name, seeds, options.device) for name in contenders}
         steps: Times = {name: [] for name, lr in rates.items() if lr}
         times: Times = {name: [] for name in steps}
@@ -136,10 +138,10 @@ def main() -> None:
                 count, seconds = run(task, name, rates[name], seed, options.device, math.inf)
                 steps[name].append(count)
                 times[name].append(seconds)
-        print_header(title, "learning rate", "steps", "seconds", "over frame", "over dense")
+        print_header(title, "learning rate", "steps", "seconds", *(f"over {ours}" for ours in OURS))
         for name in contenders:
             if name not in steps:
-                print_row(name, "none", f"over {task.most_steps}", "", "", "")
+                print_row(name, "none", f"over {task.most_steps}", "", *[""] * len(OURS))
                 continue
             count, seconds = statistics.median(steps[name]), statistics.median(times[name])
             relative = [figure(ratio(times, name, ours)) if ours in times else "" for ours in OURS]
