@@ -49,7 +49,8 @@ def _deviations(q: Tensor, exact_up_to: int) -> Tensor:
     """Return |Q'Q - I|, (..., k, k), or for many columns its estimated row norms, (..., k)."""
     k = q.shape[-1]
     if k <= exact_up_to:
-        return (q.mH @ q).sub_(small_identity(k, q.dtype, q.device)).abs()
+        deviations = (q.mH @ q).sub_(small_identity(k, q.dtype, q.device))
+        return deviations.abs() if q.is_complex() else deviations.abs_()
     z = probes(k, q.dtype, q.device)
     return torch.linalg.vector_norm((q @ z).mH @ q - z.mH, dim=-2)
 

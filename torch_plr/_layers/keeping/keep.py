@@ -146,8 +146,8 @@ class KeepHandle:
     def __init__(self, layouts: dict[Tensor, Layout], optimizers: list[Any]) -> None:
         self._optimizers, self._parameters = optimizers, list(layouts)
         self._weights = _by_layout(layouts, layouts)
-        self._moved: set[Tensor] = set()  # Those that a step has begun on, and not retracted.
-        self._n_running_wrappers, self._warns = 0, True
+        self._projected: list[Weights] = []  # Since the last retraction.
+        self._has_stepped, self._n_running_wrappers, self._warns = False, 0, True
         self._undoings: list[Callable[[], None]] = []
         for optimizer in optimizers:
             if _is_wrapper(optimizer):
@@ -193,12 +193,11 @@ class KeepHandle:
     def _project(self, weights: list[Weights]) -> None:
         stacks = stacks_of(weights, _has_gradient)
         project(stacks)
-        self._moved.update(*(stack.parameters for stack in stacks))
+        self._projected = stacks
 
     @torch.compiler.disable
     def _after_step(self, *_: Any) -> None:
-        # Under a sharded optimiser, other processes move weights that this one has not projected.
-        self._moved.update(filter(_has_gradient, self._parameters))
+        self._has_stepped = True
         if not self._n_running_wrappers:
             self._retract()
 
@@ -216,7 +215,7 @@ class KeepHandle:
                 return step(*args, **kwargs)
             finally:
                 self._n_running_wrappers -= 1
-                if self._moved and not self._n_running_wrappers:
+                if self._has_stepped and not self._n_running_wrappers:
                     self._retract()
 
         def restore() -> None:
@@ -233,9 +232,11 @@ class KeepHandle:
         suspects = [] if has_only_moments(optimizers) else self._parameters
         entries = {each: foreign_entries(optimizers, each) for each in suspects}
         copied = [each for each, names in entries.items() if names & COPIES]
-        # A copy may have been blended into a weight that had no gradient.
-        stacks = stacks_of(self._weights, self._moved.union(copied).__contains__)
-        self._moved = set()
+        stacks, self._projected, self._has_stepped = self._projected, [], False
+        if sum(len(stack.parameters) for stack in stacks) < len(self._parameters):
+            # Others may have moved too: by another inner optimiser or process, or towards a copy.
+            moved = set(copied).union(*(stack.parameters for stack in stacks))
+            stacks = stacks_of(self._weights, lambda each: each in moved or _has_gradient(each))
         with copies_following(optimizers, copied):
             if any(group.get("capturable") for group in _groups_of(optimizers)):
                 retract_on_device(stacks)
