@@ -20,7 +20,7 @@ from scripts.benchmarks.contenders import (
     make_adam,
     random_orthogonal,
 )
-from scripts.timing import Times, figure, make_parser, now, print_header, print_row, ratio
+from scripts.timing import Times, figure, make_parser, now, print_header, print_row
 
 CONTENDERS = [*PARAMETRISATIONS, *MANIFOLDS, POGO]
 # The model, its parameters for a learning rate, and its loss.
@@ -85,6 +85,13 @@ TASKS = {
 }
 
 
+@torch.no_grad()
+def is_orthogonal(model: nn.Module) -> bool:
+    """An inexact method could reach the goal by leaving the constraint."""
+    (w,) = (module.weight for module in model.modules() if hasattr(module, "is_constrained"))
+    return bool((w.mT @ w - torch.eye(w.shape[-1], device=w.device)).abs().max() < 1e-3)
+
+
 def run(
     task: Task, name: str, lr: float, seed: int, device: str, limit: float
 ) -> tuple[float, float]:
@@ -96,7 +103,7 @@ def run(
     for step in range(int(min(limit, task.most_steps))):
         optimizer.zero_grad()
         value = loss()
-        if value < task.goal:
+        if value < task.goal and is_orthogonal(model):
             return step, now(device) - start
         if not value.isfinite():
             break
@@ -138,14 +145,17 @@ def main() -> None:
                 count, seconds = run(task, name, rates[name], seed, options.device, math.inf)
                 steps[name].append(count)
                 times[name].append(seconds)
-        print_header(title, "learning rate", "steps", "seconds", *(f"over {ours}" for ours in OURS))
+        headings = ("learning rate", "steps", "seconds", "runs that arrive")
+        print_header(title, *headings, *(f"over {ours}" for ours in OURS))
+        medians = {name: statistics.median(each) for name, each in times.items()}
         for name in contenders:
             if name not in steps:
-                print_row(name, "none", f"over {task.most_steps}", "", *[""] * len(OURS))
+                print_row(name, "none", f"over {task.most_steps}", "", "", *[""] * len(OURS))
                 continue
-            count, seconds = statistics.median(steps[name]), statistics.median(times[name])
-            relative = [figure(ratio(times, name, ours)) if ours in times else "" for ours in OURS]
-            print_row(name, f"{rates[name]:g}", count, figure(seconds), *relative)
+            arrived = f"{statistics.mean(map(math.isfinite, steps[name])):.0%}"
+            cells = statistics.median(steps[name]), figure(medians[name]), arrived
+            relative = (figure(medians[name] / medians.get(ours, math.nan)) for ours in OURS)
+            print_row(name, f"{rates[name]:g}", *cells, *relative)
 
 
 if __name__ == "__main__":
