@@ -17,6 +17,7 @@ from torch_plr._map.form import Form
 from torch_plr._map.frame import Frame
 from torch_plr._map.packing import packed_size
 from torch_plr._map.stable import stable_plr
+from torch_plr._map.tracing import UNSAFE_FOR_GRAPHS, is_exporting
 from torch_plr._torch_internals import is_tracing_a_subgraph, is_transformed
 
 # Whether `torch.compile` can call a function with a module while it traces, and can trace a fused
@@ -47,7 +48,7 @@ def compiled_plr(
         watched_base: the name of the base, if the pass is to warn of its drift.
     """
     # Exported graphs stay free of the operators, so that they run without this package.
-    if _is_exporting() or is_transformed():
+    if is_exporting() or is_transformed():
         return stable_plr(operand, form)
     if capturable:
         return traced_plr(operand)
@@ -57,15 +58,7 @@ def compiled_plr(
 
 
 def can_fuse_while_tracing() -> bool:
-    return DYNAMO_TAKES_MODULES and not (_is_exporting() or is_transformed() or _is_in_subgraph())
-
-
-# If torch 2.9's dynamo traces `is_exporting`, it finds True under `torch.compile` too, and every
-# layer takes the slow path. Run outside the trace, the function tells the truth.
-@torch.compiler.assume_constant_result
-def _is_exporting() -> bool:
-    # torch 2.6 lacks the function, so the graphs that it exports call the operators.
-    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+    return DYNAMO_TAKES_MODULES and not (is_exporting() or is_transformed() or _is_in_subgraph())
 
 
 @outside_the_graph
@@ -73,15 +66,9 @@ def _is_in_subgraph() -> bool:
     return is_tracing_a_subgraph()
 
 
-# The forward operator reads a value, which a CUDA graph cannot capture. Before torch 2.8 there is
-# no tag to say so, and naming it would fail the import.
-_UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
-_TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
-
-
 # An operator takes only tensors, numbers and strings, so a `Form` goes in as its parts. Graphs that
 # torch 2.6 has exported call the operators, so their arguments must stay as they are.
-@torch.library.custom_op("torch_plr::forward", mutates_args=(), **_TAGS)
+@torch.library.custom_op("torch_plr::forward", mutates_args=(), **UNSAFE_FOR_GRAPHS)
 def _forward(
     operand: Tensor,
     n: int,
