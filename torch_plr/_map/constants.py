@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_plr._map.tracing import has_plain_values, is_eager
 
 Maker = TypeVar("Maker", bound=Callable[..., Any])
+_MOST_INDICES_BUILT = 256
 
 
 def constant(make: Maker) -> Maker:
@@ -55,5 +56,7 @@ def table_on(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) 
 
 
 def indices_on(device: torch.device, indices: Sequence[int]) -> Tensor:
-    """Build an index tensor on the device itself, as a copy from the host would wait for it."""
+    """Build an index tensor: a short one on the device itself, as a copy would wait for that."""
+    if device.type == "cpu" or len(indices) > _MOST_INDICES_BUILT:
+        return torch.tensor(indices, device="cpu").to(device)
     return torch.stack([torch.full((), index, device=device) for index in indices])

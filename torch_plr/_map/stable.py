@@ -72,7 +72,10 @@ def stable_factors(
         if not q.is_complex():  # A real Q does not depend on the last column of A at all.
             r_inverse = torch.nn.functional.pad(r_inverse[..., :-1], (0, 1))
     # Entries this large belong to columns of Q that A no longer determines in any precision.
-    is_representable = r_inverse.abs() < torch.finfo(dtype).max ** 0.5
+    largest = torch.finfo(dtype).max
+    sizes = r_inverse.abs()
+    unscaled = sizes if is_unit_lower else sizes * _column_sizes(matrix).mT
+    is_representable = (unscaled < largest**0.5) & (sizes < largest)
     return q, torch.where(is_representable, r_inverse, 0)
 
 
@@ -93,8 +96,16 @@ def householder_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if not has_float64(matrix.device):  # Such a device, as MPS is, may have no QR either.
         q, r = householder_qr(widen(matrix.cpu()))
         return q.to(matrix.dtype).to(matrix.device), r.to(matrix.dtype).to(matrix.device)
-    # Q is blind to the columns' sizes, and entries near the largest float would overflow.
-    sizes = matrix.abs().amax(-2, keepdim=True).clamp_min(1)
+    sizes = _column_sizes(matrix)  # Q is blind to them, and extreme ones would overflow or vanish.
     q, r = torch.linalg.qr(matrix / sizes)
-    signs = 1 - 2 * (r.diagonal(0, -2, -1).real < 0).to(sizes.dtype)
+    pivots = r.diagonal(0, -2, -1).real
+    # A square Q does not read the last column of A, so a NaN there is passed on by its sign.
+    signs = 1 - 2 * (pivots < 0) + 0 * pivots
     return q * signs.unsqueeze(-2), r * signs.unsqueeze(-1) * sizes
+
+
+def _column_sizes(matrix: Tensor) -> Tensor:
+    """Return each column's largest magnitude, (..., 1, k), made safe to divide by."""
+    sizes = matrix.abs().amax(-2, keepdim=True)
+    limits = torch.finfo(sizes.dtype)
+    return torch.where(sizes > 0, sizes.clamp(limits.tiny, limits.max), 1)
