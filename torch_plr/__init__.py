@@ -10,6 +10,7 @@ from torch_plr._layers.rebasing.rebase import rebase
 from torch_plr._layers.register import orthogonal
 from torch_plr._layers.state.plain import plain_copy
 from torch_plr._map.decomposition import plr_compose, plr_decompose
+from torch_plr._map.function import orthonormalize
 from torch_plr._stats.api.common_eigh import common_eigh
 from torch_plr._stats.api.comparison import compare
 from torch_plr._stats.api.fits import fit, fit_covariances
@@ -46,6 +47,7 @@ __all__ = [
     "likelihood_ratio_test",
     "mardia_test",
     "orthogonal",
+    "orthonormalize",
     "plain_copy",
     "plr_compose",
     "plr_decompose",

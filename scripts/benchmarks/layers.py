@@ -1,13 +1,16 @@
-"""The cost of one read of a parametrised weight in float32, forward and backward."""
+"""The cost in float32, forward and backward, of a parametrised weight and of `orthonormalize`."""
 
 import statistics
+from collections.abc import Callable
 from functools import partial
 
 import torch
 
+import torch_plr
 from scripts.benchmarks.contenders import (
     DENSE,
     FRAME,
+    PlainQR,
     Weight,
     constrain,
     make_adam,
@@ -24,6 +27,9 @@ PEERS: dict[tuple[int, ...], list[str]] = {
     (4096, 64): [HOUSEHOLDER, QR],
     (256, 32, 32): [EXP, CAYLEY],
 }
+
+
+GAUSSIAN = [(20_000, 3, 3), (4096, 8, 8), (1024, 16, 16), (8, 8), (1024, 1024), (3072, 768)]
 
 
 def forward_and_backward(module: Weight, grad: torch.Tensor) -> None:
@@ -54,8 +60,23 @@ def time_passes(device: str, rounds: int) -> None:
             )
 
 
+def differentiate(function: Callable, a: torch.Tensor, grad: torch.Tensor) -> None:
+    function(a.detach().requires_grad_()).backward(grad)
+
+
+def time_function(device: str, rounds: int) -> None:
+    print_header("orthonormalize, Gaussian input", "ms", f"{QR} over it")
+    for shape in GAUSSIAN:
+        a, grad = torch.randn(2, *shape, device=device)
+        functions = {"ours": torch_plr.orthonormalize, QR: PlainQR()}
+        runs = {name: partial(differentiate, each, a, grad) for name, each in functions.items()}
+        times = race(runs, device, rounds)
+        cells = 1e3 * statistics.median(times["ours"]), ratio(times, QR, "ours")
+        print_row(" x ".join(map(str, shape)), *map(figure, cells))
+
+
 def main() -> None:
-    sections = {"passes": time_passes}
+    sections = {"passes": time_passes, "function": time_function}
     parser = make_parser(__doc__, sections)
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()

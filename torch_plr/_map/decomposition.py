@@ -108,6 +108,9 @@ def plr_compose(perm: Tensor, lower: Tensor, signs: Tensor) -> Tensor:
     of P L. The result is orthogonal for any finite `lower`, and differentiable in it. The
     leading dimensions of the three factors broadcast.
 
+    With `perm` and `signs` fixed, it reaches only a part of the orthogonal matrices: in three
+    dimensions, a quarter of the rotations. To predict a matrix, use `orthonormalize`.
+
     Args:
         perm: A permutation of ``range(n)``, as integers of shape (..., n).
         lower: The factor L, of shape (..., n, k) with n >= k. Only the entries below the diagonal

@@ -25,7 +25,7 @@ from torch_plr._layers.stacks import (
     stack_tensors,
     unstack_tensor,
 )
-from torch_plr._map import capturable, kernel
+from torch_plr._map import capturable, kernel, methods
 from torch_plr._map.accuracy import member_errors, tolerance
 from torch_plr._map.form import Form
 from torch_plr._map.suspension import full_precision
@@ -92,7 +92,7 @@ def retract(stacks: Sequence[Weights]) -> None:
         if any(found):
             matrices = stack.read(stack.parameters)
             with full_precision(matrices.device):
-                again = kernel.Factors(kernel.attempt(matrices, stack.form).weight)
+                again = kernel.Factors(methods.attempt(matrices, is_near_orthogonal=True).weight)
                 mended = kernel.mend(matrices, stack.form, again, found, allowed=0)
             stack.write(stack.parameters, mended.weight)
 
@@ -106,14 +106,14 @@ def retract_on_device(stacks: Sequence[Weights]) -> None:
 
 
 def _attempt(stack: Weights) -> Tensor:
-    """Make one pass of Cholesky QR, and return each parameter's error, or 0 if that is allowed.
+    """Make one attempt at A R^-1, and return each parameter's error, or 0 if that is allowed.
 
     Results are written at once, so that they take no memory while the host reads the errors. A
     parameter whose error is too large stays as it is, for `retract` to mend.
     """
     matrices, count = stack.read(stack.parameters), len(stack.parameters)
     with full_precision(matrices.device):
-        weight = kernel.attempt(matrices, stack.form).weight
+        weight = methods.attempt(matrices, is_near_orthogonal=True).weight
         errors = member_errors(weight, count)
     is_accurate = errors <= tolerance(weight.dtype)
     by_entry = is_accurate.view(-1, *[1] * (weight.ndim - 1))
