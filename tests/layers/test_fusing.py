@@ -6,6 +6,7 @@ import inspect
 import io
 import weakref
 from contextlib import nullcontext
+from unittest import mock
 
 import pytest
 import torch
@@ -497,3 +498,26 @@ def test_misuse_is_explained():
         fuse(nn.Linear(2, 2))
     with pytest.raises(TypeError, match="Module"):
         fuse([orthogonal(nn.Linear(2, 2))])
+
+
+@pytest.mark.parametrize("base", ["frame", "dense"])
+def test_a_large_weight_is_computed_once_and_only_if_it_is_read(base):
+    class Cell(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.used, self.unused = (orthogonal(nn.Linear(257, 257), base=base) for _ in range(2))
+
+        def forward(self, h):
+            with torch.no_grad():
+                self.used(h)
+            for _ in range(5):
+                h = self.used(h).tanh()
+            return h.sum()
+
+    plain, x = Cell(), torch.randn(2, 257)
+    fuse(fused := copy.deepcopy(plain))
+    with mock.patch.object(kernel, "attempt", wraps=kernel.attempt) as attempt:
+        fused(x).backward()
+    plain(x).backward()
+    assert attempt.call_count == 1 and packed(fused.unused).grad is None
+    assert_close(packed(fused.used).grad, packed(plain.used).grad, atol=1e-4, rtol=0)

@@ -37,9 +37,10 @@ def fuse(model: nn.Module) -> "FuseHandle":
     rounding, except that under `torch.compile` an unused layer gets a gradient of zeros in place
     of None.
 
-    A layer computes its own weight, as without `fuse`, when it is called outside `model`, has more
-    entries than 256 x 256 and needs a gradient, or runs under eager activation checkpointing,
-    `torch.func` or FSDP. A copy of the model is not fused.
+    A weight is computed once in a pass, however often it is read. One that has more entries than
+    256 x 256 and needs a gradient is in no batch, and takes a host read of its own. A layer
+    computes its weight at each read, as without `fuse`, when it is called outside `model`, or runs
+    under eager activation checkpointing, `torch.func` or FSDP. A copy of the model is not fused.
 
     Args:
         model: The module that you call or compile, after registering its orthogonal layers. It is

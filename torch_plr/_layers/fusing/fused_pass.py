@@ -24,16 +24,20 @@ _LARGEST_STACKED = 256 * 256
 
 
 class _Group(NamedTuple):
-    """Layers that can be stacked in this pass, and the parameters that they now show."""
+    """Layers that can be stacked in this pass, and the parameters that they now show.
+
+    A group that `is_large` is one trainable layer, which would gain nothing from a stack.
+    """
 
     layers: list[Layer]
     parameters: list[Tensor]
+    is_large: bool = False
 
 
 class Fusion:
     """The layers of a fused module, and the weights that it keeps between passes.
 
-    A layer whose weight has over `largest` entries is left alone when it needs a gradient.
+    A layer whose weight has over `largest` entries is not stacked when it needs a gradient.
     """
 
     def __init__(self, layers: list[Layer], largest: float = _LARGEST_STACKED) -> None:
@@ -74,8 +78,11 @@ class Fusion:
         trainable, frozen = self._group_layers(slots, outer)
         if torch.is_grad_enabled():
             self._trainable_cache.clear()
-            stacks = [Stack(*group) for group in trainable]
-            _hand_out(slots, stacks, trainable_shares(stacks, partial(_withdraw, slots)))
+            _fill_trainable(slots, [group for group in trainable if not group.is_large])
+            for group in trainable:
+                if group.is_large:  # Put off, so that it costs nothing if the pass never reads it.
+                    slot = slots[group.layers[0].parametrization]
+                    slot.fill = partial(_fill_trainable, slots, [group])
         else:
             _fill_from_cache(slots, self._trainable_cache, trainable)
         if not frozen:
@@ -111,15 +118,16 @@ class Fusion:
                 parameter = _stackable_parameter(layer, outer)
                 if parameter is None:
                     continue
+                slots[layer.parametrization] = Slot()
                 if is_grad_enabled and parameter.requires_grad and not is_small:
+                    trainable.append(_Group([layer], [parameter], is_large=True))
                     continue
                 key = (parameter.requires_grad, parameter.dtype, parameter.device)
                 if key not in groups:
                     groups[key] = _Group([], [])
                 groups[key].layers.append(layer)
                 groups[key].parameters.append(parameter)
-                slots[layer.parametrization] = Slot()
-            for layers, parameters in groups.values():
+            for layers, parameters, _ in groups.values():
                 chosen = trainable if parameters[0].requires_grad else frozen
                 for part in split_by_size(len(layers), layers[0].base.layout.shape):
                     chosen.append(_Group(layers[part], parameters[part]))
@@ -142,8 +150,14 @@ def _stackable_parameter(layer: Layer, outer: Slots) -> Tensor | None:
     return parameter
 
 
+@torch.enable_grad()  # The first read may come from a region without gradients.
+def _fill_trainable(slots: Slots, groups: list[_Group]) -> None:
+    stacks = [Stack(group.layers, group.parameters) for group in groups]
+    _hand_out(slots, stacks, trainable_shares(stacks, partial(_withdraw, slots)))
+
+
 def _fill_from_cache(slots: Slots, cache: WeightCache, groups: list[_Group]) -> None:
-    stacks = [Stack(*group) for group in groups]
+    stacks = [Stack(group.layers, group.parameters) for group in groups]
     _hand_out(slots, stacks, cache.shares(stacks))
 
 
