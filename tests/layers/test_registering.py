@@ -274,3 +274,33 @@ def test_forward_takes_either_released_keyword():
     for arguments in ({}, {"parameter": parameter, "packed": parameter}):
         with pytest.raises(TypeError, match="one tensor"):
             parametrization(**arguments)
+
+
+def test_a_bare_tensor_is_sent_to_the_right_function():
+    with pytest.raises(TypeError, match=r"Got Parameter.*keep_orthogonal"):
+        orthogonal(nn.Parameter(torch.eye(3)))
+    with pytest.raises(ValueError, match=r"not registered.*orthonormalize"):
+        PLROrthogonal()(torch.eye(3))
+
+
+def test_each_missing_key_is_listed_once():
+    layer = orthogonal(nn.Linear(3, 3))
+    assert sorted(layer.load_state_dict({}, strict=False).missing_keys) == sorted(
+        layer.state_dict()
+    )
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_fx_traces_a_read_of_the_weight_and_follows_its_changes(base):
+    class ThereAndBack(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.rotation = orthogonal(nn.Linear(4, 4), base=base)
+
+        def forward(self, h):
+            return self.rotation(h).relu() @ self.rotation.weight
+
+    model, x = copy.deepcopy(ThereAndBack()), torch.randn(2, 4)
+    traced = torch.fx.symbolic_trace(model)
+    model.rotation.weight = torch.randn(4, 4)
+    assert_close(traced(x), model(x))

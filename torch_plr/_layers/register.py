@@ -40,6 +40,7 @@ def orthogonal(
         The same `module`.
 
     Raises:
+        TypeError: If `module` is not a module.
         ValueError: If the tensor is missing, already parametrised, uninitialised, sharded, not
             finite, or not a real or complex floating-point matrix or batch of matrices. Also if
             `base` is unknown, or `capturable` is set with a base other than ``"dense"``.
@@ -51,6 +52,12 @@ def orthogonal(
         >>> torch.allclose(filters @ filters.mT, torch.eye(8), atol=1e-5)
         True
     """
+    if not isinstance(module, nn.Module):
+        raise TypeError(
+            f"Expected a module. Got {type(module).__name__}. For a parameter, pass the module "
+            'that holds it, as in orthogonal(model, "rotation"), or use keep_orthogonal. For any '
+            "other tensor, use orthonormalize."
+        )
     if parametrize.is_parametrized(module, name):
         raise ValueError(
             f"{name!r} is already parametrised. Call parametrize.remove_parametrizations(module, "

@@ -69,6 +69,8 @@ class Stateful(Attachable, Converting):
                 "its result."
             )
         holder.__class__ = Holder
+        # By this `torch.fx` tells torch's own modules, which it calls and does not trace.
+        holder.__module__ = parametrize.ParametrizationList.__module__
         self._holders[:] = [holder]
 
     @torch.no_grad()
@@ -118,8 +120,9 @@ class Stateful(Attachable, Converting):
         """Raise if there is no base: torch tries a later parametrisation before it can make one."""
         if self._loading.stage is Stage.UNREGISTERED:
             raise ValueError(
-                "PLROrthogonal must be the first parametrisation of a tensor. Call "
-                "parametrize.remove_parametrizations on this tensor before registering it."
+                "This PLROrthogonal is not registered on a tensor. To map a tensor directly, call "
+                "torch_plr.orthonormalize. If you are registering it, it must be the tensor's "
+                "first parametrisation, so call parametrize.remove_parametrizations before."
             )
 
     @torch.no_grad()
@@ -218,8 +221,10 @@ class Stateful(Attachable, Converting):
         else:
             self._loading.warn_of_missing_base(self.base)
 
-    def _after_loading(self, _: Any) -> None:
+    def _after_loading(self, keys: Any) -> None:
         """Repair the base once all of it has come, as its parts must fit together."""
+        # The header is missed both as a buffer and as extra state.
+        keys.missing_keys[:] = dict.fromkeys(keys.missing_keys)
         if self._loading.stage is Stage.UNREGISTERED or not self._loading.has_received(self.base):
             return
         self._repair_base()
