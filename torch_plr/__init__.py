@@ -8,6 +8,7 @@ from torch_plr._layers.rebasing.automatic import auto_rebase
 from torch_plr._layers.rebasing.averaging import AveragedModel
 from torch_plr._layers.rebasing.rebase import rebase
 from torch_plr._layers.register import orthogonal
+from torch_plr._layers.state.conversion import convert_orthogonal
 from torch_plr._layers.state.plain import plain_copy
 from torch_plr._map.decomposition import plr_compose, plr_decompose
 from torch_plr._map.function import orthonormalize
@@ -38,6 +39,7 @@ __all__ = [
     "common_eigh",
     "compare",
     "compare_mixtures",
+    "convert_orthogonal",
     "fit",
     "fit_covariances",
     "fit_mixture",

@@ -33,6 +33,8 @@ _fp32_precision = _find("_C._get_fp32_precision_getter")
 may_autocast: Callable[[], bool] = _find("_C._is_any_autocast_enabled") or (lambda: True)
 # The only sampler of the gamma distribution that takes a generator, or None.
 standard_gamma = _find("_standard_gamma")
+# The class of torch's own orthogonal parametrisation, or None.
+TorchOrthogonal = _find("nn.utils.parametrizations._Orthogonal")
 # The method by which `DataParallel` makes a shallow copy of a module.
 REPLICATE = "_replicate_for_data_parallel"
 
@@ -135,6 +137,12 @@ def parametrize_cache() -> dict[tuple[int, str], Any] | None:
 def cached_weights(rnn: nn.RNNBase) -> list[Tensor | None]:
     """Return the weights that a recurrent module kept from its last pass."""
     return getattr(rnn, "_flat_weights", [])
+
+
+def forget_sizes(optimizer: Any) -> None:
+    """Make L-BFGS count its parameters' entries again. Without this, its next step raises."""
+    if hasattr(optimizer, "_numel_cache"):
+        optimizer._numel_cache = None
 
 
 def edit_state_before_loading(kind: Any, edit: Callable[[Any, dict[str, Any], str], None]) -> None:

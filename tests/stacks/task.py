@@ -12,13 +12,16 @@ NOISE = 0.2 * torch.randn(16, 8, generator=torch.Generator().manual_seed(2))
 Y = X @ -START.T + 0.01 * X.repeat(1, 2)
 
 
-KEPT = "kept"  # In place of a base: a plain layer, for `keep_orthogonal`.
+# In place of a base: a plain layer for `keep_orthogonal`, and torch's own parametrisation.
+KEPT, TORCH = "kept", "torch"
 
 
 def make_layer(base):
     layer = nn.Linear(8, 16, bias=False)
     if base == KEPT:
         layer.weight.detach().copy_(START + NOISE)
+    elif base == TORCH:
+        nn.utils.parametrizations.orthogonal(layer).weight = START + NOISE
     else:
         orthogonal(layer, base=base).weight = START + NOISE
     return layer

@@ -7,8 +7,8 @@ from lightning.pytorch.callbacks import StochasticWeightAveraging
 from torch.testing import assert_close
 
 from tests.matrices import BASES
-from tests.stacks.task import KEPT, X, Y, is_trained, loss_of, make_layer, tend
-from torch_plr import fuse, orthogonal
+from tests.stacks.task import KEPT, TORCH, X, Y, is_trained, loss_of, make_layer, tend
+from torch_plr import auto_rebase, convert_orthogonal, fuse, orthogonal
 from torch_plr._map import kernel
 
 
@@ -110,3 +110,23 @@ def test_a_module_with_only_a_training_step_is_fused(tmp_path):
     with mock.patch.object(kernel, "attempt", wraps=kernel.attempt) as attempt:
         trainer.fit(model, torch.utils.data.DataLoader(X, batch_size=8))
     assert attempt.call_count == 2
+
+
+def test_an_old_run_of_torch_goes_on(tmp_path):
+    class Old(Model):
+        def configure_optimizers(self):
+            return torch.optim.Adam(self.parameters(), lr=0.1, fused=True)
+
+    class Converting(Old):
+        def on_train_start(self):
+            convert_orthogonal(self, self.trainer.optimizers[0])
+            auto_rebase(self.trainer.model, self.trainer.optimizers[0])
+            self.first_weight = self.layer.weight.detach()
+
+    fit(old := Old(TORCH), 1).save_checkpoint(path := tmp_path / "old.ckpt")
+    with pytest.raises(RuntimeError, match="convert_orthogonal"):
+        fit(Model("dense"), 2, path)
+    fit(converted := Converting(TORCH), 8, path).save_checkpoint(path)
+    assert_close(converted.first_weight, old.layer.weight)
+    fit(later := Model("dense"), 9, path)
+    assert is_trained(converted.layer) and is_trained(later.layer)

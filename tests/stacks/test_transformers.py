@@ -16,8 +16,8 @@ from transformers import (
 from transformers.optimization import Adafactor
 
 from tests.matrices import BASES, deviation, packed
-from tests.stacks.task import KEPT, X, Y, is_trained, loss_of, make_layer, tend
-from torch_plr import auto_rebase, orthogonal, plain_copy
+from tests.stacks.task import KEPT, TORCH, X, Y, is_trained, loss_of, make_layer, tend
+from torch_plr import auto_rebase, convert_orthogonal, orthogonal, plain_copy
 
 
 class Config(PretrainedConfig):
@@ -41,7 +41,7 @@ class Rebase(TrainerCallback):
         tend(model, model.layer, optimizer)
 
 
-def train(base, folder, checkpoint=None, **options):
+def train(base, folder, checkpoint=None, callbacks=(Rebase,), **options):
     arguments = TrainingArguments(
         folder,
         use_cpu=True,
@@ -57,7 +57,7 @@ def train(base, folder, checkpoint=None, **options):
         Model(Config(base=base)),
         [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)],
     )
-    Trainer(model, arguments, train_dataset=rows, callbacks=[Rebase]).train(checkpoint)
+    Trainer(model, arguments, train_dataset=rows, callbacks=list(callbacks)).train(checkpoint)
     return model.layer
 
 
@@ -72,6 +72,24 @@ def test_trains_and_resumes(base, bf16, tmp_path):
     assert torch.equal(loaded.layer.weight, whole.weight)
     narrow = Model.from_pretrained(tmp_path / "checkpoint-200", dtype=torch.bfloat16)
     assert_close(narrow.layer.weight.float(), whole.weight, atol=2e-2, rtol=0)
+
+
+def test_an_old_run_of_torch_goes_on(tmp_path):
+    first_weights = []
+
+    class Convert(TrainerCallback):
+        def on_train_begin(self, args, state, control, model, optimizer, **kwargs):
+            convert_orthogonal(model, optimizer)
+            auto_rebase(model, optimizer)
+            first_weights.append(model.layer.weight.detach())
+
+    train(TORCH, tmp_path, callbacks=())
+    checkpoint, saved = tmp_path / "checkpoint-120", Model(Config(base=TORCH))
+    saved.load_state_dict(safetensors.torch.load_file(checkpoint / "model.safetensors"))
+    with pytest.raises(RuntimeError, match="convert_orthogonal"):
+        train("dense", tmp_path / "refused", str(checkpoint))
+    assert is_trained(train(TORCH, tmp_path / "again", str(checkpoint), callbacks=[Convert]))
+    assert_close(first_weights, [saved.layer.weight])
 
 
 @pytest.mark.parametrize("base", ["frame", "permutation"])

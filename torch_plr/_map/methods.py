@@ -1,7 +1,7 @@
 """Three ways to attempt A = Q R for dense matrices (..., n, k), and the choice between them.
 
-Each returns Q and R^-1 with no check, so `kernel.mend` serves them all. The limits were measured on a
-CPU.
+Each returns Q and R^-1 with no check, so `kernel.mend` serves them all. The limits were measured
+on a CPU.
 """
 
 import torch

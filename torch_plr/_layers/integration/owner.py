@@ -102,9 +102,18 @@ def adapt_owner(module: nn.Module, name: str) -> None:
 
 
 def _convert_plain_weights(module: Any, state: dict[str, Any], prefix: str) -> None:
-    """In a checkpoint, replace each ordinary weight by the entries of an orthogonal layer."""
+    """In a checkpoint, replace each ordinary weight by the entries of an orthogonal layer.
+
+    It runs before any of the module's tensors is loaded, so that a refusal leaves them all.
+    """
     for name in getattr(module, _NAMES):
         key, holder_prefix = prefix + name, f"{prefix}parametrizations.{name}."
+        if holder_prefix + "0.base" in state:  # Our own keys go on from there.
+            raise RuntimeError(
+                f"Cannot load {key}: the checkpoint is of torch's or GeoTorch's orthogonal "
+                "parametrisation, and does not say which map it used. Load it into the model as "
+                "it was built then, and call torch_plr.convert_orthogonal(model, optimizer)."
+            )
         if key in state and holder_prefix + PARAMETER not in state:
             entries = module.parametrizations[name]._state_for_plain(state.pop(key), key)
             state.update({holder_prefix + inner: value for inner, value in entries.items()})

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from torch_plr._layers.integration.wrappers import (
     unwrapped,
 )
 from torch_plr._layers.rebasing.drift import diverged, fetch_drifts
-from torch_plr._layers.rebasing.optimizer_state import may_rebase, warn_if_scaling
+from torch_plr._layers.rebasing.optimizer_state import check_shapes, may_rebase, warn_if_scaling
 from torch_plr._layers.rebasing.rebase import rebase_layers, rebase_on_device
 from torch_plr._layers.rebasing.upkeep import Upkeep
 
@@ -51,7 +52,8 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
     Raises:
         TypeError: If `model` is not a module, or `optimizer` takes no step hooks.
         ValueError: If the model has no orthogonal layer, has trainable ones of which `optimizer`
-            trains none, or is wrapped in ``FullyShardedDataParallel`` (FSDP1).
+            trains none, or is wrapped in ``FullyShardedDataParallel`` (FSDP1). Also, now or at the
+            step after it has loaded some, if `optimizer` has state of the wrong shape for a layer.
 
     Warns:
         RuntimeWarning: If `optimizer` is known to scale by a parameter's size, and trains a layer
@@ -91,6 +93,7 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
             "trains stacked copies of them, as in a vmap ensemble, those cannot be rebased: "
             'register the layers with base="dense", which trains without this call.'
         )
+    check_shapes(optimizers, trained)
     warn_if_scaling(optimizers, trained)
     for layer in layers:
         layer.parametrization._ensure_values()
@@ -127,6 +130,9 @@ class RebaseHandle:
                 optimizer.register_step_pre_hook(partial(rebaser.before_step, depth)),
                 optimizer.register_step_post_hook(partial(rebaser.after_step, depth)),
             ]
+            with suppress(AttributeError):  # A wrapper may have set up only the step's hooks.
+                hook = optimizer.register_load_state_dict_post_hook(rebaser.after_loading)
+                self._hooks.append(hook)
         # Only the hooks hold the rebaser. When it goes, the layers must watch their drift again.
         self._release = weakref.finalize(rebaser, _release, list(rebaser.tended.values()))
 
@@ -153,7 +159,7 @@ class _Rebaser:
     def __init__(self, model: nn.Module, optimizers: list[Any]) -> None:
         self._model, self._optimizers = model, optimizers
         self._outermost_depth: int | None = None
-        self._n_steps = 0
+        self._n_steps, self._has_new_state = 0, False
         # A rebase on the device cannot tell whether it moved anything, so L-BFGS would lose its
         # history at every step. That optimiser reads the host anyway.
         self._reads_host_anyway = any(isinstance(each, LBFGS) for each in optimizers)
@@ -163,8 +169,14 @@ class _Rebaser:
             layer.upkeep.n_rebasers += 1
             layer.upkeep.note_check(layer.parameter)
 
+    def after_loading(self, _: Optimizer) -> None:
+        self._has_new_state = True
+
     @torch.compiler.disable
     def before_step(self, depth: int, *_: Any) -> None:
+        if self._has_new_state:
+            check_shapes(self._optimizers, self._trained_layers())
+            self._has_new_state = False
         if self._outermost_depth is None or depth < self._outermost_depth:
             self._outermost_depth = depth
         for upkeep in self.tended.values():

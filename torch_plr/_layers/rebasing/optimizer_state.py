@@ -16,6 +16,7 @@ from torch import Tensor, optim
 
 from torch_plr._layers.bases.base import Change
 from torch_plr._layers.finding import Layer
+from torch_plr._torch_internals import forget_sizes
 
 # Running means of the gradient, which are wrong once the coordinates have turned.
 _DIRECTIONS = {"exp_avg", "momentum_buffer", "grad_avg", "prev"}
@@ -115,6 +116,38 @@ def revise_state(optimizers: Sequence[Any], parameter: Tensor, change: Change) -
             for name in _DIRECTIONS & state.keys():
                 if state[name] is not None:
                     state[name].zero_()
+
+
+def restart_resized(optimizers: Sequence[Any], parameter: Tensor, old_shape: torch.Size) -> None:
+    """Start the state of a parameter afresh, which has a new meaning and had the `old_shape`."""
+    for optimizer in optimizers:
+        forget_sizes(optimizer)
+        state = _state_of(optimizer, parameter)
+        for name, value in state.items():
+            if isinstance(value, Tensor) and value.shape == old_shape:
+                state[name] = value.new_empty(parameter.shape)
+    revise_state(optimizers, parameter, Change.TOTAL)
+
+
+def check_shapes(optimizers: Sequence[Any], layers: list[Layer]) -> None:
+    """Refuse moments of another shape than their parameter, past whose end fused Adam would write.
+
+    Only torch's own optimisers are judged, as others may compress their moments.
+    """
+    for optimizer in optimizers:
+        if not type(optimizer).__module__.startswith("torch.optim."):
+            continue
+        for layer in layers:
+            for name, value in _state_of(optimizer, layer.parameter).items():
+                is_entrywise = name in _ZERO_AT_FIRST | {"sum", "step_size"} and name != "step"
+                shape = layer.parameter.shape
+                if is_entrywise and isinstance(value, Tensor) and value.shape != shape:
+                    raise ValueError(
+                        f"The optimiser's {name} for {layer.name} has shape {tuple(value.shape)}, "
+                        f"but the parameter has {tuple(shape)}, so it is from another "
+                        "parametrisation. Make a new optimiser, or pass the old one to "
+                        "convert_orthogonal(model, optimizer)."
+                    )
 
 
 def _state_of(optimizer: Any, parameter: Tensor) -> dict[str, Any]:
