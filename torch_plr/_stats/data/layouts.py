@@ -17,7 +17,7 @@ from torch_plr._stats.data.pairing import keys_of, pairing
 _ROUNDING, _COARSEST_DIGIT = 1e-6, 0.05
 
 
-class Stack(NamedTuple):
+class GivenMatrices(NamedTuple):
     """Symmetric `matrices`, (k, d, d), in float64 on the CPU.
 
     `groups` is a range if they came without labels. `eps` and `device` are the relative precision
@@ -36,7 +36,7 @@ class Stack(NamedTuple):
         return 100 * min(self.eps, torch.finfo(torch.float32).eps)
 
 
-def read_stack(covariances: Any) -> Stack:
+def read_stack(covariances: Any) -> GivenMatrices:
     """Read a mapping, series or sequence of matrices, an array, or pandas's `groupby().cov()`.
 
     An array may be (k, d, d), or (d, d, k) as in R.
@@ -60,7 +60,9 @@ def read_stack(covariances: Any) -> Stack:
     return _stacked_cube(matrices, groups_last, shape)
 
 
-def _stacked_cube(groups_first: list[Any], groups_last: list[Any], shape: tuple[int, ...]) -> Stack:
+def _stacked_cube(
+    groups_first: list[Any], groups_last: list[Any], shape: tuple[int, ...]
+) -> GivenMatrices:
     """Read an array with k = d, where only symmetry tells which dimension holds the groups."""
     try:
         return _stacked(range(shape[0]), groups_first)
@@ -95,7 +97,7 @@ def _split_frame(frame: Any) -> dict[Hashable, Any]:
     return {group: blocks.iloc[positions] for group, positions in rows.items()}
 
 
-def _stacked(groups: Sequence[Hashable], given: list[Any]) -> Stack:
+def _stacked(groups: Sequence[Hashable], given: list[Any]) -> GivenMatrices:
     """Read a matrix for each group. The first data frame among them sets the columns' order."""
     if not given:
         raise ValueError("Expected at least one covariance matrix. Got none.")
@@ -110,7 +112,7 @@ def _stacked(groups: Sequence[Hashable], given: list[Any]) -> Stack:
                 "matrices of one size, over the same variables."
             )
     stack = _mirror_triangles(torch.stack([matrix.cpu().double() for matrix in matrices]))
-    raw = Stack(groups, names, stack, eps, matrices[0].device)
+    raw = GivenMatrices(groups, names, stack, eps, matrices[0].device)
     _check_symmetric(raw)
     return raw._replace(matrices=(stack + stack.mT) / 2)
 
@@ -180,7 +182,7 @@ def _mirror_triangles(stack: Tensor) -> Tensor:
     return stack + triangles.mT if triangles.count_nonzero() > 1 else stack
 
 
-def _check_symmetric(stack: Stack) -> None:
+def _check_symmetric(stack: GivenMatrices) -> None:
     """Refuse mirrored entries that differ by more than rounding, or than a last printed digit."""
     matrices, columns = stack.matrices, stack.names or range(stack.matrices.shape[-1])
     spreads = matrices.diagonal(0, -2, -1).abs().sqrt().clamp_min(1e-150)

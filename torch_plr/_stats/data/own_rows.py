@@ -13,7 +13,7 @@ from torch_plr._stats.data.frequencies import are_whole
 from torch_plr._stats.data.input_checks import warn_of_measured_weights, warn_of_row_numbers
 from torch_plr._stats.data.inputs import read_inputs, read_weights
 from torch_plr._stats.data.labels import Labels
-from torch_plr._stats.data.reports import GroupCount, Report, refuse_empty
+from torch_plr._stats.data.reports import GroupCount, ProcessReport, refuse_empty
 from torch_plr._stats.data.rows import Rows
 
 
@@ -39,7 +39,7 @@ class _Sifted(NamedTuple):
 
 def read_own_rows(
     x: Any, groups: Any, weights: Any, missing: Missing, device: Any, is_pooled: bool
-) -> tuple[OwnRows, Report]:
+) -> tuple[OwnRows, ProcessReport]:
     """Read and check this process's rows. Return them, with a report for the other processes."""
     check_missing(missing)
     measurements, labels = read_inputs(x, groups, may_be_missing=is_pooled, weights=weights)
@@ -81,7 +81,7 @@ def read_own_rows(
             # A group that lost all its rows must not vanish in silence.
             tallies[label] = GroupCount()
 
-    report = Report(
+    report = ProcessReport(
         n_columns=measurements.n_columns,
         column_names=measurements.names,
         eps=measurements.eps(values).tolist() if counts else [0.0] * measurements.n_columns,

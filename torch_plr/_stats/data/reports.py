@@ -25,7 +25,7 @@ class Counts(NamedTuple):
     d: int
 
 
-class Report(NamedTuple):
+class ProcessReport(NamedTuple):
     """What one process tells the others about its rows."""
 
     n_columns: int
@@ -55,7 +55,7 @@ class Census(NamedTuple):
     notes: tuple[str, ...]
 
 
-def combine_reports(reports: Sequence[Report], missing: Missing) -> Census:
+def combine_reports(reports: Sequence[ProcessReport], missing: Missing) -> Census:
     """Check that the processes hold parts of one table, and add those parts up."""
     _check_same_columns(reports)
     if empty := [report.empty_columns for report in reports if report.n_given]:
@@ -96,7 +96,7 @@ def refuse_empty(columns: set[int], names: Sequence[Hashable] | None) -> None:
         )
 
 
-def _check_same_columns(reports: Sequence[Report]) -> None:
+def _check_same_columns(reports: Sequence[ProcessReport]) -> None:
     layouts = {(report.n_columns, report.column_names) for report in reports}
     if len(layouts) > 1:
         raise ValueError(
@@ -105,7 +105,7 @@ def _check_same_columns(reports: Sequence[Report]) -> None:
         )
 
 
-def _groups_in_order(reports: Sequence[Report]) -> tuple[Hashable, ...]:
+def _groups_in_order(reports: Sequence[ProcessReport]) -> tuple[Hashable, ...]:
     """List the labels that any process has, in an order on which all processes agree."""
     levels = max((report.levels for report in reports), key=len)
     groups = in_order((label for report in reports for label in report.tallies), levels)

@@ -37,7 +37,7 @@ from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.likelihood import log_densities
 from torch_plr._stats.models.radial import covariance_factors
 from torch_plr._stats.models.requirements import check_sample, needs_covariances
-from torch_plr._stats.models.saved_format import Header
+from torch_plr._stats.models.saved_format import ModuleHeader
 from torch_plr._stats.models.starting_values import guiding_moments, sample_kurtosis
 from torch_plr._stats.models.structures import CPC, Structure
 from torch_plr._stats.models.tying import tie, untie
@@ -411,7 +411,7 @@ class CPCModel(nn.Module):
         Returns:
             A tensor that encodes the kind of model, the groups' labels and the columns' names.
         """
-        return Header(self._identity(), self.groups, self.names).encode()
+        return ModuleHeader(self._identity(), self.groups, self.names).encode()
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take the groups' labels and the columns' names from a saved header, as torch loads it.
@@ -422,14 +422,14 @@ class CPCModel(nn.Module):
         Raises:
             RuntimeError: If it is that of a model with other sizes, family, bounds or structure.
         """
-        header = Header.decode(state)
+        header = ModuleHeader.decode(state)
         header.require_match(self._identity())
         self.groups, self.names = header.groups, header.names
 
     def _before_loading(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
         """Refuse another model's state before any parameter has been overwritten."""
         if prefix + "_extra_state" in state:
-            Header.decode(state[prefix + "_extra_state"]).require_match(self._identity())
+            ModuleHeader.decode(state[prefix + "_extra_state"]).require_match(self._identity())
 
 
 class LNCPCModel(CPCModel):

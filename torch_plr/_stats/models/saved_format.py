@@ -17,7 +17,7 @@ from torch_plr._stats.data.labels import dump_labels, load_labels
 VERSION = 2
 
 
-class Header(NamedTuple):
+class ModuleHeader(NamedTuple):
     """What a state says about its model. `identity` is all that gives the parameters meaning."""
 
     identity: list[Any]
@@ -34,7 +34,7 @@ class Header(NamedTuple):
         return torch.tensor(list(json.dumps(fields).encode()), dtype=torch.float32, device="cpu")
 
     @classmethod
-    def decode(cls, state: Tensor) -> "Header":
+    def decode(cls, state: Tensor) -> "ModuleHeader":
         try:
             fields = json.loads(bytes(round(code) for code in state.tolist()))
         except ValueError:
