@@ -27,5 +27,5 @@ def check_density(family: Family, shape_parameters: Tensor, moments: Moments) ->
         return
     d = moments.d
     check_normalised(family, shape_parameters, d)
-    if moments.gaps.n_marginalised and d > 1:
+    if moments.has_gaps and d > 1:
         check_normalised(family, shape_parameters, d, d - 1)

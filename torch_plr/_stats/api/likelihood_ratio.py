@@ -10,8 +10,6 @@ from torch_plr._stats.data.subspace import subspace_caveats
 from torch_plr._stats.inference.reliability import reliability
 from torch_plr._stats.models.chi_square import chi_bar_upper_tail, upper_tail
 from torch_plr._stats.models.choices import is_same_family
-from torch_plr._stats.models.family import Normal
-from torch_plr._stats.models.student import StudentT
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Table
 from torch_plr._stats.search.fitted import SHRINKAGE_REASON, Fitted
@@ -168,7 +166,7 @@ def _by_chi_square(small: Fitted, large: Fitted) -> LikelihoodRatioTest:
     )
     shares_one_scale = large.structure.volume == "E"
     chi_bar = None
-    if not (isinstance(large.family, StudentT) and n_on_boundary > 1 and shares_one_scale):
+    if not (large.family._tails_change_variance and n_on_boundary > 1 and shares_one_scale):
         # At the boundary itself the statistic is zero but for rounding, and the tail jumps there.
         chi_bar = chi_bar_upper_tail(statistic if statistic > 1e-8 else 0.0, df, n_on_boundary)
     return LikelihoodRatioTest(statistic, df, float(upper_tail(statistic, df)), chi_bar)
@@ -275,6 +273,6 @@ def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -
 
 
 def _is_nested(small: Fitted, large: Fitted) -> bool:
-    from_normal = isinstance(small.family, Normal) and large.family.contains_normal
+    from_normal = small.family._is_normal and large.family.contains_normal
     is_family_nested = from_normal or is_same_family(small.family, large.family)
     return is_family_nested and large.structure.contains(small.structure, large.moments.d)

@@ -12,7 +12,6 @@ from torch_plr._stats.inference.refits import failed_resamples
 from torch_plr._stats.inference.reliability import reliability, unexplained_kurtosis
 from torch_plr._stats.inference.skewness import is_skewed
 from torch_plr._stats.models.choices import is_same_family
-from torch_plr._stats.models.family import Normal
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.search.fitted import Fitted
@@ -89,7 +88,7 @@ def _choose_scheme(
     small: Fitted, large: Fitted, sample: Sample | None
 ) -> tuple[draws.Scheme, _Assumption]:
     """Choose the way to draw data sets that assumes least, and say what it does assume."""
-    is_normal, structure = isinstance(small.family, Normal), small.structure
+    is_normal, structure = small.family._is_normal, small.structure
     # If the families differ, the null says what the tails are, and they cannot be the rows' own.
     if sample is not None and is_same_family(small.family, large.family):
         has_equal_matrices = structure.code in ("EII", "EEI", "EEE")
@@ -105,7 +104,7 @@ def _choose_scheme(
             replaces = structure.volume == "E"
             return draws.redirected(sample, small.family, small.estimate, replaces), "ellipses"
     moments = small.moments if sample is None else sample.moments
-    needs_rows = not isinstance(large.family, Normal)
+    needs_rows = not large.family._is_normal
     return draws.parametric(moments, small.family, small.estimate, needs_rows, sample), "family"
 
 

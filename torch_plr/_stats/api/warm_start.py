@@ -8,7 +8,6 @@ from torch_plr._stats.data.moments import Moments, positions_of
 from torch_plr._stats.data.pairing import pairing
 from torch_plr._stats.models.choices import is_same_family
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import Normal
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.warning import listed
@@ -45,7 +44,7 @@ def warm_start(
     if earlier.moments.means is None:  # It was fitted to covariance matrices alone.
         means = moments.centres()
 
-    is_nested = isinstance(earlier.family, Normal) and family.contains_normal
+    is_nested = earlier.family._is_normal and family.contains_normal
     if is_nested or is_same_family(earlier.family, family):
         shape_parameters = shown.shape_parameters[order].to(like)
     else:

@@ -63,6 +63,11 @@ class Moments:
         return self.covariances.shape[-1]
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether any missing values were marginalised."""
+        return self.gaps.n_marginalised > 0
+
+    @property
     def n_columns(self) -> int:
         return self.d if self.subspace is None else len(self.subspace.basis)
 

@@ -12,7 +12,7 @@ from torch_plr._stats.data.diagonal import is_diagonal
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.data.singularity import is_regular
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import Family, Normal, draw_chi_square, draw_directions
+from torch_plr._stats.models.family import Family, draw_chi_square, draw_directions
 from torch_plr._stats.models.likelihood import squared_distances
 
 # The rounds of the correction, and the most data sets and numbers that each round simulates.
@@ -45,9 +45,9 @@ def distances_to_keep(sample: Sample, family: Family, estimate: Estimate) -> lis
         for seen, runs in zip(observed, fitted, strict=True):
             y = _true_distances(seen, d, belief)
             # Keep the fitted scale. Only the normal family fixes it by the mean distance.
-            factor = d / y.mean() if isinstance(family, Normal) else runs[0].median() / y.median()
+            factor = d / y.mean() if family._is_normal else runs[0].median() / y.median()
             runs[0] = y * factor
-    elif isinstance(family, Normal):  # Under equal volumes, each group must have the fitted one.
+    elif family._is_normal:  # Under equal volumes, each group must have the fitted one.
         for runs, rows in zip(fitted, sample.blocks, strict=True):
             n_values = (~rows.values.isnan()).sum().cpu()
             factor = n_values / sum(y.sum() for y in runs)

@@ -24,7 +24,7 @@ from torch_plr._stats.data.rows import Piece, Rows
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.inference.distances import deviations, distances_to_keep
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import Family, Normal, draw_chi_square, draw_directions
+from torch_plr._stats.models.family import Family, draw_chi_square, draw_directions
 from torch_plr._stats.models.likelihood import squared_distances
 from torch_plr._stats.models.radial import draw_distances
 from torch_plr._stats.seeding import generator
@@ -103,14 +103,13 @@ def parametric(
     `needs_rows` to fit another family to. Rows with gaps need their `sample`, whose gaps are kept.
     """
     method, d = f"a parametric bootstrap from the fitted {family.name} model", moments.d
-    if moments.gaps.n_marginalised and sample is None:
+    if moments.has_gaps and sample is None:
         raise ValueError(
             "Resampling keeps each row's gaps, so it needs the rows, which a saved or distributed "
             "fit does not hold. Fit again from all the rows on one process, with start=result."
         )
     is_singular = min(moments.sizes) <= d or moments.covariances.shape[-2] < d
-    is_normal_and_complete = isinstance(family, Normal) and not moments.gaps.n_marginalised
-    if is_normal_and_complete and not (needs_rows or is_singular):
+    if family._needs_only_moments(moments.has_gaps) and not (needs_rows or is_singular):
         return Scheme(method, partial(_normal_moments, moments, estimate), 8 * moments.k * d * d)
 
     shape_parameters = estimate.shape_parameters.cpu()

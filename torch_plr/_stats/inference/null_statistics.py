@@ -21,7 +21,6 @@ from torch_plr._stats.inference.refits import (
     uses_moments,
 )
 from torch_plr._stats.models.estimate import Estimate, eigenvectors
-from torch_plr._stats.models.family import Normal
 from torch_plr._stats.models.structures import CPC, Structure
 from torch_plr._stats.optimize.problem import Solution
 from torch_plr._stats.search.fitted import Fitted
@@ -155,7 +154,7 @@ def _refit_alternative(
         start = estimates_of(shared, whole, draws)
     if _is_partial(structure, d):
         start = _shared_first(start, null.structure, structure, draws.weights)
-    if isinstance(family, Normal) or not isinstance(null.family, Normal):
+    if family._is_normal or not null.family._is_normal:
         return refit(family, structure, draws, start)
 
     # A normal null has no shape parameters to start from. Try their lower bound and usual start.

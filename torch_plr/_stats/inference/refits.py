@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_plr._stats.inference.draws import Draws
 from torch_plr._stats.models.estimate import Estimate, as_batch, normal_estimate
-from torch_plr._stats.models.family import Family, Normal
+from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.likelihood import Likelihood, row_sums
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.optimize.elliptical import EllipticalProblem
@@ -29,7 +29,7 @@ def copies(estimate: Estimate, count: int) -> Estimate:
 
 def uses_moments(family: Family, draws: Draws) -> bool:
     """Whether the fits need only the means and covariances of the `draws`, and not their rows."""
-    return isinstance(family, Normal) and not any(block.gaps for block in draws.blocks)
+    return family._needs_only_moments(any(block.gaps for block in draws.blocks))
 
 
 def refit(

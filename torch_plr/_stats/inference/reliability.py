@@ -12,8 +12,6 @@ import torch
 
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.chi_square import upper_tail
-from torch_plr._stats.models.family import Normal
-from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.search.fitted import Fitted
 
@@ -132,7 +130,7 @@ def unexplained_kurtosis(fitted: Fitted) -> float:
     and what chance could explain is taken off. It is 0 if b is not known, and for any other family
     than the normal and the leptokurtic, even if that calls a parameter beta.
     """
-    if fitted.excess_kurtosis is None or not isinstance(fitted.family, Normal | Leptokurtic):
+    if fitted.excess_kurtosis is None or not fitted.family._has_light_tails:
         return 0.0
     moments, d = fitted.moments, fitted.moments.d
     beta = fitted.family.beta_of_shapes(fitted.estimate.shape_parameters, d)
@@ -141,7 +139,7 @@ def unexplained_kurtosis(fitted: Fitted) -> float:
     ratios = (fitted.excess_kurtosis + normal) * (n + 1) / (n - 1).clamp_min(1) / (normal + beta)
     error = math.sqrt(8 / (normal * float(n.sum())))
     excess = float(moments.pool(ratios)) - 1 - _STANDARD_ERRORS_OF_CHANCE * error
-    if not isinstance(fitted.family, Normal):
+    if not fitted.family._is_normal:
         excess *= _SHARE_AFTER_DOWNWEIGHTING
     return max(0.0, excess)
 

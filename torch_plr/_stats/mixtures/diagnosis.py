@@ -12,10 +12,7 @@ from torch_plr._stats.mixtures.nesting import Neighbour
 from torch_plr._stats.mixtures.subsample import Subsample
 from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import Normal
-from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.likelihood import squared_distances
-from torch_plr._stats.models.student import StudentT
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.tolerances import SAME_MAXIMUM
 from torch_plr._stats.warning import listed
@@ -48,7 +45,7 @@ def why_all_collapsed(model: Model, degeneracy: Degeneracy) -> str:
         f"left with fewer than {needed} of the {degeneracy.n_rows:g} rows, or closed in on "
         f"duplicates or tied values, where the likelihood is unbounded. Use {', or '.join(cures)}."
     )
-    if needed > 1 and not isinstance(model.family, StudentT):
+    if needed > 1 and model.family._has_light_tails:
         message += ' If there are outliers, use family="student-t".'
     return message
 
@@ -114,7 +111,7 @@ def _on_small_group(
         "so this fit cannot have that one. If it is a real cluster, use that structure."
     )
     # A family with heavy tails is meant to absorb a lone outlier.
-    is_absorbed = smallest < 1.5 and not isinstance(model.family, Normal | Leptokurtic)
+    is_absorbed = smallest < 1.5 and not model.family._has_light_tails
     return _Remark(text, (is_higher or _is_far(fit)) and not is_absorbed)
 
 

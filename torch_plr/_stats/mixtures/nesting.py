@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import NORMAL
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.optimize.problem import Solution, Status
 from torch_plr._stats.search.base import as_start
@@ -42,13 +41,13 @@ def neighbours_of(
 
 def hints_from(neighbours: list[Neighbour]) -> list[Estimate]:
     """Return the best fit of each normal neighbour, for EM to start from."""
-    return [neighbour.fit(0) for neighbour in neighbours if neighbour.model.family is NORMAL]
+    return [neighbour.fit(0) for neighbour in neighbours if neighbour.model.family._is_normal]
 
 
 def is_nested(other: Model, model: Model, d: int) -> bool:
     """Whether `other`, which has no more groups, is a special case of `model` and not the same."""
     is_within_family = other.family is model.family or (
-        other.family is NORMAL and model.family.contains_normal
+        other.family._is_normal and model.family.contains_normal
     )
     is_same = other.key() == model.key()
     return is_within_family and not is_same and _contains(model.structure, other.structure, d)

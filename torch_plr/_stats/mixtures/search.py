@@ -15,7 +15,6 @@ from torch_plr._stats.mixtures.m_step import as_estimates, with_better_axes
 from torch_plr._stats.mixtures.subsample import N_FIRST_PARTITIONS, Subsample
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL
-from torch_plr._stats.models.leptokurtic import Leptokurtic
 from torch_plr._stats.models.structures import named
 from torch_plr._stats.optimize.problem import Budget, Solution, concatenated, joined, select
 from torch_plr._stats.search.base import Search, SumsOf
@@ -121,7 +120,7 @@ class MixtureSearch(Search):
             return
         efforts.append(effort)
         self.tallies.setdefault(key, Tally())
-        if model.family is NORMAL:
+        if model.family._is_normal:
             starts = self._starts_by_em(model, effort)
         else:
             starts = self._starts_from_normal(model, effort)
@@ -152,7 +151,7 @@ class MixtureSearch(Search):
         tally.take_over(self.tallies[normal.key()])
         ends = self.found[normal.key()].select(slice(THOROUGH.n_maxima))
         # Under a t, no group need be spent on the outliers.
-        if ends.size == 0 or not isinstance(model.family, Leptokurtic):
+        if ends.size == 0 or not model.family._has_light_tails:
             brief = LIGHT._replace(n_partitions=effort.n_partitions)
             subsample = self._subsample(model.k)
             robust = explore(subsample, model.structure, [], brief, tally, is_robust=True)
@@ -190,7 +189,7 @@ class MixtureSearch(Search):
             starts = select(self._sound(model, screened).state, slice(n_maxima))
         if len(starts.means) == 0:
             return Solution.at(starts, starts.means.new_empty(0))
-        if model.family is NORMAL and subsample.is_large:
+        if model.family._is_normal and subsample.is_large:
             near = self._after_em_on_all_rows(model, starts)
             if self.settings.n_starts == 1:  # There is nothing to rank it against.
                 return self._sound(model, near)

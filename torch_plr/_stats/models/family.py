@@ -90,6 +90,10 @@ class Family:
 
     # Whether shape parameters of zero, their lower bound, give the normal distribution.
     contains_normal = False
+    # What the library asks of its own families. A user's is taken to have heavy tails.
+    _is_normal = False
+    _has_light_tails = False  # They fall as quickly as the normal's, so an outlier needs a group.
+    _tails_change_variance = False  # Then groups that share a scale have dependent shapes.
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Let a method that is overridden under its earlier name take effect under today's."""
@@ -101,6 +105,10 @@ class Family:
                 # A parent that is a `Family` has had its turn. A mixin has not.
                 if owner is cls or not issubclass(owner, Family):
                     setattr(cls, name, vars(owner)[earlier])
+
+    def _needs_only_moments(self, has_gaps: bool) -> bool:
+        """Whether the means and covariances of known groups are all that the likelihood needs."""
+        return self._is_normal and not has_gaps
 
     @property
     def name(self) -> str:
@@ -371,7 +379,7 @@ class ScaleMixture(Family):
 class Normal(ScaleMixture):
     """The normal family: log g(y) = -y / 2 - d log(2 pi) / 2."""
 
-    contains_normal = True
+    contains_normal = _is_normal = _has_light_tails = True
 
     @property
     def name(self) -> str:

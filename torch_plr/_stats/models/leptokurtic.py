@@ -27,7 +27,7 @@ def largest_beta(d: int, bound: str) -> float:
 class Leptokurtic(Family):
     """The paper's family, whose one shape parameter beta is its excess kurtosis."""
 
-    contains_normal = True
+    contains_normal = _has_light_tails = True
 
     def __init__(self, bound: str = "paper") -> None:
         self.bound = bound

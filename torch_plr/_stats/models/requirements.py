@@ -17,8 +17,7 @@ from torch_plr._stats.data.singularity import (
     check_variances,
     ranks_of,
 )
-from torch_plr._stats.models.family import NORMAL, Family, Normal
-from torch_plr._stats.models.leptokurtic import Leptokurtic
+from torch_plr._stats.models.family import NORMAL, Family
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.tolerances import RELATIVE_ROUNDING
 
@@ -115,11 +114,11 @@ def _is_pooling_enough(
         return False
     check_sizes(counts, least + 1)
     check_pooled(moments, eps)
-    is_equal, has_light_tails = structure.code == "EEE", isinstance(family, Normal | Leptokurtic)
+    is_equal, has_light_tails = structure.code == "EEE", family._has_light_tails
     if is_equal and has_light_tails:
         return True
     # Gaps hide the ranks, and heavy tails let a small group's own parts close in on a few rows.
-    if moments.gaps.n_marginalised or not (is_equal or has_light_tails):
+    if moments.has_gaps or not (is_equal or has_light_tails):
         return False
     rows = moments.weights.new_tensor(counts.rows)
     ranks = ranks_of(moments, eps).minimum(rows - 1)

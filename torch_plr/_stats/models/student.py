@@ -19,7 +19,7 @@ class StudentT(ScaleMixture):
     which is smooth through the normal at v = 0.
     """
 
-    contains_normal = True
+    contains_normal = _tails_change_variance = True
 
     @property
     def name(self) -> str:

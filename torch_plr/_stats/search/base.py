@@ -172,7 +172,7 @@ class Search:
         shortfall = (
             f"the largest scaled gradient is {largest_gradient:.1e}, above {settings.tolerance:g}"
         )
-        if self.moments.gaps.n_marginalised and status == Status.STALLED:
+        if self.moments.has_gaps and status == Status.STALLED:
             return (
                 f"no step improves the likelihood ({shortfall}). With few complete rows it can be "
                 "unbounded. Use fewer columns, a simpler structure or shrinkage"

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import Family, Normal
+from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.structures import Structure
 
 SHRINKAGE_REASON = (
@@ -78,9 +78,9 @@ class Fitted(NamedTuple):
     @property
     def needs_only_moments(self) -> bool:
         """Whether the means and covariances hold all that the likelihood needs of the rows."""
-        if self.moments.gaps.n_marginalised or self.estimate.is_mixture:
+        if self.estimate.is_mixture:
             return False
-        return isinstance(self.family, Normal)
+        return self.family._needs_only_moments(self.moments.has_gaps)
 
     @property
     def n_parameters(self) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.family import NORMAL, Normal
+from torch_plr._stats.models.family import NORMAL
 from torch_plr._stats.optimize.problem import Solution, joined
 from torch_plr._stats.search.base import SumsOf
 from torch_plr._stats.search.basin_hopping import hop
@@ -51,7 +51,7 @@ class RowSearch(Multistart):
         return super().solutions(model)
 
     def _needs_only_moments(self, model: Model) -> bool:
-        return model.family is NORMAL and not self.moments.gaps.n_marginalised
+        return model.family._needs_only_moments(self.moments.has_gaps)
 
     def _search(self, model: Model) -> Solution:
         """Search as usual, then hop between maxima if the family's density can trap rows."""
@@ -70,7 +70,7 @@ class RowSearch(Multistart):
 
     def _nested_models(self, model: Model) -> list[Model]:
         nested = []
-        if model.family.contains_normal and not isinstance(model.family, Normal):
+        if model.family.contains_normal and not model.family._is_normal:
             nested.append(Model(NORMAL, model.structure))
         smaller = self._with_smaller_structure(model)
         if smaller is not None and (self._is_small or self._always_nest):
