@@ -290,7 +290,6 @@ class MixtureSearch(Search):
         maxima, k, d = self.found[model.key()], model.k, self.moments.d
         if maxima.size == 0:
             return math.inf
-        # A group has a mean, a proportion and any shape parameters.
-        n_of_group = d + 1 + len(model.family.shape_parameters(d))
-        n_parameters = k * n_of_group - 1 + model.structure.n_parameters(k, d)
-        return 2 * float(maxima.loss[0]) + n_parameters * math.log(self.moments.sizes[0])
+        return 2 * float(maxima.loss[0]) + model.n_parameters(k, d) * math.log(
+            self.moments.sizes[0]
+        )

@@ -30,6 +30,12 @@ class Model(NamedTuple):
         """Stand for the model in a dict. It cannot itself, as a family need not be hashable."""
         return id(self.family), self.structure.code, self.structure.common, self.k
 
+    def n_parameters(self, k: int, d: int, has_means: bool = True) -> int:
+        """Count the scale matrices, shape parameters, and any means and proportions of k groups."""
+        of_each_group = len(self.family.shape_parameters(d)) + d * has_means
+        n_proportions = k - 1 if self.is_mixture else 0
+        return self.structure.n_parameters(k, d) + k * of_each_group + n_proportions
+
 
 class Fitted(NamedTuple):
     """The outcome of a search for one model.
@@ -84,11 +90,6 @@ class Fitted(NamedTuple):
 
     @property
     def n_parameters(self) -> int:
-        """The free parameters: scale matrices, shape parameters, and any means and proportions."""
-        k, d = self.moments.k, self.moments.d
-        count = self.structure.n_parameters(k, d) + self.estimate.shape_parameters.numel()
-        if self.moments.means is not None:
-            count += k * d
-        if self.estimate.is_mixture:
-            count += k - 1
-        return count
+        k = self.moments.k
+        model = Model(self.family, self.structure, k if self.estimate.is_mixture else 0)
+        return model.n_parameters(k, self.moments.d, has_means=self.moments.means is not None)
