@@ -15,7 +15,7 @@ from torch_plr._stats.models.requirements import check_sample
 from torch_plr._stats.models.starting_values import guiding_moments, sample_kurtosis
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.results.result import CPCResult
-from torch_plr._stats.search.base import SumsOf
+from torch_plr._stats.search.base import Evaluations, SumsOf
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.on_moments import MomentSearch
 from torch_plr._stats.search.on_rows import RowSearch
@@ -59,7 +59,7 @@ def fit_moments(
     """Fit a normal model to covariance matrices that came without rows."""
     earlier = None if start is None else warm_start(start, moments, model)
     with progress_bar(progress) as advance:
-        return MomentSearch(moments, settings, advance).run(model, earlier)
+        return MomentSearch(moments, settings, Evaluations(advance)).run(model, earlier)
 
 
 def _guide_for_starts(sample: Sample, structures: Sequence[Structure], shrinkage: float) -> Guide:
@@ -83,8 +83,10 @@ def _maximise(
     earlier = None if start is None else warm_start(start, moments, models[0])
     fits = []
     with progress_bar(progress) as advance:
-        search = RowSearch(moments, sums_of, settings, advance, guide, always_nest=len(models) > 1)
+        on_moments = MomentSearch(moments, settings, Evaluations(advance), guide, len(models) > 1)
+        on_rows = RowSearch(sums_of, on_moments)
         for model in models:
+            search = on_moments if model.family._needs_only_moments(moments.has_gaps) else on_rows
             fitted = search.run(model, earlier)
             check_density(model.family, fitted.estimate.shape_parameters, moments)
             fits.append(fitted)

@@ -18,6 +18,7 @@ from torch_plr._stats.models.family import NORMAL
 from torch_plr._stats.models.structures import CPC, EQUAL, PROPORTIONAL, UNRELATED, partial_cpc
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Report, Table
+from torch_plr._stats.search.base import Evaluations
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.levels import Order, other_choices, partial_levels
 from torch_plr._stats.search.on_moments import MomentSearch
@@ -182,7 +183,7 @@ def flury_hierarchy(
         warn(caveat)
         notes.append(caveat)
     with progress_bar(progress) as advance:
-        search = MomentSearch(moments, settings, advance, always_nest=True)
+        search = MomentSearch(moments, settings, Evaluations(advance), always_nest=True)
         fits = {name: result_of(fitted) for name, fitted in _fit_levels(search, wanted).items()}
         if wanted == "best" and moments.d > 2:
             notes.append(

@@ -21,7 +21,7 @@ from torch_plr._stats.mixtures.search import CollapseError, MixtureSearch
 from torch_plr._stats.results.assembly import assembled, with_shares
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.result import CPCResult
-from torch_plr._stats.search.base import SumsOf
+from torch_plr._stats.search.base import Evaluations, SumsOf
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.settings import Settings
 
@@ -105,7 +105,9 @@ def _maximise(
 
     outcomes: list[_Maximum | CollapseError] = []
     with progress_bar(progress and not is_table) as advance:
-        search = MixtureSearch(moments, sums_of, settings, advance, subsamples, n_rows, seed)
+        search = MixtureSearch(
+            moments, sums_of, settings, Evaluations(advance), subsamples, n_rows, seed
+        )
         if is_table:
             with progress_bar(progress, " models", len(models)) as on_models:
                 search.survey(models, on_models)

@@ -17,7 +17,7 @@ from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL
 from torch_plr._stats.models.structures import named
 from torch_plr._stats.optimize.problem import Budget, Solution, concatenated, joined, select
-from torch_plr._stats.search.base import Search, SumsOf
+from torch_plr._stats.search.base import Evaluations, Search, SumsOf
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.tolerances import NEAR, ROUGH, SAME_LOSS
@@ -56,12 +56,12 @@ class MixtureSearch(Search):
         moments: Moments,
         sums_of: SumsOf,
         settings: Settings,
-        on_evaluations: Callable[[int], object],
+        evaluations: Evaluations,
         subsamples: dict[int, Rows],
         n_rows: int,
         seed: int,
     ) -> None:
-        super().__init__(moments, sums_of, settings, on_evaluations)
+        super().__init__(moments, sums_of, settings, evaluations)
         self.tallies: dict[Hashable, Tally] = {}
         self._rows, self._n_rows, self._seed = subsamples, n_rows, seed
         self._subsamples: dict[int, Subsample] = {}
@@ -75,7 +75,7 @@ class MixtureSearch(Search):
 
     def run(self, model: Model, start: Fitted | None = None) -> Fitted:
         """Search the model, unless that is done or there is a `start`, and finish its best fit."""
-        n_evaluations_before, key = self.n_evaluations, model.key()
+        n_evaluations_before, key = self.evaluations.total, model.key()
         if start is not None:
             self.tallies[key] = Tally(n_starts=1)
             near = self.approach(model, nesting.start_from_fit(start.estimate, model))
@@ -185,7 +185,9 @@ class MixtureSearch(Search):
             n_maxima = min(n_maxima, _N_MAXIMA_ON_MANY_ROWS)
         if len(starts.means) > n_maxima:  # Rank them by a rough fit to the subsample.
             problem = self.problem(model, likelihood=subsample.likelihood(model.family))
-            screened = problem.solve_from(starts, _SCREENING._replace(on_evaluations=self.count))
+            screened = problem.solve_from(
+                starts, _SCREENING._replace(on_evaluations=self.evaluations.add)
+            )
             starts = select(self._sound(model, screened).state, slice(n_maxima))
         if len(starts.means) == 0:
             return Solution.at(starts, starts.means.new_empty(0))
@@ -206,7 +208,7 @@ class MixtureSearch(Search):
             structure,
             GeneralEStep(self.likelihood(model), starts.means.new_empty(0)),
             self._subsample(model.k).degeneracy,
-            self.count,
+            self.evaluations.add,
             least_gain=structure.n_parameters(model.k, self.moments.d) / 2,
             least_move=math.sqrt(n_rows / model.k) / 10,
         )
@@ -245,7 +247,7 @@ class MixtureSearch(Search):
             rows, shrinkage = self._rows[k], self.settings.shrinkage
             is_thinned = rows.size < self._n_rows
             self._subsamples[k] = Subsample(
-                rows, k, self.moments, is_thinned, shrinkage, self._seed, self.count
+                rows, k, self.moments, is_thinned, shrinkage, self._seed, self.evaluations.add
             )
         return self._subsamples[k]
 

@@ -32,6 +32,17 @@ _MOST_STARTS_AT_ONCE = 32
 _COLLAPSED_SHARE = 1e-12
 
 
+class Evaluations:
+    """Counts the evaluations of the likelihood by one or more searches, and tells of progress."""
+
+    def __init__(self, advance: Callable[[int], object]) -> None:
+        self.total, self._advance = 0, advance
+
+    def add(self, count: int) -> None:
+        self.total += count
+        self._advance(count)
+
+
 class Search:
     """Fits of any models to one data set, which share their work.
 
@@ -43,7 +54,7 @@ class Search:
     Attributes:
         moments: the moments of the data, without shrinkage.
         found: the solutions of each model that has been searched, by `Model.key`.
-        n_evaluations: how often the likelihood has been evaluated, for all models together.
+        evaluations: those of all models together.
         budget: when `approach` stops.
     """
 
@@ -54,18 +65,17 @@ class Search:
         moments: Moments,
         sums_of: SumsOf | None,
         settings: Settings,
-        on_evaluations: Callable[[int], object],
+        evaluations: Evaluations,
     ) -> None:
         """A subclass that has no rows passes None for `sums_of`, and overrides `likelihood`."""
         self.moments = moments
         self.settings = settings
         self.found: dict[Hashable, Solution] = {}
-        self.n_evaluations = 0
+        self.evaluations = evaluations
         self._sums_of = sums_of
-        self._on_evaluations = on_evaluations
         # The last evaluation is left for `finish`, which gives the verdict.
         most = min(max(1, settings.max_evaluations - 1), self.most_evaluations)
-        self.budget = Budget(max(NEAR, settings.tolerance), most, self.count)
+        self.budget = Budget(max(NEAR, settings.tolerance), most, evaluations.add)
 
     def run(self, model: Model, start: Fitted | None = None) -> Fitted:
         """Fit `model`. A `start` has this data's groups and columns, and the model's family."""
@@ -116,7 +126,7 @@ class Search:
     ) -> Fitted:
         """Record member `index` of the `solutions` as the fit, and where the others ended.
 
-        `before` is what `n_evaluations` was when this fit began.
+        `before` is what `evaluations.total` was when this fit began.
         """
         losses = solutions.loss
         if self.settings.shrinkage:
@@ -131,22 +141,17 @@ class Search:
             estimate=solutions.state.member(index, model.structure),
             log_likelihood=log_likelihoods[index],
             trouble=trouble,
-            n_evaluations=self.n_evaluations - before,
+            n_evaluations=self.evaluations.total - before,
             start_log_likelihoods=log_likelihoods,
             n_distinct_starts=len(distinct_starts),
         )
-
-    def count(self, n_evaluations: int) -> None:
-        """Add to the evaluations of the likelihood, and to any progress bar."""
-        self.n_evaluations += n_evaluations
-        self._on_evaluations(n_evaluations)
 
     def _finish_on(
         self, problem: Problem, state: State, near: Solution, estimates: Callable[[State], Estimate]
     ) -> tuple[Solution, str | None]:
         """Finish `near`, which is `state` in the problem's own terms. `estimates` converts back."""
         evaluations_left = max(1, self.settings.max_evaluations - int(near.n_evaluations))
-        budget = Budget(self.settings.tolerance, evaluations_left, self.count)
+        budget = Budget(self.settings.tolerance, evaluations_left, self.evaluations.add)
         n_values = float(self.moments.weights.sum()) * self.moments.d
         solution, largest_gradient = finish(problem, state, budget, n_values)
         solution = solution._replace(state=estimates(solution.state), start_loss=near.start_loss)

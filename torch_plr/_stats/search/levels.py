@@ -32,7 +32,7 @@ def partial_levels(search: MomentSearch, cpc: Fitted, order: Order) -> list[Fitt
         structure = partial_cpc(_indices(choices.is_shared[0, level]))
         shared_first = Axes(choices.axes[:, level][..., structure.order(d)])
         near = Solution.at(search.estimates_along(shared_first, structure), choices.loss[:, level])
-        before = search.n_evaluations - int(choices.n_evaluations[0, level])
+        before = search.evaluations.total - int(choices.n_evaluations[0, level])
         fits.append(search.conclude(Model(NORMAL, structure), near, before))
     return fits[::-1]
 

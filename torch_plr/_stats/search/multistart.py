@@ -1,6 +1,6 @@
 """Fit known groups: choose the starts, maximise from each, finish the best, and report it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.estimate import Estimate, as_batch, in_standard_form
 from torch_plr._stats.models.structures import CPC
 from torch_plr._stats.optimize.problem import Solution, joined
-from torch_plr._stats.search.base import Search, SumsOf, as_start
+from torch_plr._stats.search.base import Evaluations, Search, SumsOf, as_start
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.search.starts import Guide
@@ -34,19 +34,19 @@ class Multistart(Search):
         moments: Moments,
         sums_of: SumsOf | None,
         settings: Settings,
-        on_evaluations: Callable[[int], object],
+        evaluations: Evaluations,
         guide: Guide,
         is_small: bool,
         always_nest: bool,
     ) -> None:
-        super().__init__(moments, sums_of, settings, on_evaluations)
+        super().__init__(moments, sums_of, settings, evaluations)
         self.guide = guide
         self._is_small = is_small
         self._always_nest = always_nest
 
     def run(self, model: Model, start: Fitted | None = None) -> Fitted:
         """Fit `model`. A `start` counts as one of the starts, and replaces the nested models."""
-        before = self.n_evaluations
+        before = self.evaluations.total
         if start is None:
             solutions = self.solutions(model)
         else:
@@ -82,7 +82,7 @@ class Multistart(Search):
         if self.settings.n_starts == 1 and not self._always_nest:
             return solutions
         for smaller in self._nested_models(model):
-            nested = self.solutions(smaller).best()
+            nested = self._solutions_of_nested(smaller).best()
             if nested.loss < solutions.loss.min() - _LEAST_GAIN_OF_NESTED:
                 estimate = nested.state.member(0, smaller.structure)
                 start = as_start(estimate, model, self.guide.moments.weights)
@@ -111,6 +111,9 @@ class Multistart(Search):
     def _nested_models(self, model: Model) -> list[Model]:
         """The next smaller models, below whose maxima this one must not end."""
         raise NotImplementedError
+
+    def _solutions_of_nested(self, model: Model) -> Solution:
+        return self.solutions(model)
 
     def _with_smaller_structure(self, model: Model) -> Model | None:
         """The model with the next smaller structure, if there is one that is worth fitting."""

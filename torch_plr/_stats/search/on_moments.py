@@ -1,6 +1,5 @@
 """The search for normal groups, whose likelihood needs only their means and covariances."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch_plr._stats.models.likelihood import Likelihood, moment_sums
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.optimize.problem import Solution
 from torch_plr._stats.optimize.rotations import Axes, RotationProblem, normal_loss, normal_spectra
+from torch_plr._stats.search.base import Evaluations
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.search.multistart import Multistart
 from torch_plr._stats.search.settings import Settings
@@ -29,15 +29,13 @@ class MomentSearch(Multistart):
         self,
         moments: Moments,
         settings: Settings,
-        on_evaluations: Callable[[int], object],
+        evaluations: Evaluations,
         guide: Guide | None = None,
         always_nest: bool = False,
     ) -> None:
         if guide is None:
             guide = Guide(moments.shrunk(settings.shrinkage))
-        super().__init__(
-            moments, None, settings, on_evaluations, guide, guide.is_small(), always_nest
-        )
+        super().__init__(moments, None, settings, evaluations, guide, guide.is_small(), always_nest)
 
     @cached_property
     def covariances_in_pooled_basis(self) -> Tensor:

@@ -1,18 +1,15 @@
 """The search for known groups of any family, from their rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL
 from torch_plr._stats.optimize.problem import Solution, joined
 from torch_plr._stats.search.base import SumsOf
 from torch_plr._stats.search.basin_hopping import hop
-from torch_plr._stats.search.fitted import Fitted, Model
+from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.search.multistart import Multistart
 from torch_plr._stats.search.on_moments import MomentSearch
-from torch_plr._stats.search.settings import Settings
-from torch_plr._stats.search.starts import Guide
 
 # The overheads of one evaluation, counted as multiplications.
 _WORK_A_ROW, _WORK_A_GROUP = 50, 100_000
@@ -21,37 +18,27 @@ _WORK_A_ROW, _WORK_A_GROUP = 50, 100_000
 class RowSearch(Multistart):
     """Fits models whose likelihood takes a pass over the rows for each evaluation.
 
-    A `MomentSearch` on the guide's moments takes no such pass. For rows without gaps its fits are
-    exact, so normal models are handed to it. With or without gaps, they start large problems.
+    `on_moments` is the search of the same data's moments, which takes no such pass. This one asks
+    it only for normal fits: as starts for large problems and, if they are exact, as nested models.
     """
 
-    def __init__(
-        self,
-        moments: Moments,
-        sums_of: SumsOf,
-        settings: Settings,
-        on_evaluations: Callable[[int], object],
-        guide: Guide,
-        always_nest: bool = False,
-    ) -> None:
+    def __init__(self, sums_of: SumsOf, on_moments: MomentSearch) -> None:
+        moments, guide = on_moments.moments, on_moments.guide
         work = sum(moments.sizes) * (moments.d**2 + _WORK_A_ROW) + moments.k * _WORK_A_GROUP
         super().__init__(
-            moments, sums_of, settings, on_evaluations, guide, guide.is_small(work), always_nest
+            moments,
+            sums_of,
+            on_moments.settings,
+            on_moments.evaluations,
+            guide,
+            guide.is_small(work),
+            on_moments._always_nest,
         )
-        self._on_moments = MomentSearch(moments, settings, self.count, guide, always_nest)
+        self._on_moments = on_moments
 
-    def run(self, model: Model, start: Fitted | None = None) -> Fitted:
-        if self._needs_only_moments(model):
-            return self._on_moments.run(model, start)
-        return super().run(model, start)
-
-    def solutions(self, model: Model) -> Solution:
-        if self._needs_only_moments(model):
-            return self._on_moments.solutions(model)
-        return super().solutions(model)
-
-    def _needs_only_moments(self, model: Model) -> bool:
-        return model.family._needs_only_moments(self.moments.has_gaps)
+    def _solutions_of_nested(self, model: Model) -> Solution:
+        is_exact = model.family._needs_only_moments(self.moments.has_gaps)
+        return (self._on_moments if is_exact else self).solutions(model)
 
     def _search(self, model: Model) -> Solution:
         """Search as usual, then hop between maxima if the family's density can trap rows."""
