@@ -51,9 +51,9 @@ def keep_orthogonal(
 
     Before a step, each gradient G is replaced by ``G - W S``, where S is the symmetric matrix that
     has the upper triangle of ``W'G``. After it, each weight is replaced by the Q of its QR
-    factorisation. That trains as ``orthogonal(layer, base="dense")`` would with a rebase at every
-    step, and has the same accuracy, but the model's passes do no work for it. The model's class,
-    parameters and ``state_dict`` stay as they are.
+    factorisation, with R's diagonal positive. That trains as ``orthogonal(layer, base="dense")``
+    would with a rebase at every step, and has the same accuracy, but the model's passes do no work
+    for it. The model's class, parameters and ``state_dict`` stay as they are.
 
     Shapes are read as in `orthogonal`, and a weight that is not orthogonal is replaced now by the Q
     of its QR factorisation. A weight with no gradient is left alone by a step. Clipping sees a
@@ -288,7 +288,7 @@ def _read_entry(entry: Any, stepped: set[Tensor]) -> tuple[Tensor, Convolution |
     if not isinstance(parameter, Tensor):
         raise TypeError(
             f"Expected a parameter, or a module that has a weight. Got {type(entry).__name__}. "
-            "List the layers themselves."
+            "List its layers, or its parameters, such as rnn.weight_hh_l0."
         )
     if isinstance(parameter, nn.UninitializedParameter) or not has_values(parameter):
         raise ValueError("It has no values yet. Initialise it, or run a lazy module once.")

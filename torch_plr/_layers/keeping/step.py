@@ -6,7 +6,7 @@ gradients. That leaves, with M = W'G:
 
     project    G <- G - W S,    S = triu(M) + triu(M, 1)'
     step       A <- W + the optimiser's update from G
-    retract    W <- A R^-1,     R'R = A'A
+    retract    W <- A R^-1,     R'R = A'A, R upper triangular with a positive diagonal
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
