@@ -57,7 +57,7 @@ def orthonormalize(A: Tensor, *, special: bool = False) -> Tensor:
     tall = (A.mT if is_wide else A).to(working_dtype(A.dtype))
     if torch.compiler.is_compiling() and not (is_exporting() or is_transformed()):
         q, _ = _operator(tall)
-    else:
+    else:  # Of a dense matrix, the PLR map is its QR factorisation.
         q = plr(tall, _form_of(tall), _factorise, methods.backward)
     if special:
         signs = _determinants(q.detach()).sign()[..., None, None]
@@ -129,7 +129,7 @@ def _save_factors(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]
 
 
 def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> Tensor:
-    q, r_inverse = ctx.saved_tensors
+    q, r_inverse = ctx.saved_tensors  # These are contiguous, which `methods.backward` would undo.
     return kernel.backward(grad, kernel.Factors(q, q, r_inverse), _form_of(q))
 
 

@@ -1,7 +1,8 @@
 """Three ways to attempt A = Q R for dense matrices (..., n, k), and the choice between them.
 
-Each returns Q and R^-1 with no check, so `kernel.mend` serves them all. The limits were measured
-on a CPU.
+They are Gram-Schmidt for tiny matrices, Householder QR for ill-conditioned ones, and the kernel's
+Cholesky QR. Each returns Q and R^-1 with no check, so `kernel.mend` serves them all. The limits
+were measured on a CPU.
 """
 
 import torch
@@ -23,7 +24,7 @@ def attempt(matrices: Tensor, *, is_near_orthogonal: bool) -> kernel.Factors:
     count = matrices.shape[:-2].numel()
     if _are_tiny(matrices):
         q, r_inverse = _gram_schmidt(matrices)
-        return kernel.Factors(q.contiguous(), q, r_inverse)
+        return kernel.Factors(q.contiguous(), q, r_inverse)  # `backward` wants the batch last.
     is_ill_conditioned = not is_near_orthogonal and k >= _MANY_COLUMNS and n < _NEARLY_SQUARE * k
     if is_ill_conditioned and (matrices.is_cpu or count == 1):  # CUDA's QR loops over a batch.
         q, r_inverse = stable_factors(matrices, matrices.dtype, is_unit_lower=False)
@@ -32,7 +33,7 @@ def attempt(matrices: Tensor, *, is_near_orthogonal: bool) -> kernel.Factors:
 
 
 def backward(grad: Tensor, factors: kernel.Factors, form: Form) -> Tensor:
-    """Do as `kernel.backward`, but for tiny matrices with the batch as the last dimension."""
+    """Do as `kernel.backward`, whose formula this is, with the batch last for tiny matrices."""
     if not _are_tiny(grad):
         return kernel.backward(grad, factors, form)
     _, q, r_inverse = factors
@@ -41,7 +42,9 @@ def backward(grad: Tensor, factors: kernel.Factors, form: Form) -> Tensor:
     g = g.contiguous()
     m = _times(_adjoint(q), g)
     ones = torch.ones(form.k, form.k, dtype=m.real.dtype, device=m.device)
-    skew = (m - _adjoint(m)) * ((ones.tril() + ones.tril(-1)) / 2).unsqueeze(-1)  # It is M - S.
+    skew = (m - _adjoint(m)) * ((ones.tril() + ones.tril(-1)) / 2).unsqueeze(
+        -1
+    )  # The kernel's M - S.
     projected = _times(q, skew) if form.n == form.k else g - _times(q, m - skew)
     return _times(projected, _adjoint(r_inverse)).permute(2, 0, 1).reshape(grad.shape)
 

@@ -26,7 +26,7 @@ from torch_plr._layers.state.assignment import deviation_of
 from torch_plr._map.suspension import full_precision
 from torch_plr._torch_internals import TorchOrthogonal, has_values, is_managed_by_fsdp
 
-# Those maps do not check themselves, and in float32 a large one strays well beyond our own bound.
+# Torch and GeoTorch do not check their weights, and in float32 a large one strays beyond our bound.
 _ALLOWED = 1e-3
 
 
@@ -53,8 +53,9 @@ def convert_orthogonal(
     Raises:
         TypeError: If `model` is not a module, or `optimizer` is not an optimiser.
         ValueError: If the model has no orthogonal weight of any kind, or `base` is unknown. Also if
-            a weight is not orthogonal to 1e-3, is sharded or shared, or has another parametrisation
-            before the orthogonal one. Nothing is changed then.
+            a weight is not orthogonal to 1e-3 (or to a few roundings in half precision), is sharded
+            or shared, or has another parametrisation before the orthogonal one. Nothing is changed
+            then.
 
     Example:
         >>> import torch
@@ -116,7 +117,7 @@ def _is_foreign(parametrization: nn.Module) -> bool:
 
 @torch.no_grad()
 def _replacement(old: Any, base: BaseName) -> parametrize.ParametrizationList:
-    """Return a list of our own that gives the same weight, with a parameter of its own as yet."""
+    """Return a list of our own that gives the same weight. The model is not touched."""
     first, *later = old
     if any(map(_is_foreign, later)):
         raise ValueError("It has a parametrisation before the orthogonal one. Remove that first.")
