@@ -1,58 +1,110 @@
 """Each part of the search has cases that are worse without it."""
 
+from contextlib import suppress
+from functools import cache, partial
+from itertools import product
+
 import numpy as np
 import pytest
-import torch
 from pytest import approx
 from sklearn.datasets import load_iris, load_wine, make_blobs
 from torch.testing import assert_close
 
+from scripts.memory import peak_tensor_bytes
 from tests.studies import blobs, penguins
 from torch_plr import compare_mixtures, fit_mixture
 from torch_plr._stats.data.sample import read_sample
+from torch_plr._stats.mixtures import plans, starts, together
 from torch_plr._stats.mixtures.data import MixtureData
-from torch_plr._stats.mixtures.e_step import GeneralEStep, NormalEStep
-from torch_plr._stats.mixtures.exploring import Tally, explore, plain_fit
-from torch_plr._stats.mixtures.m_step import maximise
-from torch_plr._stats.mixtures.search import THOROUGH
-from torch_plr._stats.mixtures.subsample import Subsample
-from torch_plr._stats.models.family import NORMAL
-from torch_plr._stats.models.structures import named
+from torch_plr._stats.mixtures.e_step import NormalEStep
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DATA = {"iris": load_iris().data, "wine": load_wine().data, "penguins": penguins()[0].to_numpy()}
-FEW_PARTITIONS = THOROUGH._replace(n_partitions=4)
 
 
-def subsample_of(x, k, seed=0, groups=None, **options):
-    data = MixtureData(read_sample(x, groups, is_pooled=True, **options))
-    rows = data.subsample(k, seed)
-    return Subsample(rows, k, data.sample.moments, rows.size < len(x), 0.0, seed, lambda _: None)
-
-
-def mean_best_end(name, k, structure, effort):
-    """The log-likelihood that EM alone reaches, over three seeds."""
-    subsamples = (subsample_of(DATA[name], k, seed) for seed in range(3))
-    ends = (explore(each, named(structure), [], effort, Tally()) for each in subsamples)
-    return -np.mean([each.loss[0].item() for each in ends])
+def mean_end(name, k, structure, **options):
+    fit = partial(fit_mixture, DATA[name], k, family="normal", structure=structure, **options)
+    return np.mean([fit(seed=seed).log_likelihood for seed in range(3)])
 
 
 @pytest.mark.parametrize(
     ("without", "name", "k", "structure"),
     [
-        ({"n_splits": 0}, "iris", 5, "equal"),
-        ({"n_splits": 0}, "wine", 4, "equal"),
-        ({"n_redraws": 0}, "wine", 3, "equal"),
-        ({"n_redraws": 0}, "wine", 3, "unrelated"),
-        ({"n_redraws": 0}, "iris", 5, "EEV"),
+        ({"n_dissolved": 0}, "penguins", 5, "cpc"),
+        ({"n_dissolved": 0}, "wine", 5, "cpc"),
+        ({"n_redraws": 0}, "wine", 3, "EEV"),
+        ({"n_redraws": 0}, "wine", 5, "unrelated"),
+        ({"n_parents": 1}, "wine", 5, "equal"),
+        ({"n_parents": 1}, "wine", 5, "EVE"),
     ],
 )
-def test_each_kind_of_new_start_gains(without, name, k, structure):
-    found, plain = (
-        mean_best_end(name, k, structure, effort)
-        for effort in (FEW_PARTITIONS, FEW_PARTITIONS._replace(**without))
-    )
-    assert found > plain + 0.3
+def test_each_part_of_a_contest_gains(without, name, k, structure, monkeypatch):
+    found = mean_end(name, k, structure)
+    monkeypatch.setattr(plans, "LONE", plans.LONE._replace(**without))
+    assert found > mean_end(name, k, structure) + 1
+
+
+@cache
+def table_of(name):
+    return compare_mixtures(DATA[name], range(2, 7), structures=["VII", "EEV", "equal", "cpc"])
+
+
+@pytest.mark.parametrize("name", ["wine", "penguins"])
+@pytest.mark.parametrize("without", ["lent", "from_neighbours"])
+def test_exchanges_between_models_gain(name, without, monkeypatch):
+    found = sum(table_of(name).log_likelihood.values())
+    monkeypatch.setattr(starts, without, lambda *_: iter(()))
+    assert found > sum(table_of.__wrapped__(name).log_likelihood.values()) + 1
+
+
+@pytest.mark.parametrize("name", DATA)
+def test_a_table_is_near_its_maxima_and_a_fit_that_is_read_has_converged(name):
+    table = table_of(name)
+    for key, listed in table.log_likelihood.items():
+        result = table.fits[key]
+        assert -1e-6 < result.log_likelihood - listed < 0.01
+        if result.converged:
+            again = fit_mixture(DATA[name], key[0], family="normal", structure=key[2], start=result)
+            assert again.log_likelihood == approx(result.log_likelihood, abs=1e-7)
+    assert sum(result.converged for result in table.fits.values()) >= len(table.fits) - 2
+
+
+def test_sound_starts_are_followed_when_the_fastest_collapse(monkeypatch):
+    monkeypatch.setattr(plans, "LONE", plans.LONE._replace(heats=((1, 1),), n_contests=0))
+
+    def n_fitted():
+        count = 0
+        for structure, seed in product(["EVE", "cpc", "EVV"], range(3)):
+            with suppress(ValueError):
+                options = {"family": "normal", "structure": structure, "seed": seed}
+                count += fit_mixture(DATA["wine"], 6, **options).converged
+        return count
+
+    found = n_fitted()
+    monkeypatch.setattr(together, "without_heats", lambda _: plans.LONE)
+    assert found > n_fitted()
+
+
+def test_more_starts_search_more_rows_and_only_then_are_said_to_agree():
+    x, _ = blobs([3000, 3000], 2)
+    few, many = (fit_mixture(x, 2, family="normal", n_starts=n) for n in (36, 60))
+    assert few.starts_agree is None and many.starts_agree
+
+
+def test_duplicates_are_named_and_leave_no_cell_blank():
+    x = np.vstack([np.random.default_rng(0).standard_t(3, (500, 4)), np.zeros((25, 4))])
+    table = compare_mixtures(x, [1, 2], families=["normal", "student-t"], structures="cpc")
+    values = table.log_likelihood
+    assert values[2, "student-t", "cpc"] >= values[1, "student-t", "cpc"] - 1e-6
+    with pytest.warns(UserWarning, match="25 duplicates of one row"):
+        fit_mixture(x, 2, family="student-t", shrinkage=0.001)
+
+
+def test_memory_does_not_grow_with_the_starts():
+    x, _ = blobs([400, 400], 6)
+    fit = partial(fit_mixture, x, 4, family="normal", structure="unrelated")
+    few, many = (peak_tensor_bytes(partial(fit, n_starts=n), "cpu") for n in (700, 2100))
+    assert many < 1.3 * few
 
 
 @pytest.mark.parametrize(("n_far", "d", "structure"), [(4, 5, "cpc"), (6, 8, "unrelated")])
@@ -92,7 +144,7 @@ def test_em_on_all_the_rows_leaves_lbfgs_nothing_to_do(d, seed):
 def test_far_rows_are_sampled_more_often(seed):
     x, _ = blobs([30_000, 30_000, 12], 4)
     x[-12:, 1] += 40
-    rows = subsample_of(x, 3, seed).rows
+    rows = MixtureData(read_sample(x, None, is_pooled=True)).subsample(2000, seed)
     assert rows.size < 2500  # A uniform sample of that size would hold half a far row.
     assert (rows.values[1] > 30).sum() == 12
     assert rows.weights.sum().item() == approx(len(x), rel=0.1)
@@ -125,7 +177,8 @@ def test_plainly_separate_clusters_end_the_search(data_seed, structure):
 
 
 def test_clusters_that_touch_are_not_plain():
-    assert plain_fit(subsample_of(DATA["iris"], 3), named("unrelated")) is None
+    x, _ = make_blobs(8000, 3, centers=[[0, 0, 0], [4, 0, 0]], random_state=0)
+    assert fit_mixture(x, 2, family="normal", structure="unrelated").n_evaluations > 100
 
 
 def test_a_table_searches_its_contenders_in_full():
@@ -135,19 +188,28 @@ def test_a_table_searches_its_contenders_in_full():
         assert table.log_likelihood[key] > alone.log_likelihood - 1e-3
 
 
-@pytest.mark.parametrize("structure", ["unrelated", "proportional", "diagonal"])
+@pytest.mark.parametrize("structure", ["unrelated", "equal", "diagonal"])
 @pytest.mark.parametrize("has_weights_and_labels", [False, True])
-def test_the_normal_e_step_is_the_general_one(structure, has_weights_and_labels):
-    options, numbers = {}, np.arange(150)
+def test_the_normal_e_step_is_the_general_one(structure, has_weights_and_labels, monkeypatch):
+    """Each structure has terms of its own."""
+    options, numbers, ends = {"family": "normal", "n_starts": 1}, np.arange(150), []
     if has_weights_and_labels:
         groups = np.where(numbers % 10 == 0, numbers // 50, np.nan)
-        options = {"weights": numbers % 3 + 0.5, "groups": groups}
-    subsample, structure = subsample_of(DATA["iris"] + 1e6, 3, **options), named(structure)
-    statistics = subsample.statistics_of_partitions(subsample.partitions(9), structure)
-    groups = maximise(structure, statistics)
-    quick = NormalEStep(subsample.rows, subsample.partitioner.centre)
-    general = GeneralEStep(subsample.likelihood(NORMAL), torch.empty(0, dtype=torch.float64))
-    assert_close(quick(groups), general(groups))
+        options |= {"weights": numbers % 3 + 1, "groups": groups}
+
+    def two_steps(subsamples, cells, *_):
+        (rows,) = subsamples
+        runs = next(starts.from_k_means(rows, cells, 9))
+        ends.append(rows.em.steps(runs, 2))
+        return ends[-1].best(1, 0)
+
+    monkeypatch.setattr(together, "explore", two_steps)
+    fit_mixture(DATA["iris"] + 1e6, 3, structure=structure, **options)
+    monkeypatch.setattr(NormalEStep, "suits", lambda *_: False)
+    fit_mixture(DATA["iris"] + 1e6, 3, structure=structure, **options)
+    quick, general = ends
+    assert quick.losses == approx(general.losses, rel=1e-7)
+    assert_close(quick.state[:2], general.state[:2])
 
 
 @pytest.mark.parametrize("distance", [1e3, 1e10])

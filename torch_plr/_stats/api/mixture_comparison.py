@@ -1,6 +1,7 @@
 """`compare_mixtures`: BIC and ICL over numbers of groups, families and structures."""
 
 import itertools
+from collections import UserDict
 from collections.abc import Iterable
 from functools import partial
 from typing import Any, Literal
@@ -8,7 +9,7 @@ from typing import Any, Literal
 import torch
 
 from torch_plr._stats.api.cooperation import raising_on_all
-from torch_plr._stats.api.mixture_driver import fit_mixtures
+from torch_plr._stats.api.mixture_driver import Outcome, fit_mixtures
 from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, refusal
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
@@ -30,6 +31,24 @@ from torch_plr._stats.warning import held_warnings
 
 # A model's number of groups, and the names of its family and structure.
 Key = tuple[int, str, str]
+# Fits whose BIC is this close to the best are finished at once, as that could change their order.
+_CLOSE = 0.05
+
+
+class _Fits(UserDict[Key, Any]):
+    """A table's results, each of which is taken to the tolerance when it is first read."""
+
+    def __getitem__(self, key: Key) -> MixtureResult:
+        entry = self.data[key]
+        if isinstance(entry, Outcome):
+            entry = self.data[key] = entry.result if entry.finish is None else entry.finish()
+        return entry
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 class MixtureComparison(Table):
@@ -46,7 +65,8 @@ class MixtureComparison(Table):
         bic: The Bayesian information criterion, by model. Smaller is better.
         icl: The integrated completed likelihood, by model: the BIC less twice the log-probability
             of the rows' most probable groups. Smaller is better.
-        fits: The `MixtureResult` of each model that could be fitted, in a dict by model.
+        fits: The `MixtureResult` of each model that could be fitted, in a mapping by model. Each is
+            taken to the tolerance when it is first read, so it may be up to 0.01 above the table.
         best: The label of the model with the smallest BIC, or None if none could be fitted.
         notes: The remarks that are printed under the table, as a tuple of strings.
 
@@ -63,31 +83,35 @@ class MixtureComparison(Table):
 
     _most_rows = 200
 
-    def __init__(self, outcomes: dict[Key, MixtureResult | str]) -> None:
+    def __init__(self, outcomes: dict[Key, Outcome | str]) -> None:
         """Each outcome is a fit, or the reason why there is none."""
-        self.fits = {key: each for key, each in outcomes.items() if not isinstance(each, str)}
+        found = {key: each for key, each in outcomes.items() if not isinstance(each, str)}
+        self.fits = _Fits(found)
+        fits = {key: each.result for key, each in found.items()}
         with held_warnings():  # Each criterion would warn of the weights, as is done once below.
+            least = min((each.bic for each in fits.values()), default=0)
+            fits |= {key: self.fits[key] for key, each in fits.items() if each.bic < least + _CLOSE}
             columns = {
-                name: [getattr(self.fits.get(key), name, None) for key in outcomes]
+                name: [getattr(fits.get(key), name, None) for key in outcomes]
                 for name in ("n_parameters", "log_likelihood", "bic", "icl")
             }
-            self.best = min(self.fits, key=lambda key: self.fits[key].bic, default=None)
-            by_icl = min(self.fits, key=lambda key: self.fits[key].icl, default=None)
-        notes = _notes_on_failures(outcomes)
+            self.best = min(fits, key=lambda key: fits[key].bic, default=None)
+            by_icl = min(fits, key=lambda key: fits[key].icl, default=None)
+        notes = _notes_on_failures({key: fits.get(key, each) for key, each in outcomes.items()})
         if self.best is not None:
             notes = [
                 f"Smaller is better: BIC chooses {self.best}, and ICL {by_icl}.",
-                *warn_if_not_counts(self.fits[self.best]._fitted.notes),
+                *warn_if_not_counts(fits[self.best]._fitted.notes),
                 *_note_on_range(self.best, outcomes),
                 *notes,
-                *_notes_on_warnings(self.best, self.fits),
+                *_notes_on_warnings(self.best, fits),
             ]
         super().__init__(
             "Mixtures", ["n_groups", "family", "structure"], list(outcomes), columns, notes
         )
 
 
-def _notes_on_failures(outcomes: dict[Key, MixtureResult | str]) -> list[str]:
+def _notes_on_failures(outcomes: dict[Key, Any]) -> list[str]:
     notes = []
     for key, outcome in outcomes.items():
         if isinstance(outcome, str):
@@ -206,7 +230,7 @@ def compare_mixtures(
     refusals = _refusals(data, models, shrinkage)
     possible = {key: model for key, model in models.items() if key not in refusals}
 
-    outcomes: dict[Key, MixtureResult | str] = dict(refusals)
+    outcomes: dict[Key, Outcome | str] = dict(refusals)
     if possible:
         results = fit_mixtures(data, list(possible.values()), settings, seed, progress=progress)
         for key, result in zip(possible, results, strict=True):

@@ -1,6 +1,6 @@
 """Fit one or more mixtures to the same rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,10 +14,11 @@ from torch_plr._stats.api.warm_start import warm_start
 from torch_plr._stats.api.weight_scale import scaled_back, with_weights_scaled_up
 from torch_plr._stats.data.processes import Processes
 from torch_plr._stats.data.rows import Rows
-from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.mixtures.data import MixtureData
-from torch_plr._stats.mixtures.exploring import Tally
+from torch_plr._stats.mixtures.em import Tally
+from torch_plr._stats.mixtures.plans import subsample_sizes
 from torch_plr._stats.mixtures.search import CollapseError, MixtureSearch
+from torch_plr._stats.mixtures.together import MixtureRows
 from torch_plr._stats.results.assembly import assembled, with_shares
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.result import CPCResult
@@ -33,6 +34,13 @@ class _Maximum(NamedTuple):
     tally: Tally
 
 
+class Outcome(NamedTuple):
+    """A model's `result` as the search left it, and a function that takes it to the tolerance."""
+
+    result: MixtureResult
+    finish: Callable[[], MixtureResult] | None = None
+
+
 def fit_mixtures(
     data: MixtureData,
     models: Sequence[Model],
@@ -40,28 +48,62 @@ def fit_mixtures(
     seed: int | None,
     start: CPCResult | None = None,
     progress: bool = False,
-) -> Sequence[MixtureResult | CollapseError]:
+) -> Sequence[Outcome | CollapseError]:
     """Fit each model to the rows, of which any number may have labels. Collective.
 
     List smaller models first, as larger ones use them. A `start` is for a single model. A model
-    whose starts all collapse gets the error that says so, in place of a result.
+    whose starts all collapse gets the error that says so. The fits of a table are not finished
+    unless they are on several processes, which could not come back to them alone.
     """
     if data.is_labelled:
-        return _fit_labelled(data, models, settings, start, progress)
+        return [*map(Outcome, _fit_labelled(data, models, settings, start, progress))]
 
     scaled, factor = with_weights_scaled_up(data.sample)
     seed = _draw_seed(scaled.processes) if seed is None else int(seed)
-    group_counts = dict.fromkeys(model.k for model in models)
-    subsamples = {k: data.subsample(k, seed).scaled(factor) for k in group_counts}
-    maximise = partial(_maximise, data, scaled, subsamples, models, settings, seed, start, progress)
+    subsamples: list[Rows] = []
+    for size in subsample_sizes(models, scaled.moments.d, settings.n_starts):
+        if not subsamples or subsamples[-1].size < scaled.counts[0]:
+            subsamples.append(data.subsample(size, seed).scaled(factor))
+    finishes = len(models) == 1 or not scaled.processes.is_alone
+    searches: list[MixtureSearch] = []  # Only the first process has one.
 
-    results: list[MixtureResult | CollapseError] = []
-    for outcome in with_row_sums(scaled, models, maximise):
-        if isinstance(outcome, CollapseError):
-            results.append(outcome)
-        else:
-            results.append(assembled(data, scaled_back(outcome.fitted, factor), outcome.tally))
-    return results
+    def maximise(sums_of: SumsOf) -> list[_Maximum | CollapseError]:
+        check_families(models, scaled.moments)
+        whole, is_table = scaled.blocks[0] if scaled.processes.is_alone else None, len(models) > 1
+        rows = MixtureRows(whole, subsamples, subsamples[-1].size == scaled.counts[0])
+        with progress_bar(progress and not is_table) as advance:
+            shared = scaled.moments, sums_of, settings, Evaluations(advance)
+            searches.append(search := MixtureSearch(*shared, models, rows, seed))
+            if start is not None:
+                of_groups = data.moments_for(models[0].k)
+                search.begin_at(warm_start(start, of_groups, models[0], not data.labels))
+            else:
+                with progress_bar(progress and is_table, " models", len(models)) as on_models:
+                    search.search(finishes, on_models)
+        return [_maximum_of(search, model) for model in models]
+
+    def result_of(maximum: _Maximum) -> MixtureResult:
+        return assembled(data, scaled_back(maximum.fitted, factor), maximum.tally)
+
+    def finished(model: Model) -> MixtureResult:
+        (search,) = searches
+        return result_of(_Maximum(search.run(model), search.tally(model)))
+
+    return [
+        found
+        if isinstance(found, CollapseError)
+        else Outcome(result_of(found), None if finishes else partial(finished, model))
+        for model, found in zip(models, with_row_sums(scaled, models, maximise), strict=True)
+    ]
+
+
+def _maximum_of(search: MixtureSearch, model: Model) -> _Maximum | CollapseError:
+    try:
+        fitted = search.fitted(model)
+    except CollapseError as error:
+        return error
+    check_density(model.family, fitted.estimate.shape_parameters, search.moments)
+    return _Maximum(fitted, search.tally(model))
 
 
 def _fit_labelled(
@@ -82,44 +124,6 @@ def _fit_labelled(
         assembled(data, with_shares(fitted), Tally(len(fitted.start_log_likelihoods)))
         for fitted in fit_groups(by_group, with_known_groups, settings, start, progress)
     ]
-
-
-def _maximise(
-    data: MixtureData,
-    scaled: Sample,
-    subsamples: dict[int, Rows],
-    models: Sequence[Model],
-    settings: Settings,
-    seed: int,
-    start: CPCResult | None,
-    progress: bool,
-    sums_of: SumsOf,
-) -> list[_Maximum | CollapseError]:
-    """Search for each model's highest maximum, with starts that are found on the `subsamples`."""
-    moments, n_rows, is_table = scaled.moments, scaled.counts[0], len(models) > 1
-    check_families(models, moments)
-    earlier = None
-    if start is not None:
-        of_groups = data.moments_for(models[0].k)
-        earlier = warm_start(start, of_groups, models[0], pairs_by_position=not data.labels)
-
-    outcomes: list[_Maximum | CollapseError] = []
-    with progress_bar(progress and not is_table) as advance:
-        search = MixtureSearch(
-            moments, sums_of, settings, Evaluations(advance), subsamples, n_rows, seed
-        )
-        if is_table:
-            with progress_bar(progress, " models", len(models)) as on_models:
-                search.survey(models, on_models)
-        for model in models:
-            try:
-                fitted = search.run(model, earlier)
-            except CollapseError as error:
-                outcomes.append(error)
-            else:
-                check_density(model.family, fitted.estimate.shape_parameters, moments)
-                outcomes.append(_Maximum(fitted, search.tallies[model.key()]))
-    return outcomes
 
 
 def _draw_seed(processes: Processes) -> int:

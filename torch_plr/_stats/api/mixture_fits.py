@@ -76,10 +76,10 @@ def fit_mixture(
             capped for a column whose own variance is far smaller.
         rank: For singular data, the dimension of their subspace, or ``"auto"``, as in `fit`. It is
             found from all the rows as one group, whatever their labels.
-        n_starts: How many k-means partitions to start from. The default is 36, or 9 if large data
-            show plainly separate clusters. Unless it is 1, groups of the best fit are also split
-            and merged, and simpler structures are searched briefly. The default skips both steps
-            for such plainly separate clusters.
+        n_starts: How many k-means partitions to start from. The default is 36, or 9 for large
+            data. Above 36, they are also followed for longer, and on more of the rows. Unless it is
+            1, the best fits' groups are then split and merged, and simpler structures are searched
+            briefly. The default skips that if large data show plainly separate clusters.
         seed: The seed of the starts. With None, one is drawn from torch's global generator.
         start: An earlier fit or mixture with as many groups, which is then the only start.
         tolerance: The largest gradient at convergence, in standard errors, as in `fit`.
@@ -141,9 +141,10 @@ def fit_mixture(
     if error := refusal(data, model, shrinkage):
         raise error
 
-    (result,) = fit_mixtures(data, [model], settings, seed, start, progress)
-    if isinstance(result, CollapseError):
-        raise result
+    (outcome,) = fit_mixtures(data, [model], settings, seed, start, progress)
+    if isinstance(outcome, CollapseError):
+        raise outcome
+    result = outcome.result
     warn_of(result._fitted)
     if k > 1 and not data.is_labelled and _has_large_weights(data.sample):
         # A group's least size is a total weight. Small weights are scaled up for it, but large

@@ -16,9 +16,7 @@ from torch_plr._stats.data.rows import Rows
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.warning import warn
 
-# A subsample has this many rows for each mean and proportion of the mixture, within a lower limit.
-_ROWS_A_PARAMETER, _FEWEST_SAMPLED = 20, 2000
-# It always holds this many rows with each label.
+# A subsample always holds this many rows with each label.
 _LABELLED_SAMPLED = 50
 # It holds at least about this many values of each column, however many are missing.
 _VALUES_SAMPLED = 50
@@ -82,17 +80,20 @@ class MixtureData:
             subspace=subspace,
         )
 
-    def subsample(self, k: int, seed: int) -> Rows:
-        """Return weighted rows that stand for all the rows, or all of them if they are few.
+    def subsample(self, size: int, seed: int) -> Rows:
+        """Return about `size` weighted rows that stand for all, or all if they are not many more.
 
         Every process must call this, and all get the same rows.
         """
         sample, (rows,) = self.sample, self.sample.blocks
-        size = max(_FEWEST_SAMPLED, _ROWS_A_PARAMETER * k * (sample.moments.d + 1))
-        if sum(self._n_rows_by_process) > 1.5 * size:
+        is_thinned = sum(self._n_rows_by_process) > 1.5 * size
+        if is_thinned:
             rows = self._draw(rows, size, seed)
         rows = rows._replace(values=rows.values.double(), positions=None)
-        return rows if sample.processes.is_alone else self._of_all_processes(rows)
+        rows = rows if sample.processes.is_alone else self._of_all_processes(rows)
+        if is_thinned and rows.weights is not None:
+            rows = rows.scaled(sample.moments.sizes[0] / float(rows.weights.sum()))
+        return rows
 
     def _report_labels(self) -> _LabelReport:
         labels, (rows,) = self.sample.labels, self.sample.blocks

@@ -1,14 +1,16 @@
 """Tell a maximum of a mixture from a start that is on its way to a singular matrix."""
 
+from functools import cache
 from typing import NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal
+from torch_plr._stats.mixtures.m_step import DIAGONAL
+from torch_plr._stats.mixtures.runs import CODES, STRUCTURES, Layout
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.likelihood import congruence
-from torch_plr._stats.models.structures import Structure, pooled
+from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.optimize.problem import Status
 
 # How many times narrower than the bulk of the rows, in variance, a group may be in some direction.
@@ -19,6 +21,7 @@ _NARROWEST = 1e11
 _SMALL, _NARROWEST_IF_SMALL = 3, 1e4
 # A group's count is a sum of probabilities, so it may fall this far short of a whole number.
 _SLACK = 0.1
+_COLLAPSED, _ON_TIES = int(Status.COLLAPSED), int(Status.ON_TIES)
 
 
 class Degeneracy(NamedTuple):
@@ -34,53 +37,59 @@ class Degeneracy(NamedTuple):
 
     def fewest_rows(self, structure: Structure) -> int:
         """Return the rows that a group needs for the parts of its matrix that are its own."""
-        if self.is_shrunk:
-            return 1
-        if structure.shape == "V" and not structure.is_diagonal:
-            return len(self.variances) + 2
-        if "V" in (structure.volume, structure.shape):
-            return 2
-        return 1
+        return _fewest_rows(structure, len(self.variances), self.is_shrunk)
 
     def status_of(self, structure: Structure, batch: Estimate) -> Tensor:
         """Return the `status` of each of a batch of estimates."""
-        counts = self.n_rows * batch.proportions()
-        return self.status(structure, counts, batch.whiteners(), batch.scale_matrices())
+        (size, k, _), whiteners = batch.means.shape, batch.whiteners().flatten(0, 1)
+        codes = np.full(size, CODES.index(structure.code))
+        layout = Layout(codes, np.full(size, k), whiteners.device)
+        counts = self.n_rows * batch.log_proportions.exp().flatten()
+        precisions = whiteners.square() if is_diagonal(whiteners) else whiteners @ whiteners.mT
+        matrices = batch.scale_matrices().flatten(0, 1)
+        return layout.on_device(self.status(layout, counts, precisions, matrices))
 
+    @np.errstate(all="ignore")
     def status(
-        self, structure: Structure, counts: Tensor, whiteners: Tensor, matrices: Tensor
-    ) -> Tensor:
-        """Return, for each member of a batch, COLLAPSED, ON_TIES or else CONVERGED.
+        self, layout: Layout, counts: Tensor, precisions: Tensor, matrices: Tensor
+    ) -> np.ndarray:
+        """Return, for each run, COLLAPSED, ON_TIES or else CONVERGED, which is 0.
 
-        Its groups have these `counts`, (batch, k), scale `matrices` and `whiteners`. Comparisons
-        are written so that NaN counts as a collapse.
+        Its groups have these `counts`, scale `matrices` and their inverses. Comparisons are
+        written so that NaN counts as a collapse.
         """
-        k, d = counts.shape[-1], len(self.variances)
-        precisions = whiteners.square()  # Summed, the diagonal of each inverse matrix.
-        precisions = precisions.squeeze(-2) if is_diagonal(whiteners) else precisions.sum(-1)
-        is_narrow = ~((precisions * self.variances).amax(-1) < _NARROWEST)
-        is_small = counts < _SMALL * (2 if structure.is_diagonal else d + 1)
+        fewest, small = _limits(len(self.variances), self.is_shrunk)
+        against_bulk = (diagonal_of(precisions) * self.variances).amax(-1).cpu().numpy()
+        sizes, codes = counts.cpu().numpy(), layout.codes.repeat(layout.k)
+        is_narrow, is_small = ~(against_bulk < _NARROWEST), sizes < small[codes]
+        if not (is_narrow | is_small).any():
+            return np.zeros_like(layout.k)
 
-        is_lost = is_narrow
-        if k > 1:
-            is_lost = is_lost | (counts < self.fewest_rows(structure) - _SLACK)
-        if not self.is_shrunk and is_small.any():
-            narrowness = _narrowness(structure, counts, whiteners, matrices)
-            is_lost = is_lost | (is_small & ~(narrowness < _NARROWEST_IF_SMALL))
-        status = torch.where(is_lost.any(-1), int(Status.COLLAPSED), int(Status.CONVERGED))
+        is_lost = is_narrow | (sizes < np.minimum(fewest[codes], self.n_rows - _SLACK))
+        if not self.is_shrunk:
+            # The largest eigenvalue of S^-1 P, for the pooled matrix P, says how many times
+            # narrower than their mean a group is. The trace stands in for it.
+            pooled = layout.spread(layout.total(matrices * counts[:, None, None]))
+            ratios = (precisions * pooled).sum(-2).cpu().numpy() / self.n_rows
+            narrowness = np.where(codes < DIAGONAL.stop, ratios.max(-1), ratios.sum(-1))
+            is_lost |= is_small & ~(narrowness < _NARROWEST_IF_SMALL)
+        flags = [is_lost, is_narrow & is_small, np.where(is_narrow & ~is_small, sizes, 0)]
+        n_lost, n_spoilers, n_tied = np.add.reduceat(flags, layout.k.cumsum() - layout.k, 1)
+        # One small, narrow group spoils a shape that all share.
+        are_ties = (n_tied > self.n_rows / 2) & (n_spoilers == 0)
+        return np.where(are_ties, _ON_TIES, (n_lost > 0) * _COLLAPSED)
 
-        are_ties = counts.where(is_narrow & ~is_small, 0).sum(-1) > self.n_rows / 2
-        are_ties &= ~(is_narrow & is_small).any(-1)  # One such group spoils a shape that all share.
-        return status.masked_fill_(are_ties, Status.ON_TIES)
+
+def _fewest_rows(structure: Structure, d: int, is_shrunk: bool) -> int:
+    if is_shrunk:
+        return 1
+    if structure.shape == "V" and not structure.is_diagonal:
+        return d + 2
+    return 2 if "V" in (structure.volume, structure.shape) else 1
 
 
-def _narrowness(
-    structure: Structure, counts: Tensor, whiteners: Tensor, matrices: Tensor
-) -> Tensor:
-    """Return about how many times narrower than their mean each group is, where it is most so.
-
-    That is the largest eigenvalue of S^-1 P, for the pooled matrix P. The trace stands in for it.
-    """
-    mean = pooled(matrices.flatten(-2), counts).unflatten(-1, matrices.shape[-2:])
-    ratios = diagonal_of(congruence(whiteners, mean))
-    return ratios.amax(-1) if structure.is_diagonal else ratios.sum(-1)
+@cache
+def _limits(d: int, is_shrunk: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return, by code, the least count of a group, and the count below which it is small."""
+    fewest = np.array([_fewest_rows(each, d, is_shrunk) for each in STRUCTURES]) - _SLACK
+    return fewest, _SMALL * np.array([2 if each.is_diagonal else d + 1 for each in STRUCTURES])

@@ -1,19 +1,20 @@
 """Say when the rules against degeneracy, or shrinkage, have decided a mixture."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import torch
 
 from torch_plr._stats.data.rows import Piece
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
-from torch_plr._stats.mixtures.exploring import Tally
-from torch_plr._stats.mixtures.initialisation import VARIANCE_OF_A_CONSTANT
-from torch_plr._stats.mixtures.nesting import Neighbour
-from torch_plr._stats.mixtures.subsample import Subsample
+from torch_plr._stats.mixtures.em import Tally
+from torch_plr._stats.mixtures.partitions import VARIANCE_OF_A_CONSTANT, Partitioner
 from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.estimate import Estimate
-from torch_plr._stats.models.likelihood import squared_distances
-from torch_plr._stats.search.fitted import Model
+from torch_plr._stats.models.likelihood import log_densities, squared_distances
+from torch_plr._stats.optimize.problem import Solution
+from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.tolerances import SAME_MAXIMUM
 from torch_plr._stats.warning import listed
 
@@ -21,6 +22,7 @@ AT_A_NESTED_FIT = (
     "every search from the best smaller model collapsed, and no other start got as high, so these "
     "are that model's estimates. Use the smaller model, or shrinkage"
 )
+COLLAPSING = "its groups collapse on the way to the tolerance. Use fewer groups, or shrinkage"
 ON_TIES = (
     "Some starts found groups within which a column is constant or columns are collinear. The "
     "likelihood is unbounded there, so they were discarded, and this fit may miss those groups. "
@@ -52,33 +54,25 @@ def why_all_collapsed(model: Model, degeneracy: Degeneracy) -> str:
 
 def caveats(
     model: Model,
+    fitted: Fitted,
     loss: float,
-    rivals: Sequence[Neighbour],
+    rivals: Sequence[tuple[Model, Solution]],
     tally: Tally,
-    subsample: Subsample,
-    shrinkage: float,
-    columns: Sequence[Hashable],
+    rows: Partitioner,
+    degeneracy: Degeneracy,
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the notes and the warnings on a fit with this `loss`.
+    """Return the notes and the warnings on a fit with this `loss`, which holds any penalty.
 
-    Its `rivals` are the nested models with as many groups.
+    Its `rivals` are the nested models with as many groups, and their maxima.
     """
-    notes, warnings = [], []
-    if tally.n_on_ties:
-        warnings.append(ON_TIES)
-    for rival in sorted(rivals, key=lambda rival: float(rival.maxima.loss[0])):
-        if (remark := _on_small_group(model, loss, rival, subsample.degeneracy)) is not None:
-            if remark.is_decisive:
-                warnings.append(remark.text)
-            else:
-                notes.append(remark.text)
+    notes: list[str] = []
+    warnings = [ON_TIES] if tally.n_on_ties else []
+    for rival, maxima in sorted(rivals, key=lambda rival: float(rival[1].loss[0])):
+        if (remark := _on_small_group(model, loss, rival, maxima, degeneracy)) is not None:
+            (warnings if remark.is_decisive else notes).append(remark.text)
             break
-    if shrinkage and (swamped := _swamped_columns(subsample, shrinkage)):
-        names = listed(columns[index] for index in swamped)
-        warnings.append(
-            f"Shrinkage adds several times their own variance to the columns {names}, "
-            "which can hide clusters. Standardise the columns, or use less shrinkage."
-        )
+    if fitted.shrinkage:
+        warnings += _on_swamped_columns(fitted, rows, model.k) + _on_duplicates(fitted, rows)
     return tuple(notes), tuple(warnings)
 
 
@@ -88,16 +82,15 @@ class _Remark(NamedTuple):
 
 
 def _on_small_group(
-    model: Model, loss: float, rival: Neighbour, degeneracy: Degeneracy
+    model: Model, loss: float, rival: Model, maxima: Solution, degeneracy: Degeneracy
 ) -> _Remark | None:
     """Remark on a `rival` that has the smaller BIC, with a group too small for the `model`.
 
     That has decided the answer if the rival also has the higher likelihood, or the group is far.
     """
     d, needed = len(degeneracy.variances), degeneracy.fewest_rows(model.structure)
-    fit, structure = rival.fit(0), rival.model.structure
-    smallest = degeneracy.n_rows * float(fit.proportions().min())
-    gain = loss - float(rival.maxima.loss[0])
+    structure, gain = rival.structure, loss - float(maxima.loss[0])
+    smallest = degeneracy.n_rows * math.exp(maxima.state.log_proportions[0].min())
     n_saved = model.structure.n_parameters(model.k, d) - structure.n_parameters(model.k, d)
     has_smaller_bic = 2 * gain + n_saved * math.log(degeneracy.n_rows) > 0
     if not (smallest < needed - 0.5 and has_smaller_bic):
@@ -112,14 +105,39 @@ def _on_small_group(
     )
     # A family with heavy tails is meant to absorb a lone outlier.
     is_absorbed = smallest < 1.5 and not model.family._has_light_tails
-    return _Remark(text, (is_higher or _is_far(fit)) and not is_absorbed)
+    is_decisive = is_higher or _is_far(maxima.state.member(0, structure))
+    return _Remark(text, is_decisive and not is_absorbed)
 
 
-def _swamped_columns(subsample: Subsample, shrinkage: float) -> list[int]:
-    """Return the columns, constant ones apart, to which shrinkage adds much of their variance."""
-    added = shrinkage * subsample.shrinkage_targets / subsample.within_variances
-    is_swamped = (added > _MOST_ADDED) & (subsample.degeneracy.variances > VARIANCE_OF_A_CONSTANT)
-    return is_swamped.nonzero().flatten().tolist()
+def _on_swamped_columns(fitted: Fitted, rows: Partitioner, k: int) -> list[str]:
+    """Name the columns, constant ones apart, to which shrinkage adds much of their variance."""
+    added = fitted.shrinkage * rows.shrinkage_targets(k) / rows.within_variances(k)
+    swamped = ((added > _MOST_ADDED) & (rows.variances > VARIANCE_OF_A_CONSTANT)).nonzero()[:, 0]
+    names = listed(fitted.moments.columns[index] for index in swamped.tolist())
+    text = (
+        f"Shrinkage adds several times their own variance to the columns {names}, which can hide "
+        "clusters. Standardise the columns, or use less shrinkage."
+    )
+    return [text] if len(swamped) else []
+
+
+def _on_duplicates(fitted: Fitted, rows: Partitioner) -> list[str]:
+    """Warn of a group that is mostly copies of one row, unless most rows are copies anyway."""
+    estimate, k = fitted.estimate, len(fitted.estimate.means)
+    _, kinds, repeats = rows.x.unique(dim=1, return_inverse=True, return_counts=True)
+    if k == 1 or repeats.max() == 1 or 2 * (repeats == 1).sum() < len(kinds):
+        return []
+    pieces = rows.rows.pieces(estimate.means.numel())
+    joint = torch.cat([log_densities(piece, fitted.family, estimate) for piece in pieces], -1)
+    places = (joint + estimate.log_proportions).argmax(0) * len(repeats) + kinds
+    table = joint.new_zeros(k * len(repeats)).index_add_(0, places, rows.weights).view(k, -1)
+    most = table[:, repeats > 1].amax(-1)
+    copies = most[2 * most > table.sum(-1)].tolist()
+    return [
+        f"One group is mostly about {n:.0f} duplicates of one row, and only shrinkage keeps it "
+        "from collapsing. If they code for something, such as a missing day, leave them out."
+        for n in copies[:1]
+    ]
 
 
 def _is_far(estimate: Estimate) -> bool:

@@ -1,115 +1,234 @@
-"""EM's E-step: the likelihood of a batch of mixtures, and each group's weighted moments."""
+"""EM's E-step: the likelihood of a batch of runs, and each group's weighted moments.
+
+It has two halves. The first gives each row's log-density in each group, and the second, which is
+`posterior`, turns those into a likelihood and memberships. Statistics are the first three fields of
+a `State`.
+"""
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
 
 from torch_plr._stats.data.diagonal import as_dense, is_diagonal
-from torch_plr._stats.data.rows import Rows, weighted_sum
-from torch_plr._stats.mixtures.m_step import Groups, Statistics
-from torch_plr._stats.models.likelihood import Likelihood, Terms, posterior, weighted_moments
+from torch_plr._stats.data.rows import Piece, Rows, weighted_sum
+from torch_plr._stats.mixtures.m_step import Groups
+from torch_plr._stats.mixtures.runs import Layout
+from torch_plr._stats.models.likelihood import Likelihood, posterior, weighted_moments, with_labels
+from torch_plr._stats.models.structures import Structure
+from torch_plr._stats.models.whitening import whiten
 
-# `NormalEStep` keeps (d + 1)(d + 2) / 2 numbers for each row, and loses the digits of a row's
+Statistics = Sequence[Tensor]
+# What a batch's structures need of a row x beside x and 1: nothing, its squares, or all products.
+Terms = Literal["linear", "squares", "products"]
+
+# How many log-densities stay in a CPU's cache, and how many terms are kept between steps.
+_MOST_AT_ONCE, _MOST_KEPT = 2**17, 2**21
+# Products take (d + 1)(d + 2) / 2 numbers for each row, and all terms lose the digits of a row's
 # squared distance from the centre. These limits keep both small.
-_MOST_COLUMNS = 24
-_FURTHEST_IN_DEVIATIONS = 100
+_MOST_COLUMNS_FOR_PRODUCTS, _FURTHEST_IN_DEVIATIONS = 32, 100
+
+
+def terms_for(structures: Sequence[Structure]) -> Terms:
+    if all(each.is_diagonal for each in structures):
+        return "squares"
+    return "linear" if all(each.code == "EEE" for each in structures) else "products"
 
 
 class EStep(Protocol):
-    def __call__(self, groups: Groups) -> tuple[Tensor, Statistics]:
-        """Return each run's negative log-likelihood, and its statistics, with no axes."""
+    def __call__(self, layout: Layout, groups: Groups) -> Sequence[Tensor]:
+        """Return each run's negative log-likelihood, followed by the statistics."""
 
+    def log_joint(self, groups: Groups, k: int) -> Tensor:
+        """Return the normal log(proportion x density), (runs, k, n), up to a term for each row."""
 
-class GeneralEStep(NamedTuple):
-    """One evaluation of the `likelihood`, which allows for gaps, shrinkage and any family.
-
-    Every group has the same, fixed `shape_parameters`. For a t that is still EM, in which a row
-    counts for less the further out it lies.
-    """
-
-    likelihood: Likelihood
-    shape_parameters: Tensor
-
-    def __call__(self, groups: Groups) -> tuple[Tensor, Statistics]:
-        terms = self._terms(groups)
-        counts, means, covariances = weighted_moments(terms, groups.means, groups.roots)
-        return terms.loss, Statistics(counts, means, covariances, counts[:, :0])
-
-    def of_labelled_rows(self, groups: Groups) -> Statistics:
-        """Return the statistics of fully labelled rows. The `groups` only fill any gaps."""
-        terms = self._terms(groups)
-        counts, means, covariances = weighted_moments(terms, groups.means, groups.roots)
-        if self.shape_parameters.numel():
-            # A t has given every row of a far group little weight, which must not make it narrow.
-            covariances = covariances * (terms.counts / terms.totals).nan_to_num(1)[..., None, None]
-        return Statistics(counts, means, covariances, counts[:, :0])
-
-    def _terms(self, groups: Groups) -> Terms:
-        means, whiteners, _, log_dets, log_proportions = groups
-        shape_parameters = self.shape_parameters.expand(*means.shape[:-1], -1)
-        return self.likelihood(means, whiteners, log_dets, shape_parameters, log_proportions)
+    def of_partitions(self, labels: Tensor, k: int) -> Statistics:
+        """Return the statistics of partitions, (runs, n), of the rows into k groups."""
 
 
 class NormalEStep:
-    """The E-step for complete normal rows, by two matrix products for the whole batch.
+    """The E-step for complete normal rows, by two matrix products for many runs.
 
-    With v = (x - centre, 1), a normal log-density is linear in the products v v', and the weighted
-    moments are their weighted sums. So those products are formed once, for all runs and steps.
+    A normal log-density is linear in the `terms` of a row less the `centre`, and the moments are
+    their weighted sums. Under equal matrices the quadratic term is the same in every group, and its
+    sum over the rows follows from their constant scatter. So a step then costs n k d.
     """
 
-    def __init__(self, rows: Rows, centre: Tensor) -> None:
-        self._rows, self._centre = rows, centre
-        v = pad(rows.values - centre.unsqueeze(-1), (0, 0, 0, 1), value=1)
-        size = len(v)
-        first, second = torch.triu_indices(size, size, device=v.device)
-        self._products = v[first] * v[second]  # (pairs, n)
-        # Where each pair lies in a flat matrix, and how often it occurs in a quadratic form.
-        self._cells = first * size + second
-        self._occurrences = (first != second).to(v.dtype) + 1
-        # For each cell of a symmetric matrix, its pair.
-        self._pairs = first.new_empty(size, size)
-        self._pairs[first, second] = self._pairs[second, first] = torch.arange(
-            len(first), device=v.device
-        )
+    def __init__(self, rows: Rows, centre: Tensor, terms: Terms) -> None:
+        self._rows, self._centre, self._terms = rows, centre, terms
+        d, device = len(centre), centre.device
+        if terms == "products":
+            self._pairs = torch.triu_indices(d, d, device=device)
+            first, second = self._pairs
+            self._cells, self._shares = first * d + second, (first == second).to(centre) / 2 - 1
+            self._places = first.new_empty(d, d)  # For each cell of a symmetric matrix, its pair.
+            self._places[first, second] = torch.arange(len(first), device=device)
+            self._places[second, first] = self._places[first, second]
+        self._width = 1 + d + {"linear": 0, "squares": d, "products": d * (d + 1) // 2}[terms]
+        is_small = rows.size * self._width <= _MOST_KEPT
+        self._kept = self._terms_of(rows.values) if is_small else None
+        if terms == "linear":
+            self._scatter = centre.new_zeros(d, d)
+            for x, weights, _, _ in self._pieces(1):
+                self._scatter += (x[1:] if weights is None else x[1:] * weights) @ x[1:].mT
 
     @staticmethod
-    def suits(rows: Rows, centre: Tensor, variances: Tensor) -> bool:
-        """Whether the rows are complete, have few columns, and hold no extreme outlier."""
-        if rows.gaps or len(centre) > _MOST_COLUMNS:
+    def suits(rows: Rows, centre: Tensor, variances: Tensor, terms: Terms) -> bool:
+        """Whether the rows are complete, hold no extreme outlier, and have few enough terms."""
+        if rows.gaps or (terms == "products" and len(centre) > _MOST_COLUMNS_FOR_PRODUCTS):
             return False
-        furthest = (rows.values - centre.unsqueeze(-1)).abs().amax(-1)
+        furthest = (rows.values.amax(-1) - centre).maximum(centre - rows.values.amin(-1))
         return bool((furthest <= _FURTHEST_IN_DEVIATIONS * variances.sqrt()).all())
 
-    def __call__(self, groups: Groups) -> tuple[Tensor, Statistics]:
-        whiteners, d = as_dense(groups.whiteners), len(self._centre)
-        # The whitened row is M'v, so its squared length is the quadratic form v'(M M')v.
-        maps = torch.cat([whiteners, (self._centre - groups.means).unsqueeze(-2) @ whiteners], -2)
-        forms = (maps @ maps.mT).flatten(-2)
-        coefficients = forms.index_select(-1, self._cells).mul_(self._occurrences)
-        constants = groups.log_dets + d * math.log(2 * math.pi) - 2 * groups.log_proportions[..., 0]
-        coefficients[..., -1] += constants  # The last product is 1.
-        log_joint = coefficients.mul_(-0.5) @ self._products  # (runs, k, n)
+    def __call__(self, layout: Layout, groups: Groups) -> Sequence[Tensor]:
+        most = _MOST_AT_ONCE // min(self._rows.size, 1024)
+        losses, sums = layout.by_blocks(self._block, [self._coefficients(groups)], most)
+        if self._terms == "linear":
+            traces = groups.precisions.flatten(1) @ self._scatter.flatten()
+            losses = losses + layout.total(traces) / layout.on_device(2 * layout.k)
+        return losses, *self._statistics(sums, layout.total, layout.spread)
 
-        log_densities, responsibilities = posterior(log_joint, self._rows.known)
-        loss = -weighted_sum(log_densities, self._rows.weights)
-        return loss, self._statistics(responsibilities, is_diagonal(groups.whiteners))
+    def log_joint(self, groups: Groups, k: int) -> Tensor:
+        coefficients = self._coefficients(groups)
+        joint = torch.cat([coefficients @ piece.values for piece in self._pieces(1)], -1)
+        return with_labels(joint.unflatten(0, (-1, k)), self._rows.known)
 
-    def of_partitions(self, labels: Tensor, k: int, only_variances: bool) -> Statistics:
-        """Return the statistics of partitions, (runs, n), of the rows into k groups."""
-        return self._statistics(one_hot(labels, k).mT.to(self._products.dtype), only_variances)
+    def of_partitions(self, labels: Tensor, k: int) -> Statistics:
+        sums, first = self._centre.new_zeros(len(labels) * k, self._width), 0
+        for terms, weights, _, _ in self._pieces(len(sums)):
+            own = labels[:, None, first : (first := first + terms.shape[-1])]
+            members = terms.new_zeros(len(labels), k, own.shape[-1]).scatter_(1, own, 1)
+            sums.addmm_(members.flatten(0, 1), (terms if weights is None else terms * weights).mT)
+        return self._statistics(
+            sums, lambda x: x.unflatten(0, (-1, k)).sum(1), lambda x: x.repeat_interleave(k, 0)
+        )
 
-    def _statistics(self, responsibilities: Tensor, only_variances: bool) -> Statistics:
-        if self._rows.weights is not None:
-            responsibilities = responsibilities.mul_(self._rows.weights)
-        sums = responsibilities @ self._products.mT
-        counts = sums[..., -1].clamp_min(1e-9)
-        # The mean of v v' has the raw second moments, and the centred mean in its last row.
-        moments = (sums / counts.unsqueeze(-1))[..., self._pairs]
-        shifts = moments[..., -1:, :-1]
-        covariances = torch.addcmul(moments[..., :-1, :-1], shifts.mT, shifts, value=-1)
-        if only_variances:
-            covariances = covariances.diagonal(0, -2, -1).unsqueeze(-2)
-        return Statistics(counts, self._centre + shifts.squeeze(-2), covariances, counts[:, :0])
+    def _block(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """From `coefficients`, (runs, k, terms), get the losses and the terms' weighted sums."""
+        flat, losses, sums = coefficients.flatten(0, 1), [], []
+        for terms, weights, known, _ in self._pieces(len(flat)):
+            joint = (flat @ terms).view(*coefficients.shape[:2], -1)
+            log_densities, members = posterior(joint, known)
+            losses.append(weighted_sum(log_densities, weights))
+            members = members if weights is None else members.mul_(weights)
+            sums.append(members.flatten(0, 1) @ terms.mT)
+        return -sum(losses[1:], losses[0]), sum(sums[1:], sums[0]).view(coefficients.shape)
+
+    def _pieces(self, n_groups: int) -> Iterator[Piece]:
+        """Yield the terms, (terms, m), of as many rows at a time as suits so many groups."""
+        rows, step = self._rows, max(256, _MOST_AT_ONCE // max(n_groups, self._width // 2))
+        if not rows.values.is_cpu:  # There each call costs a launch.
+            step *= 64
+        for part in (slice(first, first + step) for first in range(0, rows.size, step)):
+            terms = (
+                self._terms_of(rows.values[:, part]) if self._kept is None else self._kept[:, part]
+            )
+            yield Piece(terms, *(None if each is None else each[part] for each in rows[1:3]))
+
+    def _terms_of(self, values: Tensor) -> Tensor:
+        x = values - self._centre.unsqueeze(-1)
+        parts = [torch.ones_like(x[:1]), x]
+        if self._terms != "linear":
+            parts += (
+                [x * x] if self._terms == "squares" else [row * x[i:] for i, row in enumerate(x)]
+            )
+        return torch.cat(parts)
+
+    def _coefficients(self, groups: Groups) -> Tensor:
+        """Write log(proportion x density) as a weight for each term, (groups, terms)."""
+        means, precisions = groups.means - self._centre, groups.precisions
+        if self._terms == "squares":
+            linear, quadratic = precisions[:, 0] * means, precisions[:, 0] / -2
+        else:
+            linear, quadratic = (precisions * means.unsqueeze(1)).sum(-1), means[:, :0]
+        if self._terms == "products":
+            quadratic = precisions.flatten(1).index_select(1, self._cells) * self._shares
+        rest = (
+            (linear * means).sum(-1) + groups.log_dets + len(self._centre) * math.log(2 * math.pi)
+        )
+        return torch.cat([(groups.log_proportions - rest / 2).unsqueeze(-1), linear, quadratic], 1)
+
+    def _statistics(self, sums: Tensor, total: Callable, spread: Callable) -> Statistics:
+        """Turn the terms' sums into statistics. `total` and `spread` are as in `Layout`."""
+        counts, d = sums[:, 0].clamp_min(1e-9), len(self._centre)
+        moments = sums / counts.unsqueeze(-1)
+        shifts, raw = moments[:, 1 : d + 1], moments[:, d + 1 :]
+        if self._terms == "squares":
+            covariances = torch.addcmul(raw, shifts, shifts, value=-1).unsqueeze(1)
+        elif self._terms == "products":
+            raw = raw.index_select(1, self._places.flatten()).view(-1, d, d)
+            covariances = raw.addcmul_(shifts.unsqueeze(-1), shifts.unsqueeze(-2), value=-1)
+        else:  # Every group gets the pooled matrix, which is all that the M-step needs.
+            between = total(sums[:, 1:, None] * shifts.unsqueeze(-2))
+            covariances = spread((self._scatter - between) / total(counts)[:, None, None])
+        return counts, self._centre + shifts, covariances
+
+
+class GeneralEStep(NamedTuple):
+    """The E-step by the likelihood itself, which allows for gaps, shrinkage and a t.
+
+    Attributes:
+        likelihood_of: gives it for k groups, and for these `rows` with any other labels.
+        rows: None if they are spread over processes. It can then only be called.
+        shape_parameters: the same in every group. For a t that is still EM.
+        whole: a mean, (d,), and spreads, (1, d) or as a diagonal (d, d), for all the rows.
+    """
+
+    likelihood_of: Callable[[int, Rows | None], Likelihood]
+    rows: Rows | None
+    shape_parameters: Tensor
+    whole: tuple[Tensor, Tensor]
+
+    def __call__(self, layout: Layout, groups: Groups) -> Sequence[Tensor]:
+        means, whiteners, _, log_dets, log_proportions = groups
+        tensors = [means, whiteners, log_dets, log_proportions.unsqueeze(-1)]
+        return layout.by_blocks(self._block, tensors, self._most_groups())
+
+    def log_joint(self, groups: Groups, k: int) -> Tensor:
+        assert self.rows is not None
+        means, whiteners, _, log_dets, log_proportions = (g.unflatten(0, (-1, k)) for g in groups)
+        parts = []
+        for piece in self.rows.pieces(means.numel()):
+            z, completed = whiten(piece.values, piece.gaps, means, whiteners)
+            y = z.square().sum(-2) + (0 if completed is None else completed.log_dets)
+            joint = (log_proportions - log_dets / 2).unsqueeze(-1) - y / 2
+            parts.append(with_labels(joint, piece.known))
+        return torch.cat(parts, -1)
+
+    def of_partitions(self, labels: Tensor, k: int) -> Statistics:
+        """Take an E-step with every row labelled, from groups that all look like the whole."""
+        assert self.rows is not None
+        found, (centre, spreads) = [], self.whole
+        whitener = 1 / spreads if is_diagonal(spreads) else as_dense(1 / spreads.sum(0, True))
+        for some in labels.split(max(1, self._most_groups() // k)):
+            means, zeros = centre.expand(len(some), k, -1), centre.new_zeros(len(some), k, 1)
+            terms = self.likelihood_of(k, self.rows._replace(known=some))(
+                means,
+                whitener.expand(len(some), k, -1, -1),
+                zeros[..., 0],
+                self._shapes(means),
+                zeros,
+            )
+            counts, means, covariances = weighted_moments(terms, means, spreads)
+            if self.shape_parameters.numel():
+                # A t has given every row of a far group little weight, which must not narrow it.
+                covariances *= (terms.counts / terms.totals).nan_to_num(1)[..., None, None]
+            found.append((counts, means, covariances))
+        return [torch.cat(parts).flatten(0, 1) for parts in zip(*found, strict=True)]
+
+    def _block(self, means: Tensor, whiteners: Tensor, *others: Tensor) -> Sequence[Tensor]:
+        log_dets, log_proportions = others
+        likelihood = self.likelihood_of(means.shape[1], self.rows)
+        terms = likelihood(means, whiteners, log_dets, self._shapes(means), log_proportions)
+        roots = 1 / whiteners if is_diagonal(whiteners) else torch.linalg.inv_ex(whiteners)[0].mT
+        return terms.loss, *weighted_moments(terms, means, roots)
+
+    def _shapes(self, means: Tensor) -> Tensor:
+        return self.shape_parameters.expand(*means.shape[:-1], -1)
+
+    def _most_groups(self) -> int:
+        """Each group whitens up to about a thousand rows at a time."""
+        n_rows = 1024 if self.rows is None else min(self.rows.size, 1024)
+        return 4 * _MOST_AT_ONCE // (n_rows * len(self.whole[0]))

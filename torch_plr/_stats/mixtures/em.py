@@ -1,105 +1,172 @@
-"""EM for a batch of mixtures, which brings starts near to their maxima.
-
-Each member of the batch is a run. A `Solution` of runs has `Statistics` as its state, and a run
-that could still gain has the status OUT_OF_EVALUATIONS.
-"""
+"""Accelerated EM for a batch of runs. A run leaves the batch when it converges or collapses."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_plr._stats.data.diagonal import diagonal_of
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.mixtures.e_step import EStep
-from torch_plr._stats.mixtures.m_step import Groups, Statistics, maximise, with_better_axes
-from torch_plr._stats.models.estimate import Estimate, eigenvectors
-from torch_plr._stats.models.structures import Structure
-from torch_plr._stats.optimize.problem import Budget, Solution, Status, joined, largest
-from torch_plr._stats.tolerances import ROUGH
+from torch_plr._stats.mixtures.m_step import maximise
+from torch_plr._stats.mixtures.runs import Cell, Layout, Runs, State, join
+from torch_plr._stats.optimize.problem import Status
+from torch_plr._stats.tolerances import RELATIVE_ROUNDING
 
-# Shared axes get one step of their own search in each M-step, after a longer first one.
-_FIRST_ROTATION, _ONE_ROTATION = Budget(ROUGH, 10), Budget(ROUGH, 2)
+# The longest first leap, in steps. That limit grows by this factor with a leap that it holds back,
+# and shrinks with one that fails.
+_REACH = 4.0
+
+
+@dataclass
+class Tally:
+    """Counts of one model's starts. Those that closed in on ties are among the collapsed."""
+
+    n_starts: int = 0
+    n_collapsed: int = 0
+    n_on_ties: int = 0
+
+    def count(self, status: int) -> None:
+        self.n_collapsed += status >= Status.NOT_FINITE
+        self.n_on_ties += status == Status.ON_TIES
+
+
+class _Step(NamedTuple):
+    """The `losses` of an M-step's groups, each run's `Status`, and the state after the E-step."""
+
+    losses: np.ndarray
+    statuses: np.ndarray
+    state: State
+    precisions: Tensor
 
 
 class EM(NamedTuple):
-    """EM under one structure, on the rows that its `e_step` knows.
+    """EM on the rows that its `e_step` knows. Collapses are counted in the `tallies`."""
 
-    A run has converged once a step gains no more than `least_gain` in log-likelihood or, if there
-    is a `least_move`, changes no group's count by more than that.
-    """
-
-    structure: Structure
     e_step: EStep
     degeneracy: Degeneracy
+    tallies: defaultdict[Cell, Tally]
     on_evaluations: Callable[[int], object]
-    least_gain: float
-    least_move: float | None = None
 
-    def begin(self, statistics: Statistics) -> Solution:
-        """Start runs, by one step from the statistics of partitions or of other models' fits."""
-        if self.structure.is_diagonal:
-            variances = diagonal_of(statistics.covariances).unsqueeze(-2)
-            statistics = statistics._replace(covariances=variances)
-        if self.structure.has_local_maxima:
-            statistics = statistics._replace(axes=_first_axes(statistics))
-        return self._step(statistics, _FIRST_ROTATION)
+    @torch.inference_mode()
+    def steps(self, runs: Runs, count: int) -> Runs:
+        """Take plain steps."""
+        runs = runs.take(runs.codes.argsort(kind="stable"))
+        layout, state, statuses = runs.layout(), runs.state, np.zeros_like(runs.k)
+        for _ in range(count):
+            losses, found, state, _ = self._step(layout, state)
+            statuses = np.where(statuses > 0, statuses, found)
+        return self._moved(runs, losses, statuses, state)
 
-    def begin_at(self, batch: Estimate) -> Solution:
-        """Start runs at a batch of estimates in this structure, by an E-step alone."""
-        self.on_evaluations(len(batch.means))
-        loss, statistics = self.e_step(Groups.of(batch))
-        if self.structure.has_local_maxima:
-            statistics = statistics._replace(axes=batch.components[:, 0])
-        return Solution.at(statistics, loss, Status.OUT_OF_EVALUATIONS)
+    @torch.inference_mode()
+    def climb(
+        self,
+        runs: Runs,
+        n_cycles: int,
+        least_gain: float = math.inf,
+        least_move: float = math.inf,
+        if_best: float = math.inf,
+    ) -> Runs:
+        """Take cycles of two steps and a leap, by SQUAREM (Varadhan and Roland, 2008).
 
-    def proceed(self, runs: Solution, n_steps: int) -> Solution:
-        """Take up to `n_steps` steps. A run leaves the batch when it converges or collapses.
-
-        The runs come back in the order in which they ended.
+        For the first step's change r, and the second's r + v, the leap is 2 a r + a^2 v, with
+        a = |r| / |v|. It is undone where it loses. A run has converged once a cycle gains at most
+        `least_gain`, and a step moves it by at most `least_move` standard errors, or by at most
+        `if_best` if it began with the smallest loss.
         """
-        is_open = runs.status == Status.OUT_OF_EVALUATIONS
-        ended, runs = [runs.select(~is_open)], runs.select(is_open)
-        for _ in range(n_steps):
-            if runs.size == 0:
+        runs = runs.take(runs.codes.argsort(kind="stable"))
+        ended: list[Runs] = []
+        reach, layout = np.full(runs.size, _REACH), runs.layout()
+        limits = np.full(runs.size, least_move)
+        limits[runs.losses.argsort()[:1]] = min(least_move, if_best)
+        for _ in range(n_cycles if runs.size else 0):
+            before, zero = runs.losses, runs.state
+            one = self._step(layout, zero)
+            units = _units(one)
+            r = _place(one.state) - _place(zero)
+            moves = _lengths(layout, r * units)
+            is_still = moves <= limits
+            if (is_still & ~(_gains(before, one.losses) > least_gain) | (one.statuses > 0)).all():
+                runs = self._moved(runs, *one[:3])
+                return join([*ended, runs._replace(is_converged=np.ones_like(is_still))])
+
+            two = self._step(layout, one.state)
+            bends = _lengths(layout, (_place(two.state) - _place(one.state) - r) * units)
+            wanted = np.nan_to_num(moves / np.maximum(bends, 1e-300)).clip(1, reach)
+            leap = self._step(layout, _leapt(zero, one.state, two.state, layout, wanted))
+            statuses = np.where(one.statuses > 0, one.statuses, two.statuses)
+            wins = leap.losses <= two.losses + RELATIVE_ROUNDING * np.abs(two.losses)
+            reach = np.where(
+                wins, np.maximum(reach, _REACH * wanted), np.maximum(wanted / _REACH, 2)
+            )
+            state = leap.state if wins.all() else _chosen(layout, wins, leap.state, two.state)
+            runs = self._moved(runs, np.where(wins, leap.losses, two.losses), statuses, state)
+
+            is_done = is_still & ~(_gains(before, runs.losses) > least_gain) | (statuses > 0)
+            runs = runs._replace(is_converged=is_done)
+            if is_done.all():
                 break
-            before, runs = runs, self._step(runs.state, _ONE_ROTATION)
-            is_open = before.loss - runs.loss > self.least_gain  # A collapse has infinite loss.
-            if self.least_move is not None:
-                is_open &= largest(runs.state.counts - before.state.counts) > self.least_move
-            if not is_open.all():
-                done = runs.select((~is_open).nonzero()[:, 0])
-                done.status.masked_fill_(done.loss.isfinite(), Status.CONVERGED)
-                ended.append(done)
-                runs = runs.select(is_open.nonzero()[:, 0])
-        return joined([*ended, runs])
+            if is_done.any():
+                ended.append(runs.take(is_done))
+                runs, reach, limits = runs.take(~is_done), reach[~is_done], limits[~is_done]
+                layout = runs.layout()
+        return join([*ended, runs])
 
-    def _step(self, statistics: Statistics, rotation: Budget) -> Solution:
-        """Take an M-step and then an E-step, and mark the runs that have collapsed."""
-        self.on_evaluations(len(statistics.counts))
-        statistics = with_better_axes(self.structure, statistics, rotation)
-        groups = maximise(self.structure, statistics)
-        loss, expected = self.e_step(groups)
-
-        collapse = self.degeneracy.status(
-            self.structure, statistics.counts, groups.whiteners, statistics.covariances
+    def _step(self, layout: Layout, state: State) -> _Step:
+        self.on_evaluations(len(layout.k))
+        groups, state = maximise(layout, state, self.degeneracy.n_rows)
+        statuses = self.degeneracy.status(
+            layout, state.counts, groups.precisions, state.covariances
         )
-        is_sound = collapse == Status.CONVERGED
-        status = torch.where(
-            loss.isfinite(), int(Status.OUT_OF_EVALUATIONS), int(Status.NOT_FINITE)
-        )
-        status = torch.where(is_sound, status, collapse)
-        loss = loss.masked_fill(status != Status.OUT_OF_EVALUATIONS, math.inf)
-        state = expected._replace(axes=statistics.axes)
-        return Solution(state, loss, status, torch.zeros_like(status), loss)
+        found, counts, means, covariances = self.e_step(layout, groups)
+        losses = found.cpu().numpy()
+        statuses[(statuses == 0) & ~np.isfinite(losses)] = Status.NOT_FINITE
+        state = state._replace(counts=counts, means=means, covariances=covariances)
+        return _Step(np.where(statuses > 0, np.inf, losses), statuses, state, groups.precisions)
+
+    def _moved(self, runs: Runs, losses: np.ndarray, statuses: np.ndarray, state: State) -> Runs:
+        for index in statuses.nonzero()[0]:
+            self.tallies[runs.codes[index], runs.k[index]].count(int(statuses[index]))
+        return runs._replace(losses=np.where(statuses > 0, np.inf, losses), state=state)
 
 
-def _first_axes(statistics: Statistics) -> Tensor:
-    """Give runs their axes by turns: the pooled eigenvectors twice, then those of each group."""
-    counts, _, covariances, _ = statistics
-    scatter = (covariances * counts[..., None, None]).sum(1, keepdim=True)
-    sources = torch.cat([scatter, scatter, covariances], 1)
-    runs = torch.arange(len(counts), device=counts.device)
-    return eigenvectors(sources[runs, runs % sources.shape[1]])
+def _place(state: State) -> Tensor:
+    """Return what measures a move, (groups, 2 + d): each count, log-volume and mean."""
+    return torch.cat([state.counts[:, None], state.volumes.log()[:, None], state.means], 1)
+
+
+def _units(step: _Step) -> Tensor:
+    """Return the reciprocal of a standard error for each entry of `_place`."""
+    counts, d = step.state.counts.unsqueeze(-1), step.state.means.shape[-1]
+    return torch.cat(
+        [1 / counts, counts * (d / 2), counts * diagonal_of(step.precisions)], 1
+    ).sqrt()
+
+
+def _lengths(layout: Layout, changes: Tensor) -> np.ndarray:
+    return layout.total(changes.square().sum(-1)).sqrt().cpu().numpy()
+
+
+def _gains(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return before - np.where(np.isfinite(after), after, 0)
+
+
+def _leapt(zero: State, one: State, two: State, layout: Layout, lengths: np.ndarray) -> State:
+    """Extrapolate the statistics, by the parabola through three states that follow each other."""
+    by_group, parts = layout.spread(layout.on_device(lengths)), []
+    for first, second, third in zip(zero[:3], one[:3], two[:3], strict=True):
+        a = by_group.view(-1, *[1] * (first.ndim - 1))
+        parts.append(torch.lerp(first.lerp(second, a), second.lerp(third, a), a))
+    return two._replace(counts=parts[0], means=parts[1], covariances=parts[2])
+
+
+def _chosen(layout: Layout, is_new: np.ndarray, new: State, old: State) -> State:
+    of_runs = layout.on_device(is_new)
+    masks = [*[layout.spread(of_runs)] * 4, of_runs]
+    triples = zip(masks, new, old, strict=True)
+    return State(*(a.where(mask.view(-1, *[1] * (a.ndim - 1)), b) for mask, a, b in triples))

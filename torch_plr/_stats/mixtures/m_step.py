@@ -1,6 +1,8 @@
-"""EM's M-step: the normal maximum under a structure, given each group's weighted moments.
+"""EM's M-step for runs of all structures, by the formulas of Celeux and Govaert (1995).
 
-Every tensor has a leading dimension for the runs of a batch, which the shapes here leave out.
+A group's matrix is its volume times a shape of determinant 1. Where the maximum would take an
+alternation, EM needs only some progress: so the shared axes, the shapes and the volumes each take
+one step, given the others.
 """
 
 import math
@@ -10,116 +12,103 @@ import torch
 from torch import Tensor
 
 from torch_plr._map.constants import small_identity
-from torch_plr._stats.data.diagonal import is_diagonal
-from torch_plr._stats.models.estimate import Estimate, spectra_along
-from torch_plr._stats.models.structures import Structure, pooled
-from torch_plr._stats.optimize.problem import Budget
-from torch_plr._stats.optimize.rotations import (
-    RotationProblem,
-    normal_spectra,
-    proportional_matrices,
-)
+from torch_plr._stats.data.diagonal import as_dense, diagonal_of, is_diagonal
+from torch_plr._stats.data.moments import eigh
+from torch_plr._stats.mixtures.runs import STRUCTURES, Layout, State
 
-# Where the maximum takes an alternation, EM needs only some progress in each step.
-_ALTERNATIONS = 3
-
-
-class Statistics(NamedTuple):
-    """The state of a run of EM: what the last E-step found.
-
-    Attributes:
-        counts: (k,), the sum of the rows' responsibilities in each group.
-        means: (k, d).
-        covariances: (k, d, d), or (k, 1, d) under a diagonal structure.
-        axes: (d, d), the shared components so far. Only CPC and EVE have no formula for theirs, so
-            under the other structures this has no entries.
-    """
-
-    counts: Tensor
-    means: Tensor
-    covariances: Tensor
-    axes: Tensor
+# The codes whose components are the columns, shared, each group's own, and part of a whole matrix.
+DIAGONAL, SHARED_AXES, _OWN_AXES = range(6), range(6, 8), range(8, 10)
+_ONE_MATRIX, _OWN_MATRICES = range(10, 12), range(12, 14)
+_OWN_VOLUME = tuple(each.volume == "V" for each in STRUCTURES)
+_OWN_SHAPE = tuple(each.shape == "V" for each in STRUCTURES)
+_ROUND = tuple(each.shape == "I" for each in STRUCTURES)
 
 
 class Groups(NamedTuple):
-    """A mixture in the form that an E-step needs, which takes no eigenvectors.
+    """The groups of all runs, as an E-step needs them. Each has a leading dimension (groups,).
 
-    Group j has the matrix S = roots[j] roots[j]', with S^-1 = whiteners[j] whiteners[j]' and
-    log det S = log_dets[j]. `log_proportions` is (k, 1).
+    A group's matrix S has S^-1 = precisions = whiteners whiteners', and log det S = log_dets.
     """
 
     means: Tensor
     whiteners: Tensor
-    roots: Tensor
+    precisions: Tensor
     log_dets: Tensor
     log_proportions: Tensor
 
-    @classmethod
-    def of(cls, batch: Estimate) -> "Groups":
-        log_dets = batch.log_eigenvalues.sum(-1)
-        return cls(batch.means, batch.whiteners(), batch.roots(), log_dets, batch.log_proportions)
+
+def maximise(layout: Layout, state: State, n_rows: float) -> tuple[Groups, State]:
+    """Return the groups that the statistics give, and the state with their volumes and axes."""
+    counts, means, covariances, volumes, axes = state
+    shapes, d = [], means.shape[-1]  # The whiteners of the shapes.
+    for codes in (DIAGONAL, SHARED_AXES, _OWN_AXES, _ONE_MATRIX, _OWN_MATRICES):
+        if layout.present.isdisjoint(codes):
+            continue
+        part, runs, groups = layout.part(codes)
+        matrices, weights = covariances[groups], counts[groups] / volumes[groups]
+        if codes is DIAGONAL:
+            scales = _scales(part, diagonal_of(matrices), weights).unsqueeze(-2)
+            shapes.append(scales if is_diagonal(matrices) else as_dense(scales))
+        elif codes is SHARED_AXES:
+            turned = turn(part, counts[groups], matrices, axes[runs])
+            axes, own = axes.slice_scatter(turned, 0, runs.start, runs.stop), part.spread(turned)
+            shapes.append(own * _unit((matrices @ own * own).sum(-2)).rsqrt().unsqueeze(-2))
+        elif codes is _OWN_AXES:
+            variances, own = eigh(matrices.nan_to_num(0, 0, 0))
+            shapes.append(own * _scales(part, variances, weights).unsqueeze(-2))
+        elif codes is _ONE_MATRIX:
+            shapes.append(part.spread(_whiteners(part.total(matrices * weights[:, None, None]))))
+        else:
+            shapes.append(_whiteners(matrices))
+    whiteners = torch.cat(shapes) if len(shapes) > 1 else shapes[0]
+    precisions = whiteners.square() if is_diagonal(whiteners) else whiteners @ whiteners.mT
+
+    volumes = (precisions * covariances).sum((1, 2)) / d
+    if not all(_OWN_VOLUME[code] for code in layout.present):
+        pooled = layout.spread(layout.total(counts * volumes) / layout.total(counts))
+        volumes = volumes.where(layout.trait(_OWN_VOLUME), pooled)
+    inverses = volumes.reciprocal()[:, None, None]
+    whiteners, precisions = whiteners.mul_(inverses.sqrt()), precisions.mul_(inverses)
+    found = Groups(means, whiteners, precisions, d * volumes.log(), (counts / n_rows).log())
+    return found, state._replace(volumes=volumes, axes=axes)
 
 
-def with_better_axes(structure: Structure, statistics: Statistics, budget: Budget) -> Statistics:
-    """Turn any shared axes towards their maximum, as far as the `budget` allows."""
-    if not structure.has_local_maxima:
-        return statistics
-    counts, _, covariances, axes = statistics
-    problem = RotationProblem.of(structure, covariances, counts, len(axes))
-    return statistics._replace(axes=problem.solve(axes, budget).state.axes)
+def turn(layout: Layout, counts: Tensor, covariances: Tensor, axes: Tensor) -> Tensor:
+    """Turn the shared `axes`, (runs, d, d), by the Jacobi angles of all pairs at once.
+
+    Let F = Q'SQ, and let a be a group's count over its eigenvalues. A turn of axes i and j by t
+    changes the sum of a_i F_ii by A cos 2t + B sin 2t, where, with sums over the groups,
+
+        A = sum of (a_i - a_j) (F_ii - F_jj) / 2,    B = sum of (a_i - a_j) F_ij.
+    """
+    own = layout.spread(axes)
+    f = own.mT @ covariances @ own
+    variances = f.diagonal(0, -2, -1)
+    is_own_volume = layout.trait(_OWN_VOLUME).unsqueeze(-1)
+    a = counts.unsqueeze(-1) / variances.where(is_own_volume, _unit(variances))
+    gaps = a.unsqueeze(-1) - a.unsqueeze(-2)
+    by_cosine = layout.total(gaps * (variances.unsqueeze(-1) - variances.unsqueeze(-2))) / 2
+    double_angles = torch.atan2(layout.total(gaps * f), by_cosine.abs())
+    upper = (double_angles / 4).tan().nan_to_num().triu(1)  # Cayley's map takes tan(t / 2).
+    skew, identity = upper - upper.mT, small_identity(f.shape[-1], f.dtype, f.device)
+    return axes @ torch.linalg.solve_ex(identity - skew, identity + skew).result
 
 
-def maximise(structure: Structure, statistics: Statistics) -> Groups:
-    """Maximise over all but the shared axes, by the formulas of Celeux and Govaert (1995)."""
-    counts, means, covariances, _ = statistics
-    # Where shape and orientation are tied alike, each matrix is a multiple of a covariance.
-    if structure.shape == structure.orientation != "I":
-        whiteners, roots, log_dets = _by_cholesky(structure, covariances, counts)
-    else:
-        axes = _axes_or_identity(structure, statistics)
-        components, logs = spectra_along(axes, structure, covariances, counts, _ALTERNATIONS)
-        spreads = (logs / 2).exp().unsqueeze(-2)
-        whiteners, roots, log_dets = components / spreads, components * spreads, logs.sum(-1)
-    return Groups(means, whiteners, roots, log_dets, _log_proportions(counts))
+def _scales(layout: Layout, variances: Tensor, weights: Tensor) -> Tensor:
+    """Return 1 / sqrt(shape), (groups, d), from the groups' `variances` along their components."""
+    pooled = layout.spread(layout.total(variances * weights.unsqueeze(-1)))
+    shapes = variances.where(layout.trait(_OWN_SHAPE).unsqueeze(-1), pooled)
+    return _unit(shapes.masked_fill_(layout.trait(_ROUND).unsqueeze(-1), 1)).rsqrt()
 
 
-def as_estimates(structure: Structure, statistics: Statistics) -> Estimate:
-    """Do as `maximise`, but in full and with eigenvectors, as a batch of normal estimates."""
-    counts, means, covariances, _ = statistics
-    axes = _axes_or_identity(structure, statistics)
-    components, logs = normal_spectra(structure, covariances, counts, axes)
-    return Estimate(means, components, logs, means[..., :0], _log_proportions(counts))
+def _unit(values: Tensor) -> Tensor:
+    """Scale `values`, (..., d), to a product of 1."""
+    return values / values.log().mean(-1, keepdim=True).exp()
 
 
-def _by_cholesky(
-    structure: Structure, covariances: Tensor, counts: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the whiteners, roots and log-determinants under EEE, VEE, EVV or VVV."""
-    d, multiples = covariances.shape[-1], torch.ones_like(counts)
-    if structure.is_proportional:
-        shared, multiples = proportional_matrices(structure, covariances, counts, _ALTERNATIONS)
-        covariances = shared.unsqueeze(1)
-    roots, failures = torch.linalg.cholesky_ex(covariances)
-    roots = roots.masked_fill_((failures != 0)[..., None, None], math.nan)
-    log_dets = 2 * roots.diagonal(0, -2, -1).log().sum(-1)
-    if structure.code == "EVV":  # Each covariance is scaled to the pooled volume.
-        volumes = (log_dets / d).exp().unsqueeze(-1)
-        multiples = (pooled(volumes, counts) / volumes).squeeze(-1)
-    identity = small_identity(d, roots.dtype, roots.device)
-    whiteners = torch.linalg.solve_triangular(roots, identity, upper=False).mT
-    spreads = multiples.sqrt()[..., None, None]
-    return whiteners / spreads, roots * spreads, log_dets + d * multiples.log()
-
-
-def _axes_or_identity(structure: Structure, statistics: Statistics) -> Tensor:
-    """Return the shared axes or, for a structure that finds its own, a basis to begin from."""
-    if structure.has_local_maxima:
-        return statistics.axes
-    like = statistics.covariances[:, 0]
-    if is_diagonal(like):
-        return torch.ones_like(like)
-    return small_identity(like.shape[-1], like.dtype, like.device).expand_as(like)
-
-
-def _log_proportions(counts: Tensor) -> Tensor:
-    return (counts / counts.sum(-1, keepdim=True)).log().unsqueeze(-1)
+def _whiteners(matrices: Tensor) -> Tensor:
+    """Return the whiteners of the matrices scaled to determinant 1, or NaN for a singular one."""
+    roots, failures = torch.linalg.cholesky_ex(matrices)
+    sizes = roots.diagonal(0, -2, -1).log().mean(-1).exp().masked_fill_(failures != 0, math.nan)
+    identity = small_identity(roots.shape[-1], roots.dtype, roots.device)
+    return torch.linalg.solve_triangular(roots, identity, upper=False).mT * sizes[:, None, None]

@@ -1,40 +1,31 @@
-"""Fit mixtures: find starts by EM, take the best to their maxima, and keep the best sound one."""
+"""Fit a table of mixtures: all together by EM, and then one at a time by L-BFGS where need be.
+
+A lone fit is a small table, with the simpler models that it must not end below.
+"""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cache
 
+import torch
 from torch import Tensor
 
 from torch_plr._stats.data.moments import Moments
-from torch_plr._stats.data.rows import Rows
-from torch_plr._stats.mixtures import diagnosis, nesting
-from torch_plr._stats.mixtures.e_step import GeneralEStep
-from torch_plr._stats.mixtures.em import EM
-from torch_plr._stats.mixtures.exploring import Effort, Tally, explore, plain_fit
-from torch_plr._stats.mixtures.m_step import as_estimates, with_better_axes
-from torch_plr._stats.mixtures.subsample import N_FIRST_PARTITIONS, Subsample
+from torch_plr._stats.mixtures import diagnosis
+from torch_plr._stats.mixtures.em import Tally
+from torch_plr._stats.mixtures.runs import CODES, STRUCTURES, Cell
+from torch_plr._stats.mixtures.together import MixtureRows, Together
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL
-from torch_plr._stats.models.structures import named
-from torch_plr._stats.optimize.problem import Budget, Solution, concatenated, joined, select
-from torch_plr._stats.search.base import Evaluations, Search, SumsOf
+from torch_plr._stats.models.structures import Structure
+from torch_plr._stats.optimize.problem import Budget, Solution, Status, concatenated, joined, select
+from torch_plr._stats.search.base import Evaluations, Search, SumsOf, as_start
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.search.settings import Settings
-from torch_plr._stats.tolerances import NEAR, ROUGH, SAME_LOSS
+from torch_plr._stats.tolerances import ROUGH, SAME_LOSS
 
-THOROUGH = Effort(
-    n_partitions=36, n_short_steps=17, n_long_runs=10, n_long_steps=60, n_rounds=3, n_maxima=4
-)
-LIGHT = Effort(
-    N_FIRST_PARTITIONS, n_short_steps=3, n_long_runs=4, n_long_steps=8, n_rounds=0, n_maxima=1
-)
-# In a table, this many models with the smallest BIC get the thorough search.
-_N_CONTENDERS = 4
-# Where a subsample stands for many rows, this many of its maxima go on to all of them.
-_N_MAXIMA_ON_MANY_ROWS = 2
 _SCREENING = Budget(ROUGH, 40)
-_MOST_STEPS_ON_ALL_ROWS = 20
-_EXACT_ROTATION = Budget(NEAR / 10, 2000)
+_contains = cache(Structure.contains)  # A table asks this thousands of times.
 
 
 class CollapseError(ValueError):
@@ -42,11 +33,9 @@ class CollapseError(ValueError):
 
 
 class MixtureSearch(Search):
-    """The search for mixtures of one data set, in which models share their work.
+    """The search for the `models` of one data set, which are listed with smaller ones first.
 
-    `moments` are those of all the rows as one group, of which there are `n_rows`. Starts are sought
-    on the `subsamples`, one for each number of groups. `found` holds only sound maxima, best first,
-    and `tallies` counts their starts.
+    `moments` are those of all the rows as one group. `found` holds only sound maxima, best first.
     """
 
     most_evaluations = 400
@@ -57,241 +46,187 @@ class MixtureSearch(Search):
         sums_of: SumsOf,
         settings: Settings,
         evaluations: Evaluations,
-        subsamples: dict[int, Rows],
-        n_rows: int,
+        models: Sequence[Model],
+        rows: MixtureRows,
         seed: int,
     ) -> None:
         super().__init__(moments, sums_of, settings, evaluations)
-        self.tallies: dict[Hashable, Tally] = {}
-        self._rows, self._n_rows, self._seed = subsamples, n_rows, seed
-        self._subsamples: dict[int, Subsample] = {}
-        self._searched: dict[int, dict[Hashable, Model]] = {}  # By number of groups.
-        self._efforts: dict[Hashable, list[Effort]] = {}
-        self._full_effort = THOROUGH
-        if settings.n_starts == 1:
-            self._full_effort = THOROUGH._replace(n_partitions=1, n_rounds=0, n_maxima=1)
-        elif settings.n_starts is not None:
-            self._full_effort = THOROUGH._replace(n_partitions=settings.n_starts)
+        self._asked, self._is_whole, self._is_table = models, rows.is_whole, len(models) > 1
+        self._together = Together(self, rows, seed)
+        self._degeneracy = self._together.degeneracy
+        self._searched: list[Model] = []
+        self._troubles: dict[Hashable, str | None] = {}
+
+    def search(self, finishes: bool, on_models: Callable[[int], object]) -> None:
+        """Find every model's maxima. Unless it `finishes` them, they stop a little short."""
+        cells = list(dict.fromkeys(map(_cell, self._asked)))
+        others = [model for model in self._asked if not model.family._is_normal]
+        normal = self._together.normal_ends(cells, are_starts=bool(others))
+        doubtful = [
+            _cell(m) for m in others if not m.family._has_light_tails or _cell(m) not in normal
+        ]
+        robust = self._together.robust_ends(list(dict.fromkeys(doubtful))) if doubtful else {}
+
+        asked = {model.key() for model in self._asked}
+        normals = [
+            Model(NORMAL, STRUCTURES[code], k)
+            for code, k in sorted({*cells, *normal}, key=_nested_first)
+        ]
+        for model in [*normals, *others]:
+            ends = [each[_cell(model)] for each in (normal, robust) if _cell(model) in each]
+            if model.family._is_normal:
+                maxima = normal.get(_cell(model), _NONE)
+                is_short = _cell(model) in cells and bool((maxima.status != Status.CONVERGED).any())
+                if is_short and (maxima.size > 1 or self._is_table):
+                    maxima = self._sound(model, self.approach(model, maxima.state))
+            else:
+                maxima = self._in_its_family(model, ends) if ends else _NONE
+            self.found[model.key()] = maxima
+            self._settle(model, finishes and model.key() in asked)
+            on_models(model.key() in asked)
+
+    def begin_at(self, start: Fitted) -> None:
+        """In place of a search, finish the one model from this `start`."""
+        (model,) = self._asked
+        self.tally(model).n_starts += 1
+        near = self.approach(model, _start_from_fit(start.estimate, model))
+        self.found[model.key()] = self._sound(model, near)
+        self._settle(model, finishes=True)
 
     def run(self, model: Model, start: Fitted | None = None) -> Fitted:
-        """Search the model, unless that is done or there is a `start`, and finish its best fit."""
-        n_evaluations_before, key = self.evaluations.total, model.key()
-        if start is not None:
-            self.tallies[key] = Tally(n_starts=1)
-            near = self.approach(model, nesting.start_from_fit(start.estimate, model))
-            self.found[key] = self._sound(model, near)
-        elif key not in self.found:
-            self._search(model, self._full_effort)
+        """Take a model that `search` has left a little short to the tolerance."""
+        key, rough = model.key(), self.found[model.key()]
+        if key not in self._troubles:
+            self._settle(model, finishes=True)
+        if self.found[key].size == 0:
+            self.found[key], self._troubles[key] = rough, diagnosis.COLLAPSING
+        return self.fitted(model)
 
-        self.found[key], trouble = self._finish_best(model)
-        if (bound := self._better_nested_fit(model)) is not None:
-            self.found[key], trouble = joined([bound, self.found[key]]), diagnosis.AT_A_NESTED_FIT
-
-        tally, subsample = self.tallies[key], self._subsample(model.k)
-        fitted = self.report(model, self.found[key], 0, trouble, n_evaluations_before)
-        rivals = [each for each in self._nested(model) if each.model.k == model.k]
-        loss = float(self.found[key].loss[0])
+    def fitted(self, model: Model) -> Fitted:
+        """Report the model's best maximum as it stands, with any caveats."""
+        maxima, tally = self.found[model.key()], self.tally(model)
+        if maxima.size == 0:
+            raise CollapseError(diagnosis.why_all_collapsed(model, self._degeneracy))
+        fitted = self.report(model, maxima, 0, self._troubles.get(model.key()), before=0)
+        rivals = [
+            (each, self.found[each.key()]) for each in self._nested(model) if each.k == model.k
+        ]
+        rows, loss = self._together.partitioner, float(maxima.loss[0])
         notes, warnings = diagnosis.caveats(
-            model, loss, rivals, tally, subsample, self.settings.shrinkage, self.moments.columns
+            model, fitted, loss, rivals, tally, rows, self._degeneracy
         )
-        return fitted._replace(n_distinct_starts=tally.n_distinct, notes=notes, warnings=warnings)
+        # Starts can be said to agree only if several were followed on all the rows.
+        are_compared = self._is_whole and not self._is_table and self.settings.n_starts != 1
+        n_distinct = tally.n_starts if are_compared and model.k > 1 else 1
+        return fitted._replace(n_distinct_starts=n_distinct, notes=notes, warnings=warnings)
 
-    def survey(self, models: Sequence[Model], on_models: Callable[[int], object]) -> None:
-        """Search a table of models, smaller ones first: all lightly, and the contenders in full."""
-        begins_lightly = self.settings.n_starts is None and len(models) > _N_CONTENDERS
-        for model in models:
-            self._search(model, LIGHT if begins_lightly else self._full_effort)
-            on_models(1)
-        while waiting := self._contenders_searched_lightly(models):
-            self._search(waiting[0], self._full_effort)
-        for model in models:  # A nested model may have risen since.
-            self._restart_from_nested(model)
+    def tally(self, model: Model) -> Tally:
+        return self._together.tallies[_cell(model)]
 
     def shrinkage_targets(self, model: Model) -> Tensor:
-        return self._subsample(model.k).shrinkage_targets
+        return self._together.partitioner.shrinkage_targets(model.k)
 
-    # The search of one model.
-
-    def _search(self, model: Model, effort: Effort) -> None:
-        """Add to the model's maxima what a search with this effort finds."""
-        key = model.key()
-        efforts = self._efforts.setdefault(key, [])
-        if effort in efforts or self._full_effort in efforts:
-            return
-        efforts.append(effort)
-        self.tallies.setdefault(key, Tally())
-        if model.family._is_normal:
-            starts = self._starts_by_em(model, effort)
-        else:
-            starts = self._starts_from_normal(model, effort)
-        self._keep(model, self._maximise(model, starts, effort))
-        self._restart_from_nested(model)
-        if self.found[key].size == 0 and (tied := self._more_tied(model)) is not None:
-            # Every start has collapsed. A lesser maximum of that model may have no small group.
-            self._search(tied, effort)
-            self._restart_from_nested(model)
-
-    def _starts_by_em(self, model: Model, effort: Effort) -> Estimate:
-        """Return the best ends of EM for a normal model."""
-        subsample, tally = self._subsample(model.k), self.tallies[model.key()]
-        if subsample.is_large and self.settings.n_starts is None:
-            plain = plain_fit(subsample, model.structure)
-            if plain is not None:
-                tally.n_starts += N_FIRST_PARTITIONS
-                return plain.state
-        self._search_more_tied(model, effort)  # Its fit comes back among the neighbours.
-        hints = nesting.hints_from(self._neighbours(model))
-        ends = explore(subsample, model.structure, hints, effort, tally)
-        return select(ends.state, slice(effort.n_maxima))
-
-    def _starts_from_normal(self, model: Model, effort: Effort) -> Estimate:
-        """Return the normal maxima and, for a family with heavy tails, those of EM under a t."""
-        normal, tally = model._replace(family=NORMAL), self.tallies[model.key()]
-        self._search(normal, effort)
-        tally.take_over(self.tallies[normal.key()])
-        ends = self.found[normal.key()].select(slice(THOROUGH.n_maxima))
-        # Under a t, no group need be spent on the outliers.
-        if ends.size == 0 or not model.family._has_light_tails:
-            brief = LIGHT._replace(n_partitions=effort.n_partitions)
-            subsample = self._subsample(model.k)
-            robust = explore(subsample, model.structure, [], brief, tally, is_robust=True)
-            ends = joined([ends, robust.select(slice(self._full_effort.n_maxima))])
-        d = self.moments.d
-        mild_kurtosis = ends.loss.new_full((model.k,), 0.1 * d * (d + 2))
-        shape_parameters = model.family.starting_shapes(mild_kurtosis, d)
-        starts = [ends.state._replace(shape_parameters=shape_parameters.expand(ends.size, -1, -1))]
-        if (tied := self._search_more_tied(model, effort)) is not None:
-            starts.append(nesting.start_from_fit(tied, model))
-        return concatenated(starts)
-
-    def _search_more_tied(self, model: Model, effort: Effort) -> Estimate | None:
-        """Search the model with more of its matrices tied, and return any best fit.
-
-        That search has no rounds of new starts, and begins in turn with a model that is tied more.
-        Its fit is one more start. Its groups may also be smaller than this model's can be, so it
-        shows a far cluster that this one would miss in silence.
-        """
-        tied = self._more_tied(model)
-        if tied is None:
-            return None
-        self._search(tied, effort._replace(n_rounds=0, n_maxima=1))
-        maxima = self.found[tied.key()]
-        return maxima.state.member(0, tied.structure) if maxima.size else None
-
-    def _maximise(self, model: Model, starts: Estimate, effort: Effort) -> Solution:
-        """Take the best `starts` to their maxima on all the rows, and return the sound ones."""
-        subsample, n_maxima = self._subsample(model.k), effort.n_maxima
-        if subsample.is_thinned:
-            n_maxima = min(n_maxima, _N_MAXIMA_ON_MANY_ROWS)
-        if len(starts.means) > n_maxima:  # Rank them by a rough fit to the subsample.
-            problem = self.problem(model, likelihood=subsample.likelihood(model.family))
-            screened = problem.solve_from(
-                starts, _SCREENING._replace(on_evaluations=self.evaluations.add)
-            )
-            starts = select(self._sound(model, screened).state, slice(n_maxima))
-        if len(starts.means) == 0:
-            return Solution.at(starts, starts.means.new_empty(0))
-        if model.family._is_normal and subsample.is_large:
-            near = self._after_em_on_all_rows(model, starts)
-            if self.settings.n_starts == 1:  # There is nothing to rank it against.
-                return self._sound(model, near)
-            starts = near.state
-        return self._sound(model, self.approach(model, starts))
-
-    def _after_em_on_all_rows(self, model: Model, starts: Estimate) -> Solution:
-        """Bring normal starts within about a standard error of their maxima, by EM.
-
-        For groups that are well apart one step is exact, where L-BFGS would take many passes.
-        """
-        structure, n_rows = model.structure, self.moments.sizes[0]
-        em = EM(
-            structure,
-            GeneralEStep(self.likelihood(model), starts.means.new_empty(0)),
-            self._subsample(model.k).degeneracy,
-            self.evaluations.add,
-            least_gain=structure.n_parameters(model.k, self.moments.d) / 2,
-            least_move=math.sqrt(n_rows / model.k) / 10,
+    def _in_its_family(self, model: Model, ends: list[Solution]) -> Solution:
+        """Take the `ends` of EM, under the normal and perhaps a t, near to the model's maxima."""
+        normal = model._replace(family=NORMAL)
+        simpler = [] if self._is_table else [m for m in self._nested(normal) if self._is_whole]
+        fits = [self.found[each.key()].state.member(0, each.structure) for each in simpler]
+        starts = concatenated(
+            [*(e.state for e in ends), *(_start_from_fit(f, normal) for f in fits)]
         )
-        runs = em.proceed(em.begin_at(starts), _MOST_STEPS_ON_ALL_ROWS)
-        statistics = with_better_axes(structure, runs.state, _EXACT_ROTATION)
-        return runs._replace(state=as_estimates(structure, statistics))
+        d = self.moments.d
+        mild_kurtosis = starts.means.new_full((model.k,), 0.1 * d * (d + 2))
+        shapes = model.family.starting_shapes(mild_kurtosis, d).expand(len(starts.means), -1, -1)
+        starts = starts._replace(shape_parameters=shapes)
+        if len(ends) > 1 and not self._is_whole:  # Drop the worst, by a fit to the subsample.
+            some = self._together.likelihood(model.family, model.k, self._together.partitioner.rows)
+            budget = _SCREENING._replace(on_evaluations=self.evaluations.add)
+            screened = self.problem(model, likelihood=some).solve_from(starts, budget)
+            starts = select(self._sound(model, screened).state, slice(len(starts.means) - 1))
+        return self._sound(model, self.approach(model, starts)) if len(starts.means) else _NONE
 
-    def _finish_best(self, model: Model) -> tuple[Solution, str | None]:
-        """Take the best maximum to the tolerance or, if it then collapses, the next best.
-
-        Returns:
-            The maxima with that one first, and the reason if it did not converge.
-        """
-        maxima = self.found[model.key()]
-        for index in range(maxima.size):
-            best, trouble = self.finish(model, maxima.select(slice(index, index + 1)))
-            if self._sound(model, best).size:
-                return joined([best, maxima.select(slice(index + 1, None))]), trouble
-        raise CollapseError(diagnosis.why_all_collapsed(model, self._subsample(model.k).degeneracy))
+    def _settle(self, model: Model, finishes: bool) -> None:
+        """Make sure that the model ends no lower than those nested in it, and perhaps finish it."""
+        key, maxima = model.key(), self.found[model.key()]
+        if (bound := self._better_nested_fit(model, maxima)) is not None:
+            self.tally(model).n_starts += 1
+            again = self._sound(model, self.approach(model, bound.state))
+            maxima = joined([maxima, again]).distinct() if maxima.size else again
+        is_doubtful = maxima.size and maxima.status[0] != Status.CONVERGED and self._is_table
+        while (finishes or is_doubtful) and maxima.size:
+            best, self._troubles[key] = self.finish(model, maxima.select(slice(1)))
+            maxima = maxima.select(slice(1, None))
+            if self._sound(model, best).size:  # If it has collapsed, the next best is tried.
+                maxima = joined([best, maxima])
+                break
+        if (bound := self._better_nested_fit(model, maxima)) is not None:
+            maxima = joined([bound, maxima]) if maxima.size else bound
+            self._troubles[key] = diagnosis.AT_A_NESTED_FIT
+        self.found[key] = maxima
+        self._searched.append(model)
 
     def _sound(self, model: Model, solutions: Solution) -> Solution:
         """Return the distinct solutions that have not collapsed, best first."""
-        status = self._subsample(model.k).degeneracy.status_of(model.structure, solutions.state)
-        solutions = solutions._replace(status=solutions.status.maximum(status))
-        return self.tallies[model.key()].sound(solutions, SAME_LOSS)
+        statuses = self._degeneracy.status_of(model.structure, solutions.state)
+        solutions = solutions._replace(status=solutions.status.maximum(statuses))
+        for status in solutions.status.tolist():
+            self.tally(model).count(status)
+        return solutions.distinct()
 
-    def _keep(self, model: Model, maxima: Solution) -> None:
-        key = model.key()
-        if key in self.found:
-            maxima = joined([self.found[key], maxima]).distinct()
-        self.found[key] = maxima
-        self._searched.setdefault(model.k, {})[key] = model
-
-    def _subsample(self, k: int) -> Subsample:
-        if k not in self._subsamples:
-            rows, shrinkage = self._rows[k], self.settings.shrinkage
-            is_thinned = rows.size < self._n_rows
-            self._subsamples[k] = Subsample(
-                rows, k, self.moments, is_thinned, shrinkage, self._seed, self.evaluations.add
+    def _nested(self, model: Model) -> Iterator[Model]:
+        """Yield the special cases that have a maximum, with as many groups or one fewer."""
+        for other in self._searched:
+            is_in_family = other.family is model.family or (
+                other.family._is_normal and model.family.contains_normal
             )
-        return self._subsamples[k]
+            if (
+                model.k - 1 <= other.k <= model.k
+                and is_in_family
+                and _contains(model.structure, other.structure, self.moments.d)
+                and other.key() != model.key()
+                and self.found[other.key()].size
+            ):
+                yield other
 
-    # Other models.
+    def _better_nested_fit(self, model: Model, maxima: Solution) -> Solution | None:
+        """Return the best nested fit that beats the model's own `maxima`, restated for the model.
 
-    def _more_tied(self, model: Model) -> Model | None:
-        """Tie the groups' shapes and orientations or, if those are tied already, their volumes.
-
-        Returns:
-            That model, or None if nothing is left to tie or there is to be only one start.
+        A fit is passed over if it has a group that is too small for the model's structure.
         """
-        code = model.structure.code
-        if "V" not in code or self.settings.n_starts == 1:
-            return None
-        volume, others = code[0], code[1:]
-        tied = volume + others.replace("V", "E") if "V" in others else "E" + others
-        return model._replace(structure=named(tied))
+        loss_to_beat = float(maxima.loss[0]) - SAME_LOSS if maxima.size else math.inf
+        candidates = [
+            (loss, index, other)
+            for other in self._nested(model)
+            for index, loss in enumerate(self.found[other.key()].loss.tolist())
+            if loss < loss_to_beat
+        ]
+        for loss, index, other in sorted(candidates, key=lambda candidate: candidate[0]):
+            fit = self.found[other.key()].state.member(index, other.structure)
+            start = _start_from_fit(fit, model)
+            if self._degeneracy.status_of(model.structure, start) == Status.CONVERGED:
+                return Solution.at(start, start.means.new_tensor([loss]))
+        return None
 
-    def _neighbours(self, model: Model) -> list[nesting.Neighbour]:
-        searched = list(self._searched.get(model.k, {}).values())
-        return nesting.neighbours_of(model, searched, self.found)
 
-    def _nested(self, model: Model) -> list[nesting.Neighbour]:
-        neighbours = self._neighbours(model)
-        return [each for each in neighbours if nesting.is_nested(each.model, model, self.moments.d)]
+_NONE = Solution.at(Estimate(*torch.empty(5, 0, device="cpu")), torch.empty(0, device="cpu"))
 
-    def _better_nested_fit(self, model: Model) -> Solution | None:
-        maxima, degeneracy = self.found[model.key()], self._subsample(model.k).degeneracy
-        return nesting.better_nested_fit(model, maxima, self._nested(model), degeneracy)
 
-    def _restart_from_nested(self, model: Model) -> None:
-        """If a nested model has a better fit, search from that too."""
-        if (bound := self._better_nested_fit(model)) is not None:
-            self.tallies[model.key()].n_starts += 1
-            self._keep(model, self._sound(model, self.approach(model, bound.state)))
+def _cell(model: Model) -> Cell:
+    return CODES.index(model.structure.code), model.k
 
-    def _contenders_searched_lightly(self, models: Sequence[Model]) -> list[Model]:
-        contenders = sorted(models, key=self._bic)[:_N_CONTENDERS]
-        return [each for each in contenders if self._full_effort not in self._efforts[each.key()]]
 
-    def _bic(self, model: Model) -> float:
-        maxima, k, d = self.found[model.key()], model.k, self.moments.d
-        if maxima.size == 0:
-            return math.inf
-        return 2 * float(maxima.loss[0]) + model.n_parameters(k, d) * math.log(
-            self.moments.sizes[0]
-        )
+def _nested_first(cell: Cell) -> tuple[int, ...]:
+    return cell[1], sum("IEV".index(letter) for letter in CODES[cell[0]]), cell[0]
+
+
+def _start_from_fit(estimate: Estimate, model: Model) -> Estimate:
+    """Turn the fit of another model into a starting point for `model`, as a batch of one.
+
+    If `model` has one more group, the largest is split into equal halves, which keeps the density.
+    """
+    k = len(estimate.means)
+    if k < model.k:
+        largest = int(estimate.log_proportions.argmax())
+        estimate = estimate.of_groups([*range(k), largest])
+        estimate.log_proportions[[largest, k]] -= math.log(2)
+    return as_start(estimate, model, estimate.proportions())

@@ -10,7 +10,7 @@ from torch_plr._stats.data.diagonal import is_diagonal
 from torch_plr._stats.data.rows import Rows, weighted_sum
 from torch_plr._stats.data.sample import Sample, whole_if_possible
 from torch_plr._stats.mixtures.data import MixtureData
-from torch_plr._stats.mixtures.exploring import Tally
+from torch_plr._stats.mixtures.em import Tally
 from torch_plr._stats.models.estimate import Estimate, in_standard_form
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.likelihood import log_densities, posterior

@@ -1,0 +1,145 @@
+"""The starts of EM: from k-means, from other models' runs, and around a model's own.
+
+Each function yields a few runs at a time, which bounds the memory.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_plr._stats.data.diagonal import is_diagonal
+from torch_plr._stats.mixtures.em import EM
+from torch_plr._stats.mixtures.m_step import DIAGONAL, SHARED_AXES, maximise
+from torch_plr._stats.mixtures.partitions import N_FIRST_PARTITIONS, Partitioner
+from torch_plr._stats.mixtures.plans import Plan
+from torch_plr._stats.mixtures.runs import Cell, Runs, State, join
+from torch_plr._stats.models.estimate import eigenvectors
+
+_MOST_ENTRIES = 2**21  # In any one tensor, roughly.
+
+
+class Subsample(NamedTuple):
+    """Weighted rows that stand for all, with the means to make starts and run EM on them."""
+
+    partitioner: Partitioner
+    em: EM
+    generator: torch.Generator
+
+
+def in_batches(starts: Iterable[Runs]) -> Iterator[Runs]:
+    waiting: list[Runs] = []
+    for runs in (each for each in starts if each.size):
+        waiting.append(runs)
+        if sum(each.state.covariances.numel() for each in waiting) > _MOST_ENTRIES / 4:
+            yield join(waiting)
+            waiting = []
+    if waiting:
+        yield join(waiting)
+
+
+def from_k_means(rows: Subsample, cells: Sequence[Cell], count: int) -> Iterator[Runs]:
+    for k in dict.fromkeys(k for _, k in cells):
+        step = max(3, _MOST_ENTRIES // (k * len(rows.partitioner.weights)))
+        if count <= N_FIRST_PARTITIONS or k == 1:
+            batches: Iterable[Tensor] = [rows.partitioner.first_partitions(k)[0][:count]]
+        else:
+            sizes = (min(step, count - done) for done in range(0, count, step))
+            batches = map(partial(rows.partitioner.k_means, k, generator=rows.generator), sizes)
+        for labels in batches:
+            runs = from_partitions(rows, labels, k, np.full(len(labels), SHARED_AXES[0]))
+            for code in (code for code, size in cells if size == k):
+                yield runs._replace(codes=np.full(runs.size, code))
+
+
+def from_neighbours(
+    rows: Subsample, leaders: Runs, news: Runs, cells: Sequence[Cell]
+) -> Iterator[Runs]:
+    """Lend the `news` among the leaders to other structures, dissolve their groups, and split."""
+    yield from lent(news, cells)
+    shrinking = news.take([(code, k - 1) in cells for code, k in news.cells()])
+    for runs, log_joint in with_log_joints(rows, shrinking):
+        labels = rows.partitioner.dissolved(log_joint, 2)
+        yield _children(rows, runs, labels, log_joint.shape[1] - 1)
+    growing = leaders.take([(code, k + 1) in cells for code, k in leaders.cells()])
+    for runs, log_joint in with_log_joints(rows, growing):
+        k, labels = log_joint.shape[1], log_joint.max(1).indices
+        yield _children(rows, runs, rows.partitioner.splits(labels, k, rows.generator), k + 1)
+
+
+def lent(leaders: Runs, cells: Sequence[Cell]) -> Iterator[Runs]:
+    """Start the `cells` from the statistics of the `leaders` with as many groups."""
+    if len({code for code, _ in [*cells, *leaders.cells()]}) > 1 and leaders.size:
+        lent, own_cells = _with_axes_to_lend(leaders), leaders.cells()
+        for code in dict.fromkeys(code for code, _ in cells):
+            some = lent.take([own != code and (code, k) in cells for own, k in own_cells])
+            yield some._replace(codes=np.full(some.size, code))
+
+
+def around(rows: Subsample, parents: Runs, plan: Plan) -> Iterator[Runs]:
+    """Dissolve one group of each parent and split another, or redraw each row's group."""
+    partitioner, generator = rows.partitioner, rows.generator
+    for runs, log_joint in with_log_joints(rows, parents):
+        k, n = log_joint.shape[1:]
+        if k > partitioner.n_labels:
+            fewer = partitioner.dissolved(log_joint, plan.n_dissolved).flatten(0, 1)
+            labels = partitioner.splits(fewer, k - 1, generator)
+            yield _children(rows, runs, labels.view(runs.size, -1, n), k)
+        if plan.n_redraws:
+            labels = partitioner.redrawn(log_joint, plan.n_redraws, generator)
+            yield _children(rows, runs, labels, k)
+
+
+def with_log_joints(rows: Subsample, runs: Runs) -> Iterator[tuple[Runs, Tensor]]:
+    """Yield a few runs of one k at a time, with each row's log-density in each of their groups."""
+    (d, n), n_rows = rows.partitioner.x.shape, rows.em.degeneracy.n_rows
+    for k in np.unique(runs.k).tolist():
+        index = (runs.k == k).nonzero()[0]
+        for_children = max(8 * n * (k + d), k * k * runs.state.covariances[0].numel())
+        step = max(1, _MOST_ENTRIES // for_children)
+        for first in range(0, len(index), step):
+            some = runs.take(index[first : first + step])
+            groups, _ = maximise(some.layout(), some.state, n_rows)
+            yield some, rows.em.e_step.log_joint(groups, k)
+
+
+def _children(rows: Subsample, parents: Runs, labels: Tensor, k: int) -> Runs:
+    """Start from partitions, (parents, count, n), with each parent's structure and axes."""
+    count = labels.shape[1]
+    axes = parents.state.axes.repeat_interleave(count, 0)
+    return from_partitions(rows, labels.flatten(0, 1), k, parents.codes.repeat(count), axes)
+
+
+def from_partitions(
+    rows: Subsample, labels: Tensor, k: int, codes: np.ndarray, axes: Tensor | None = None
+) -> Runs:
+    """Without `axes`, runs take the pooled eigenvectors twice, and then each group's, by turns."""
+    counts, means, covariances = rows.em.e_step.of_partitions(labels, k)
+    rows.em.on_evaluations(size := len(labels))
+    if axes is None:
+        axes = covariances[::k]
+        if codes[0] in SHARED_AXES and not is_diagonal(covariances):
+            own = covariances.unflatten(0, (size, k))
+            pooled = (own * counts.view(size, k, 1, 1)).sum(1, keepdim=True)
+            turns = torch.arange(size, device=counts.device)
+            axes = eigenvectors(torch.cat([pooled, pooled, own], 1)[turns, turns % (k + 2)])
+    state = State(counts, means, covariances, torch.ones_like(counts), axes)
+    return Runs(codes, np.full(size, k), np.full(size, np.inf), np.zeros(size, bool), state)
+
+
+def _with_axes_to_lend(runs: Runs) -> Runs:
+    """Give each run the axes from which EVE and VVE would begin no lower than it is."""
+    counts, _, covariances, volumes, axes = runs.state
+    if is_diagonal(covariances):
+        return runs
+    layout = runs.layout()
+    pooled = layout.total(covariances * (counts / volumes)[:, None, None])
+    codes = layout.on_device(runs.codes)[:, None, None]
+    identity = torch.eye(axes.shape[-1], dtype=axes.dtype, device=axes.device)
+    axes = axes.where(codes < SHARED_AXES.stop, eigenvectors(pooled))
+    return runs._replace(
+        state=runs.state._replace(axes=identity.where(codes < DIAGONAL.stop, axes))
+    )
