@@ -42,6 +42,36 @@ def against_scikit_learn(options: Namespace) -> None:
         print_row(name, *medians, figure(ratio(times, "peer", "ours")), f"{gain:.2f}")
 
 
+def equal_groups(n: int, d: int, seed: int, k: int = 7) -> tuple[np.ndarray, np.ndarray]:
+    """Draw rows and labels of overlapping groups with one matrix, about 3.5 deviations apart."""
+    random, shares = np.random.default_rng(seed), np.linspace(1, 3, k)
+    labels = random.choice(k, n, p=shares / shares.sum())
+    whitened = 3.5 / (2 * d) ** 0.5 * random.normal(size=(k, d))[labels] + random.normal(
+        size=(n, d)
+    )
+    return whitened @ (np.eye(d) + random.normal(size=(d, d)) / (2 * d**0.5)), labels
+
+
+def equal_matrices(options: Namespace) -> None:
+    print_header("7 equal groups", "seconds", "ratio to one start", "log-likelihood above its")
+    for n, d in [(5000, 20), (100_000, 30)]:
+        rows = []
+        for seed in range(5):
+            x, peer = equal_groups(n, d, seed)[0], GaussianMixture(7, covariance_type="tied")
+            peer.set_params(random_state=seed)
+            ours = partial(
+                fit_mixture, x, 7, family="normal", structure="equal", device=options.device
+            )
+            times = race({"ours": ours, "peer": partial(peer.fit, x)}, options.device, 3)
+            gain = ours().log_likelihood - peer.score(x) * n
+            rows.append((statistics.median(times["ours"]), ratio(times, "peer", "ours"), gain))
+        cells = (
+            f"{figure(np.median(c))} ({figure(min(c))} to {figure(max(c))})"
+            for c in zip(*rows, strict=True)
+        )
+        print_row(f"{n:,} x {d}", *cells)
+
+
 def separate_clusters(options: Namespace) -> None:
     print_header("2,000 rows, 5 groups: d", "structure", "seconds", "ratio to n_init=10")
     for d in (50, 100):
@@ -142,7 +172,15 @@ def other_data(options: Namespace) -> None:
 
 
 def main() -> None:
-    parts = against_scikit_learn, separate_clusters, growth, defaults, seeds, other_data
+    parts = (
+        against_scikit_learn,
+        equal_matrices,
+        separate_clusters,
+        growth,
+        defaults,
+        seeds,
+        other_data,
+    )
     sections = {f.__name__: f for f in parts}
     options = make_parser(__doc__, sections).parse_args()
     for name in options.only:

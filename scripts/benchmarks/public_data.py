@@ -61,6 +61,13 @@ def public_data() -> dict[str, DataSet]:
     return found
 
 
+def larger_data() -> dict[str, np.ndarray]:
+    """Return R's 1,000 earthquakes and mclust's 9,083 cells, if R has them."""
+    programs = {"quakes": "out <- quakes", "GvHD": "data(GvHD, package='mclust'); out <- GvHD.pos"}
+    found = {name: run_r(program) for name, program in programs.items()}
+    return {name: x for name, x in found.items() if x is not None}
+
+
 def mclust_log_likelihoods(x: np.ndarray, counts: range, codes: list[str]) -> np.ndarray | None:
     """Return mclust's default fits as (counts, codes), with NaN where it finds none."""
     names = ", ".join(f"'{code}'" for code in codes)
@@ -72,9 +79,9 @@ def mclust_log_likelihoods(x: np.ndarray, counts: range, codes: list[str]) -> np
 
 
 def mclust_table_seconds(x: np.ndarray) -> float | None:
-    """Time mclust's default table, after one that warms R up."""
+    """Time mclust's default table, after a small one that warms R up."""
     seconds = run_r(
-        "suppressMessages(library(mclust)); table <- mclustBIC(x, verbose=FALSE); "
+        "suppressMessages(library(mclust)); table <- mclustBIC(x[1:50,], verbose=FALSE); "
         "out <- system.time(mclustBIC(x, verbose=FALSE))[['elapsed']]",
         x,
     )

@@ -17,7 +17,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scripts.benchmarks.public_data import mclust_log_likelihoods, mclust_table_seconds, public_data
+from scripts.benchmarks.public_data import (
+    larger_data,
+    mclust_log_likelihoods,
+    mclust_table_seconds,
+    public_data,
+)
 from scripts.timing import figure, make_parser, print_header, print_row, seconds
 
 CODES = [
@@ -155,12 +160,13 @@ def rare_groups(options: Namespace) -> None:
 def tables(options: Namespace) -> None:
     title = "14 structures, 1 to 9 groups"
     print_header(title, "search", "seconds", "times mclust's", "models above its", "below", "BIC")
-    for name in [name for name in ("iris", "crabs") if name in public_data()]:
-        x = public_data()[name].x
+    small = [name for name in ("iris", "crabs", "banknote") if name in public_data()]
+    for name, x in ({name: public_data()[name].x for name in small} | larger_data()).items():
         runs = {
             label: partial(package.compare_mixtures, x, structures="all", device=options.device)
             for label, package in options.packages.items()
         }
+        runs = runs if len(x) < 1000 else {OURS: runs[OURS]}  # An old one may take minutes.
         times: dict[str, list[float]] = {label: [] for label in [*runs, "mclust"]}
         for _ in range(3):
             times["mclust"].append(mclust_table_seconds(x) or np.nan)
