@@ -254,6 +254,8 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         n_components: The number of groups, k.
         family: ``"leptokurtic"``, ``"normal"``, ``"student-t"``, or an instance of `Family`.
         structure: How the groups' scale matrices are related, as in `torch_plr.fit_mixture`.
+        noise: Whether to add uniform noise, or its volume, as in `torch_plr.fit_mixture`. Its rows
+            get the label -1, as in `DBSCAN`.
         beta_bound: The largest beta, ``"paper"`` or ``"unimodal"``, as in `torch_plr.fit`.
         shrinkage: The pull towards one sphere, below 1, as in `torch_plr.fit_mixture`.
         rank: The dimension of singular data, or ``"auto"``, as in `torch_plr.fit`.
@@ -264,7 +266,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
 
     Attributes:
         result_: The `MixtureResult` that `torch_plr.fit_mixture` returned.
-        weights_: The mixing proportions, (k,), in decreasing order.
+        weights_: The mixing proportions, (k,), in decreasing order. Any noise has the rest.
         means_: The groups' means, (k, d).
         components_: The shared components in rows, (shared components, d).
         converged_: Whether the search converged.
@@ -280,12 +282,15 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         [0.6, 0.4]
     """
 
+    noise: bool | float = False  # For an estimator that was pickled without it.
+
     def __init__(
         self,
         n_components: int = 1,
         *,
         family: str | Family = "leptokurtic",
         structure: str = "cpc",
+        noise: bool | float = False,
         beta_bound: Literal["paper", "unimodal"] = "paper",
         shrinkage: float = 0.0,
         rank: Rank = None,
@@ -296,6 +301,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
         self.n_components = n_components
         self.family = family
         self.structure = structure
+        self.noise = noise
         self.beta_bound = beta_bound
         self.shrinkage = shrinkage
         self.rank = rank
@@ -366,13 +372,14 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
             X: The rows, as an array or data frame of shape (n, d).
 
         Returns:
-            The groups' indices from 0, (n,).
+            The groups' indices from 0, or -1 for noise, (n,).
 
         Raises:
             NotFittedError: If the estimator has not been fitted.
             ValueError: If `X` does not match the training data.
         """
-        return self.predict_proba(X).argmax(1)
+        rows = _read(self, X)
+        return self.result_.predict(rows)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Compute each row's posterior probability of each group.
@@ -381,7 +388,7 @@ class CPCMixture(_TakingGaps, DensityMixin, BaseEstimator):
             X: The rows, as an array or data frame of shape (n, d).
 
         Returns:
-            The probabilities, (n, k).
+            The probabilities, (n, k). What they leave of 1 is that of noise.
 
         Raises:
             NotFittedError: If the estimator has not been fitted.

@@ -6,11 +6,11 @@ from itertools import product
 
 import numpy as np
 import pytest
+from memory import peak_tensor_bytes
 from pytest import approx
 from sklearn.datasets import load_iris, load_wine, make_blobs
 from torch.testing import assert_close
 
-from scripts.memory import peak_tensor_bytes
 from tests.studies import blobs, penguins
 from torch_plr import compare_mixtures, fit_mixture
 from torch_plr._stats.data.sample import read_sample
@@ -217,3 +217,14 @@ def test_an_extreme_row_costs_the_search_no_digits(distance):
     x = np.vstack([DATA["iris"], [5, 3, distance, 1]])
     result = fit_mixture(x, 4, family="normal", structure="equal")
     assert sorted(result.sizes) == [1, 49, 50, 51]
+
+
+@pytest.mark.parametrize("family", ["normal", "student-t"])
+def test_one_variable_has_only_equal_or_unequal_variances(family):
+    x = 7 * blobs([120, 80], 2)[0][:, :1] * np.repeat([1, 2], [120, 80])[:, None]
+    table = compare_mixtures(x, 2, families=family, structures="all")
+    for (_, _, code), listed in table.log_likelihood.items():
+        result = fit_mixture(x, 2, family=family, structure=code)
+        assert result.log_density(x).sum().item() == approx(result.log_likelihood)
+        twin = table.log_likelihood[2, family, code[0] + "II"]
+        assert [listed, result.log_likelihood] == approx([twin, twin], abs=0.01)

@@ -151,7 +151,7 @@ def test_printing_saving_and_pickling():
     result.save(buffer := io.BytesIO())
     for twin in (pickle.loads(pickle.dumps(result)), CPCResult.load(io.BytesIO(buffer.getvalue()))):
         assert (str(twin), twin.labels.tolist()) == (str(result), result.labels.tolist())
-    state = torch.load(io.BytesIO(buffer.getvalue()), weights_only=True) | {"version": 2}
+    state = torch.load(io.BytesIO(buffer.getvalue()), weights_only=True) | {"version": 3}
     torch.save(state, future := io.BytesIO())
     with pytest.raises(ValueError, match="Upgrade"):
         CPCResult.load(io.BytesIO(future.getvalue()))
@@ -263,6 +263,7 @@ def fits_of(rows, **options):
         fit_mixture(X[small], 2, groups=SOME[small], n_starts=3, **options),
         fit_mixture(X[small], 2, groups=NAMES[small], n_starts=1, **options),
         fit_mixture(LARGE[large], 2, family="normal", n_starts=1, **options),
+        fit_mixture(LARGE[large], 2, family="normal", noise=True, n_starts=1, **options),
         compare_mixtures(X[small], [1, 2], structures="equal", **options).fits[
             2, "normal", "equal"
         ],

@@ -10,7 +10,14 @@ import torch
 
 from torch_plr._stats.api.cooperation import raising_on_all
 from torch_plr._stats.api.mixture_driver import Outcome, fit_mixtures
-from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, refusal
+from torch_plr._stats.api.mixture_options import (
+    check_noise,
+    needs_covariances_of,
+    read_n_groups,
+    read_noise,
+    read_structure,
+    refusal,
+)
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.processes import Processes
@@ -20,7 +27,7 @@ from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
-from torch_plr._stats.models.requirements import check_sample, needs_covariances
+from torch_plr._stats.models.requirements import check_sample
 from torch_plr._stats.models.structures import CODES, Structure
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.table import Table
@@ -146,6 +153,7 @@ def compare_mixtures(
     families: str | Family | Iterable[str | Family] = ("normal",),
     structures: str | Iterable[str] = ("equal", "proportional", "cpc", "unrelated"),
     groups: Any = None,
+    noise: bool | float = False,
     beta_bound: Literal["paper", "unimodal"] = "paper",
     missing: Missing = "raise",
     weights: Any = None,
@@ -172,6 +180,8 @@ def compare_mixtures(
             except ``"partial"``. Pass ``"all"`` for mclust's fourteen.
         groups: Labels for some rows and None or NaN for the rest, or the name of such a column, as
             in `fit_mixture`.
+        noise: Whether to add uniform background noise to every model, or its volume, as in
+            `fit_mixture`.
         beta_bound: The leptokurtic family's largest beta, ``"paper"`` or ``"unimodal"``, as in
             `fit`.
         missing: What to do about missing values: ``"raise"``, ``"drop"`` or ``"marginalize"``, as
@@ -210,9 +220,12 @@ def compare_mixtures(
     processes = Processes(process_group)
     with raising_on_all(processes):
         check_seed(seed)
+        check_noise(noise)
         models = _read_models(n_groups, families, structures, beta_bound)
         settings = Settings(shrinkage, n_starts)
-    processes.check_same(models=list(models), beta_bound=beta_bound, seed=seed, settings=settings)
+    processes.check_same(
+        models=list(models), beta_bound=beta_bound, noise=noise, seed=seed, settings=settings
+    )
 
     tried = list(dict.fromkeys(model.structure for model in models.values()))
     sample = read_sample(
@@ -224,11 +237,16 @@ def compare_mixtures(
         processes=processes,
         rank=rank,
         is_pooled=True,
-        needs_covariances=partial(needs_covariances, tried, shrinkage),
+        needs_covariances=partial(needs_covariances_of, tried, shrinkage, noise),
     )
     data = MixtureData(sample)
     refusals = _refusals(data, models, shrinkage)
-    possible = {key: model for key, model in models.items() if key not in refusals}
+    background = read_noise(noise, data)
+    possible = {
+        key: model._replace(noise=background)
+        for key, model in models.items()
+        if key not in refusals
+    }
 
     outcomes: dict[Key, Outcome | str] = dict(refusals)
     if possible:

@@ -7,7 +7,14 @@ import torch
 
 from torch_plr._stats.api.cooperation import raising_on_all
 from torch_plr._stats.api.mixture_driver import fit_mixtures
-from torch_plr._stats.api.mixture_options import read_n_groups, read_structure, refusal
+from torch_plr._stats.api.mixture_options import (
+    check_noise,
+    needs_covariances_of,
+    read_n_groups,
+    read_noise,
+    read_structure,
+    refusal,
+)
 from torch_plr._stats.api.reporting import warn_of
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
@@ -18,7 +25,7 @@ from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
-from torch_plr._stats.models.requirements import check_sample, needs_covariances
+from torch_plr._stats.models.requirements import check_sample
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.search.fitted import Model
@@ -33,6 +40,7 @@ def fit_mixture(
     family: str | Family = "leptokurtic",
     structure: str = "cpc",
     groups: Any = None,
+    noise: bool | float = False,
     beta_bound: Literal["paper", "unimodal"] = "paper",
     missing: Missing = "raise",
     weights: Any = None,
@@ -65,6 +73,10 @@ def fit_mixture(
             except ``"partial"``.
         groups: Labels for some rows and None or NaN for the rest, or the name of such a column of
             `x`. By default no row is labelled. If every row is, the estimates are those of `fit`.
+        noise: Whether to add uniform background noise, whose rows get the label -1. Its density is
+            1 / V, for the smaller volume V of the rows' boxes along the columns and along their
+            principal axes, as in mclust. A number gives V instead. It counts as two parameters,
+            and cannot go with gaps that are marginalised.
         beta_bound: The leptokurtic family's largest beta, ``"paper"`` or ``"unimodal"``, as in
             `fit`.
         missing: What to do about missing values: ``"raise"``, ``"drop"`` or ``"marginalize"``, as
@@ -93,8 +105,8 @@ def fit_mixture(
     Returns:
         A `MixtureResult`, which is a `CPCResult` and can be read back by `CPCResult.load`. It adds
         ``proportions`` of shape (k,), ``labels`` with each fitted row's most probable group,
-        ``icl``, ``n_collapsed`` and ``predict(x)``. It offers no bootstrap, chi-square or
-        likelihood-ratio test.
+        ``icl``, ``n_collapsed``, ``noise_proportion`` and ``noise_probability(x)``. It offers no
+        bootstrap or chi-square.
 
     Raises:
         ValueError: If every start collapses, if an option is invalid, if the data cannot be read or
@@ -113,6 +125,7 @@ def fit_mixture(
     processes = Processes(process_group)
     with raising_on_all(processes):
         check_seed(seed)
+        check_noise(noise)
         k = read_n_groups(n_groups)
         model = Model(choose_family(family, beta_bound), read_structure(structure), k)
         settings = Settings(shrinkage, n_starts, tolerance, max_evaluations)
@@ -121,6 +134,7 @@ def fit_mixture(
         family=model.family.name,
         structure=model.structure,
         beta_bound=beta_bound,
+        noise=noise,
         seed=seed,
         settings=settings,
     )
@@ -134,12 +148,13 @@ def fit_mixture(
         processes=processes,
         rank=rank,
         is_pooled=True,
-        needs_covariances=partial(needs_covariances, [model.structure], shrinkage),
+        needs_covariances=partial(needs_covariances_of, [model.structure], shrinkage, noise),
     )
     data = MixtureData(sample)
     check_sample(model.structure, data.sample, shrinkage)
     if error := refusal(data, model, shrinkage):
         raise error
+    model = model._replace(noise=read_noise(noise, data))
 
     (outcome,) = fit_mixtures(data, [model], settings, seed, start, progress)
     if isinstance(outcome, CollapseError):

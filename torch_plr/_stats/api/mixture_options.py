@@ -1,12 +1,21 @@
 """Read and check the options that `fit_mixture` and `compare_mixtures` share."""
 
-from numbers import Integral
+import math
+import reprlib
+from collections.abc import Sequence
+from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
+from torch_plr._stats.data.reports import Counts
+from torch_plr._stats.data.singularity import is_regular
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import check_structure_name
+from torch_plr._stats.models.noise import NO_GAPS, NOISE_LABEL, Noise, noise_of
+from torch_plr._stats.models.requirements import needs_covariances
 from torch_plr._stats.models.structures import Structure, named
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.warning import listed
@@ -28,6 +37,48 @@ def read_n_groups(n_groups: Any) -> int:
             "and compare_mixtures tries several numbers."
         )
     return int(n_groups)
+
+
+def check_noise(noise: Any) -> None:
+    is_switch = isinstance(noise, bool | np.bool_)
+    if not (is_switch or (isinstance(noise, Real) and 0 < float(noise) < math.inf)):
+        raise ValueError(
+            f"Expected noise to be True, False or a finite volume above 0. Got "
+            f"{reprlib.repr(noise)}. It needs no guess at which rows are noise."
+        )
+
+
+def finds_volume(noise: Any) -> bool:
+    """Whether the volume is to come from the rows, which takes their covariances."""
+    return isinstance(noise, bool | np.bool_) and bool(noise)
+
+
+def read_noise(noise: Any, data: MixtureData) -> Noise | None:
+    """Turn the checked option into the noise of these rows. Collective."""
+    if not noise:
+        return None
+    moments = data.sample.moments
+    if not data.sample.is_complete:
+        raise ValueError(NO_GAPS)
+    if NOISE_LABEL in data.labels or data.is_labelled:
+        raise ValueError(
+            "Only rows without a label can be noise, and they then get the label -1. Mark rows "
+            "whose group is unknown with None or NaN, and give no row the label -1."
+        )
+    if finds_volume(noise) and not (data.sample.counts[0] > moments.d and is_regular(moments)):
+        raise ValueError(
+            "The rows lie in a subspace, so they enclose no volume for noise. Leave out constant "
+            'or collinear columns, pass rank="auto", or give the volume as noise=.'
+        )
+    return noise_of(data.sample, None if finds_volume(noise) else float(noise))
+
+
+def needs_covariances_of(
+    structures: Sequence[Structure], shrinkage: float, noise: Any, counts: Counts
+) -> bool:
+    """Tell `read_sample` whether the structures or the noise need more than variances."""
+    has_volume = finds_volume(noise) and sum(counts.rows) > counts.d
+    return needs_covariances(structures, shrinkage, counts) or has_volume
 
 
 def refusal(data: MixtureData, model: Model, shrinkage: float) -> ValueError | None:

@@ -8,6 +8,7 @@ from torch_plr._stats.data.moments import Moments, positions_of
 from torch_plr._stats.data.pairing import pairing
 from torch_plr._stats.models.choices import is_same_family
 from torch_plr._stats.models.estimate import Estimate
+from torch_plr._stats.models.noise import STARTING_SHARE
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.search.fitted import Fitted, Model
 from torch_plr._stats.warning import listed
@@ -52,6 +53,11 @@ def warm_start(
 
     if model.is_mixture:
         shares = earlier.moments.weights / earlier.moments.weights.sum()
+        if model.noise:
+            left = (
+                float(earlier.estimate.proportions().sum()) if earlier.noise else 1 - STARTING_SHARE
+            )
+            shares = left * shares
         log_proportions = shares[order].to(like).log().unsqueeze(-1)
     else:
         log_proportions = like.new_empty(moments.k, 0)

@@ -89,5 +89,5 @@ def _from_rows(fitted: Fitted, sample: Sample) -> StandardErrors:
     """Compute the errors on the leading process, while every process adds up its own rows."""
     return sample.processes.lead(
         partial(row_sums, sample.blocks, fitted.family),
-        lambda sums: by_observed_information(fitted, Likelihood(sums)),
+        lambda sums: by_observed_information(fitted, Likelihood(sums, noise=fitted.noise)),
     )

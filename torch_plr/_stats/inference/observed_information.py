@@ -76,8 +76,9 @@ class _Neighbourhood:
     def __init__(self, fitted: Fitted, likelihood: Likelihood) -> None:
         estimate = fitted.estimate
         self._fitted = fitted
+        total = fitted.total_weight if fitted.noise else None
         self._problem = EllipticalProblem(
-            fitted.family, fitted.structure, lambda _: likelihood, estimate.means
+            fitted.family, fitted.structure, lambda _: likelihood, estimate.means, False, total
         )
         self._origin = self._problem.parameters(as_batch([estimate]))
         self._scales = self._evaluate(self._origin).preconditioner[0].sqrt()

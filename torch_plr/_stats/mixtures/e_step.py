@@ -16,7 +16,9 @@ from torch_plr._stats.data.diagonal import as_dense, is_diagonal
 from torch_plr._stats.data.rows import Piece, Rows, weighted_sum
 from torch_plr._stats.mixtures.m_step import Groups
 from torch_plr._stats.mixtures.runs import Layout
+from torch_plr._stats.models.family import normal_log_density
 from torch_plr._stats.models.likelihood import Likelihood, posterior, weighted_moments, with_labels
+from torch_plr._stats.models.noise import Noise, noise_levels
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.models.whitening import whiten
 
@@ -42,7 +44,10 @@ class EStep(Protocol):
         """Return each run's negative log-likelihood, followed by the statistics."""
 
     def log_joint(self, groups: Groups, k: int) -> Tensor:
-        """Return the normal log(proportion x density), (runs, k, n), up to a term for each row."""
+        """Return the normal log(proportion x density), (runs, k, n).
+
+        With linear terms and no noise, it lacks a part that is the same in every group.
+        """
 
     def of_partitions(self, labels: Tensor, k: int) -> Statistics:
         """Return the statistics of partitions, (runs, n), of the rows into k groups."""
@@ -53,11 +58,12 @@ class NormalEStep:
 
     A normal log-density is linear in the `terms` of a row less the `centre`, and the moments are
     their weighted sums. Under equal matrices the quadratic term is the same in every group, and its
-    sum over the rows follows from their constant scatter. So a step then costs n k d.
+    sum over the rows follows from their constant scatter. So a step then costs n k d. Noise has no
+    such term, and so adds n d^2 for each run.
     """
 
-    def __init__(self, rows: Rows, centre: Tensor, terms: Terms) -> None:
-        self._rows, self._centre, self._terms = rows, centre, terms
+    def __init__(self, rows: Rows, centre: Tensor, terms: Terms, noise: Noise | None) -> None:
+        self._rows, self._centre, self._terms, self._noise = rows, centre, terms, noise
         d, device = len(centre), centre.device
         if terms == "products":
             self._pairs = torch.triu_indices(d, d, device=device)
@@ -84,37 +90,64 @@ class NormalEStep:
 
     def __call__(self, layout: Layout, groups: Groups) -> Sequence[Tensor]:
         most = _MOST_AT_ONCE // min(self._rows.size, 1024)
-        losses, sums = layout.by_blocks(self._block, [self._coefficients(groups)], most)
-        if self._terms == "linear":
+        tensors = [self._coefficients(groups)]
+        tensors += [groups.log_proportions, groups.whiteners] if self._noise else []
+        losses, sums, *scatters = layout.by_blocks(self._block, tensors, most)
+        if self._terms == "linear" and not self._noise:
             traces = groups.precisions.flatten(1) @ self._scatter.flatten()
             losses = losses + layout.total(traces) / layout.on_device(2 * layout.k)
-        return losses, *self._statistics(sums, layout.total, layout.spread)
+        return losses, *self._statistics(sums, layout.total, layout.spread, *scatters)
 
     def log_joint(self, groups: Groups, k: int) -> Tensor:
-        coefficients = self._coefficients(groups)
-        joint = torch.cat([coefficients @ piece.values for piece in self._pieces(1)], -1)
-        return with_labels(joint.unflatten(0, (-1, k)), self._rows.known)
+        coefficients, parts = self._coefficients(groups), []
+        for terms, *_ in self._pieces(1):
+            parts.append((coefficients @ terms).unflatten(0, (-1, k)))
+            if self._terms == "linear" and self._noise:
+                parts[-1] -= _half_squares(groups.whiteners[::k], terms).unsqueeze(1)
+        return with_labels(torch.cat(parts, -1), self._rows.known)
 
     def of_partitions(self, labels: Tensor, k: int) -> Statistics:
         sums, first = self._centre.new_zeros(len(labels) * k, self._width), 0
+        scatter = self._scatter.repeat(len(labels), 1, 1) if self._terms == "linear" else None
         for terms, weights, _, _ in self._pieces(len(sums)):
             own = labels[:, None, first : (first := first + terms.shape[-1])]
             members = terms.new_zeros(len(labels), k, own.shape[-1]).scatter_(1, own, 1)
-            sums.addmm_(members.flatten(0, 1), (terms if weights is None else terms * weights).mT)
+            weighted = terms if weights is None else terms * weights
+            sums.addmm_(members.flatten(0, 1), weighted.mT)
+            if scatter is not None and self._noise:  # It is group 0, and must not be pooled.
+                scatter -= (members[:, :1] * terms[1:]) @ weighted[1:].mT
+        if self._noise:
+            sums[::k] = 0
         return self._statistics(
-            sums, lambda x: x.unflatten(0, (-1, k)).sum(1), lambda x: x.repeat_interleave(k, 0)
+            sums,
+            lambda x: x.unflatten(0, (-1, k)).sum(1),
+            lambda x: x.repeat_interleave(k, 0),
+            None if scatter is None else scatter.repeat_interleave(k, 0),
         )
 
-    def _block(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """From `coefficients`, (runs, k, terms), get the losses and the terms' weighted sums."""
-        flat, losses, sums = coefficients.flatten(0, 1), [], []
+    def _block(self, coefficients: Tensor, *for_noise: Tensor) -> Sequence[Tensor]:
+        """From `coefficients`, (runs, k, terms), get the losses and the terms' weighted sums.
+
+        With noise and linear terms, add for each group the scatter of the rows that are not noise.
+        """
+        flat, found = coefficients.flatten(0, 1), list[Tensor]()
+        lacks_squares = self._noise and self._terms == "linear"
+        levels = noise_levels(self._noise, for_noise[0]) if self._noise else None
         for terms, weights, known, _ in self._pieces(len(flat)):
             joint = (flat @ terms).view(*coefficients.shape[:2], -1)
-            log_densities, members = posterior(joint, known)
-            losses.append(weighted_sum(log_densities, weights))
+            if lacks_squares:
+                joint -= _half_squares(for_noise[1][:, 0], terms).unsqueeze(1)
+            log_densities, members = posterior(joint, known, levels)
             members = members if weights is None else members.mul_(weights)
-            sums.append(members.flatten(0, 1) @ terms.mT)
-        return -sum(losses[1:], losses[0]), sum(sums[1:], sums[0]).view(coefficients.shape)
+            parts = [-weighted_sum(log_densities, weights), members.flatten(0, 1) @ terms.mT]
+            if lacks_squares:
+                parts.append((members.sum(1, keepdim=True) * terms[1:]) @ terms[1:].mT)
+            found = [a + b for a, b in zip(found, parts, strict=True)] if found else parts
+        losses, sums, *scatters = found
+        by_group = (
+            each.unsqueeze(1).expand(-1, coefficients.shape[1], -1, -1) for each in scatters
+        )
+        return losses, sums.view(coefficients.shape), *by_group
 
     def _pieces(self, n_groups: int) -> Iterator[Piece]:
         """Yield the terms, (terms, m), of as many rows at a time as suits so many groups."""
@@ -150,7 +183,9 @@ class NormalEStep:
         )
         return torch.cat([(groups.log_proportions - rest / 2).unsqueeze(-1), linear, quadratic], 1)
 
-    def _statistics(self, sums: Tensor, total: Callable, spread: Callable) -> Statistics:
+    def _statistics(
+        self, sums: Tensor, total: Callable, spread: Callable, scatter: Tensor | None = None
+    ) -> Statistics:
         """Turn the terms' sums into statistics. `total` and `spread` are as in `Layout`."""
         counts, d = sums[:, 0].clamp_min(1e-9), len(self._centre)
         moments = sums / counts.unsqueeze(-1)
@@ -162,8 +197,14 @@ class NormalEStep:
             covariances = raw.addcmul_(shifts.unsqueeze(-1), shifts.unsqueeze(-2), value=-1)
         else:  # Every group gets the pooled matrix, which is all that the M-step needs.
             between = total(sums[:, 1:, None] * shifts.unsqueeze(-2))
-            covariances = spread((self._scatter - between) / total(counts)[:, None, None])
+            within = (self._scatter if scatter is None else scatter) - spread(between)
+            covariances = within / spread(total(counts))[:, None, None]
         return counts, self._centre + shifts, covariances
+
+
+def _half_squares(whiteners: Tensor, terms: Tensor) -> Tensor:
+    """Return |W'x|^2 / 2, (runs, m), for `whiteners`, (runs, d, d), and the x in linear `terms`."""
+    return (whiteners.mT @ terms[1:]).square_().sum(1) / 2
 
 
 class GeneralEStep(NamedTuple):
@@ -189,11 +230,11 @@ class GeneralEStep(NamedTuple):
     def log_joint(self, groups: Groups, k: int) -> Tensor:
         assert self.rows is not None
         means, whiteners, _, log_dets, log_proportions = (g.unflatten(0, (-1, k)) for g in groups)
-        parts = []
+        parts, d = [], means.shape[-1]
         for piece in self.rows.pieces(means.numel()):
             z, completed = whiten(piece.values, piece.gaps, means, whiteners)
             y = z.square().sum(-2) + (0 if completed is None else completed.log_dets)
-            joint = (log_proportions - log_dets / 2).unsqueeze(-1) - y / 2
+            joint = (log_proportions - log_dets / 2).unsqueeze(-1) + normal_log_density(y, d)
             parts.append(with_labels(joint, piece.known))
         return torch.cat(parts, -1)
 

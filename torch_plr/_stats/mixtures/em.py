@@ -15,6 +15,7 @@ from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.mixtures.e_step import EStep
 from torch_plr._stats.mixtures.m_step import maximise
 from torch_plr._stats.mixtures.runs import Cell, Layout, Runs, State, join
+from torch_plr._stats.models.noise import Noise
 from torch_plr._stats.optimize.problem import Status
 from torch_plr._stats.tolerances import RELATIVE_ROUNDING
 
@@ -52,6 +53,7 @@ class EM(NamedTuple):
     degeneracy: Degeneracy
     tallies: defaultdict[Cell, Tally]
     on_evaluations: Callable[[int], object]
+    noise: Noise | None = None  # That of the `e_step`.
 
     @torch.inference_mode()
     def steps(self, runs: Runs, count: int) -> Runs:

@@ -5,6 +5,7 @@ the user gave keeps it in every partition.
 """
 
 import math
+from copy import copy
 from functools import cached_property
 
 import torch
@@ -17,6 +18,9 @@ VARIANCE_OF_A_CONSTANT = 1e-200  # So that one may divide by any column's varian
 # Runs take these numbers of steps in turn. Finished runs of k-means are too much alike.
 _LLOYD_STEPS = (10, 10, 1)
 _TINY = 1e-300
+# A row's isolation is its mean distance to these of its neighbours, among at most so many rows.
+_NEIGHBOURS, _MOST_NEIGHBOURS = slice(5, 11), 1000
+_NOISE_SHARES = (0.05, 0.25, 0.5, 0.75)  # No one share suits all data.
 N_FIRST_PARTITIONS = 9
 # Shrinkage pulls no column towards more than this multiple of its variance within clusters.
 _LARGEST_TARGET = 100
@@ -52,6 +56,19 @@ class Partitioner:
         n_runs = math.ceil(count / len(self._views))
         labels = self._lloyd(self._seeds(k, n_runs, generator))
         return labels.transpose(0, 1).flatten(0, 1)[:count]
+
+    def with_noise(self) -> "Partitioner":
+        """Return a partitioner whose group 0 is noise, which is treated as a labelled group."""
+        noisy = copy(self)
+        noisy.n_labels += 1
+        noisy._known = None if self._known is None else self._known + (self._known >= 0)
+        return noisy
+
+    def with_isolated_rows_as_noise(self, k: int, count: int, generator: torch.Generator) -> Tensor:
+        """Return about `count` partitions into noise and the k groups that k-means then finds."""
+        each = max(2, count // len(_NOISE_SHARES)) if k > 1 else 1
+        parts = self._without_isolated
+        return torch.cat([(p.k_means(k, each, generator) + 1) * (p.weights > 0) for p in parts])
 
     def first_partitions(self, k: int) -> tuple[Tensor, Tensor]:
         """Return the distinct ones of the first partitions by k-means, and how often each came."""
@@ -138,6 +155,31 @@ class Partitioner:
         values, vectors = torch.linalg.eigh((standardised * self.weights) @ standardised.mT)
         scales = values.clamp_min(1e-9 * values[-1] + 1e-99).rsqrt().unsqueeze(-1)
         return torch.stack([self.x, standardised, vectors.mT @ standardised * scales])
+
+    @cached_property
+    def _without_isolated(self) -> list["Partitioner"]:
+        """For each share of noise, the rows with no weight on that share of the most isolated."""
+        points, sums = self._views[1].mT, self.weights[self._order].cumsum(0)
+        size = min(_MOST_NEIGHBOURS, max(round(float(sums[-1])), 1))
+        places = (torch.arange(size, device=sums.device) + 0.5) * sums[-1] / size
+        others = points[self._order[torch.searchsorted(sums, places)]]  # Evenly spaced by weight.
+        count = min(size, _NEIGHBOURS.stop)
+        nearest = (
+            torch.cdist(some, others).topk(count, largest=False).values
+            for some in points.split(1024)
+        )
+        isolation = torch.cat(
+            [each[:, min(_NEIGHBOURS.start, count - 1) :].mean(1) for each in nearest]
+        )
+        if self.rows.known is not None:
+            isolation = isolation.masked_fill(self.rows.known >= 0, -1)
+        ordered, order = isolation.sort()
+        kept = self.weights[order].cumsum(0) / sums[-1]
+        limits = ordered[torch.searchsorted(kept, 1 - kept.new_tensor(_NOISE_SHARES))]
+        parts = (
+            self.rows._replace(weights=self.weights * (isolation <= limit)) for limit in limits
+        )
+        return [Partitioner(rows, self._may_sphere, self._seed) for rows in parts]
 
     @cached_property
     def _order(self) -> Tensor:

@@ -43,11 +43,15 @@ LONE = Plan(
 )
 # Where arithmetic, and not Python, decides the time of a step.
 LARGE = Plan(9, ((9, 1), (4, 2)), n_contests=6, contest_heats=((16, 1), (4, 2)), n_finalists=2)
+# This follows a search without noise, and begins from its leaders too.
+LARGE_WITH_NOISE = LARGE._replace(contest_heats=((8, 1), (2, 2)), n_redraws=4, n_finalists=1)
 
 
-def choose_plan(n_starts: int | None, is_table: bool, is_large: bool) -> Plan:
+def choose_plan(
+    n_starts: int | None, is_table: bool, is_large: bool, has_noise: bool = False
+) -> Plan:
     if n_starts is None:
-        lone = LARGE if is_large else LONE
+        lone = (LARGE_WITH_NOISE if has_noise else LARGE) if is_large else LONE
         brief = lone._replace(n_partitions=3, heats=((2, 2),), exchanges=_EXCHANGES)
         return brief._replace(n_late_partitions=lone.n_partitions) if is_table else lone
     if n_starts == 1:

@@ -27,11 +27,12 @@ def explore(
     cells: Sequence[Cell],
     contenders: Callable[[Runs], list[Cell]],
     plan: Plan,
+    given: Sequence[Runs] = (),
 ) -> Runs:
     """Return the pool of the `cells`. `contenders` picks, by their leaders, those that matter."""
-    # 1. Every model starts from k-means.
+    # 1. Every model starts from k-means, and from any runs that are given.
     pool = _Pool(subsamples[0], size=plan.n_finalists + 2)
-    pool.race(starts.from_k_means(pool.rows, cells, plan.n_partitions), plan.heats)
+    pool.race(chain(given, starts.from_k_means(pool.rows, cells, plan.n_partitions)), plan.heats)
 
     # 2. Exchanges: every model starts from the leaders with as many groups, one fewer and one more.
     for index in plan.exchanges:
@@ -44,7 +45,8 @@ def explore(
     for _ in range(plan.n_contests):
         leaders, rows = pool.leaders(), pool.rows
         losses, least = leaders.losses_by_cell(), _least_gain(rows)
-        chosen = [c for c in contenders(leaders) if losses[c] < records[c] - least and c[1] > 1]
+        chosen = [c for c in contenders(leaders) if losses[c] < records[c] - least]
+        chosen = [(code, k) for code, k in chosen if k > 1 or rows.em.noise]
         if not chosen:
             break
         newcomers = [c for c in chosen if records[c] == np.inf and plan.n_late_partitions]

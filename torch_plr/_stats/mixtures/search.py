@@ -17,6 +17,7 @@ from torch_plr._stats.mixtures.runs import CODES, STRUCTURES, Cell
 from torch_plr._stats.mixtures.together import MixtureRows, Together
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL
+from torch_plr._stats.models.noise import STARTING_SHARE
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.optimize.problem import Budget, Solution, Status, concatenated, joined, select
 from torch_plr._stats.search.base import Evaluations, Search, SumsOf, as_start
@@ -52,42 +53,25 @@ class MixtureSearch(Search):
     ) -> None:
         super().__init__(moments, sums_of, settings, evaluations)
         self._asked, self._is_whole, self._is_table = models, rows.is_whole, len(models) > 1
-        self._together = Together(self, rows, seed)
-        self._degeneracy = self._together.degeneracy
+        together = Together(self, rows, seed)
+        self._together = {False: together}  # By whether the models have noise.
+        self._degeneracy, self._partitioner = together.degeneracy, together.partitioner
         self._searched: list[Model] = []
         self._troubles: dict[Hashable, str | None] = {}
 
     def search(self, finishes: bool, on_models: Callable[[int], object]) -> None:
         """Find every model's maxima. Unless it `finishes` them, they stop a little short."""
-        cells = list(dict.fromkeys(map(_cell, self._asked)))
-        others = [model for model in self._asked if not model.family._is_normal]
-        normal = self._together.normal_ends(cells, are_starts=bool(others))
-        doubtful = [
-            _cell(m) for m in others if not m.family._has_light_tails or _cell(m) not in normal
-        ]
-        robust = self._together.robust_ends(list(dict.fromkeys(doubtful))) if doubtful else {}
-
-        asked = {model.key() for model in self._asked}
-        normals = [
-            Model(NORMAL, STRUCTURES[code], k)
-            for code, k in sorted({*cells, *normal}, key=_nested_first)
-        ]
-        for model in [*normals, *others]:
-            ends = [each[_cell(model)] for each in (normal, robust) if _cell(model) in each]
-            if model.family._is_normal:
-                maxima = normal.get(_cell(model), _NONE)
-                is_short = _cell(model) in cells and bool((maxima.status != Status.CONVERGED).any())
-                if is_short and (maxima.size > 1 or self._is_table):
-                    maxima = self._sound(model, self.approach(model, maxima.state))
-            else:
-                maxima = self._in_its_family(model, ends) if ends else _NONE
-            self.found[model.key()] = maxima
-            self._settle(model, finishes and model.key() in asked)
-            on_models(model.key() in asked)
+        if self._asked[0].noise:  # A model with noise must not end below itself without.
+            without = [model._replace(noise=None) for model in self._asked]
+            self._search(without, finishes, lambda _: None)
+            self._together[True] = self._together[False].with_noise(self._asked[0].noise)
+        self._search(self._asked, finishes, on_models)
 
     def begin_at(self, start: Fitted) -> None:
         """In place of a search, finish the one model from this `start`."""
         (model,) = self._asked
+        if model.noise:
+            self._together[True] = self._together[False].with_noise(model.noise)
         self.tally(model).n_starts += 1
         near = self.approach(model, _start_from_fit(start.estimate, model))
         self.found[model.key()] = self._sound(model, near)
@@ -108,10 +92,8 @@ class MixtureSearch(Search):
         if maxima.size == 0:
             raise CollapseError(diagnosis.why_all_collapsed(model, self._degeneracy))
         fitted = self.report(model, maxima, 0, self._troubles.get(model.key()), before=0)
-        rivals = [
-            (each, self.found[each.key()]) for each in self._nested(model) if each.k == model.k
-        ]
-        rows, loss = self._together.partitioner, float(maxima.loss[0])
+        rivals = [(each, self.found[each.key()]) for each in self._simpler(model)]
+        rows, loss = self._partitioner, float(maxima.loss[0])
         notes, warnings = diagnosis.caveats(
             model, fitted, loss, rivals, tally, rows, self._degeneracy
         )
@@ -121,15 +103,51 @@ class MixtureSearch(Search):
         return fitted._replace(n_distinct_starts=n_distinct, notes=notes, warnings=warnings)
 
     def tally(self, model: Model) -> Tally:
-        return self._together.tallies[_cell(model)]
+        return self._together[bool(model.noise)].tallies[_cell(model)]
 
     def shrinkage_targets(self, model: Model) -> Tensor:
-        return self._together.partitioner.shrinkage_targets(model.k)
+        return self._partitioner.shrinkage_targets(model.k)
+
+    def _search(
+        self, models: Sequence[Model], finishes: bool, on_models: Callable[[int], object]
+    ) -> None:
+        """Do as `search`, for models that all have noise or all have none."""
+        noise, cells = models[0].noise, list(dict.fromkeys(map(_cell, models)))
+        together, others = (
+            self._together[bool(noise)],
+            [m for m in models if not m.family._is_normal],
+        )
+        normal = together.normal_ends(cells, are_starts=bool(others))
+        with_outliers = [
+            m for m in others if not m.family._has_light_tails or _cell(m) not in normal
+        ]
+        robust = (
+            together.robust_ends([*dict.fromkeys(map(_cell, with_outliers))])
+            if with_outliers
+            else {}
+        )
+
+        asked, ordered = (
+            {model.key() for model in models},
+            sorted({*cells, *normal}, key=_nested_first),
+        )
+        for model in [*(Model(NORMAL, STRUCTURES[code], k, noise) for code, k in ordered), *others]:
+            if model.family._is_normal:
+                maxima = normal.get(_cell(model), _NONE)
+                is_short = _cell(model) in cells and bool((maxima.status != Status.CONVERGED).any())
+                if is_short and (maxima.size > 1 or self._is_table):
+                    maxima = self._sound(model, self.approach(model, maxima.state))
+            else:
+                ends = [each[_cell(model)] for each in (normal, robust) if _cell(model) in each]
+                maxima = self._in_its_family(model, ends) if ends else _NONE
+            self.found[model.key()] = maxima
+            self._settle(model, finishes and model.key() in asked)
+            on_models(model.key() in asked)
 
     def _in_its_family(self, model: Model, ends: list[Solution]) -> Solution:
         """Take the `ends` of EM, under the normal and perhaps a t, near to the model's maxima."""
         normal = model._replace(family=NORMAL)
-        simpler = [] if self._is_table else [m for m in self._nested(normal) if self._is_whole]
+        simpler = self._simpler(normal) if self._is_whole and not self._is_table else []
         fits = [self.found[each.key()].state.member(0, each.structure) for each in simpler]
         starts = concatenated(
             [*(e.state for e in ends), *(_start_from_fit(f, normal) for f in fits)]
@@ -139,7 +157,9 @@ class MixtureSearch(Search):
         shapes = model.family.starting_shapes(mild_kurtosis, d).expand(len(starts.means), -1, -1)
         starts = starts._replace(shape_parameters=shapes)
         if len(ends) > 1 and not self._is_whole:  # Drop the worst, by a fit to the subsample.
-            some = self._together.likelihood(model.family, model.k, self._together.partitioner.rows)
+            some = self._together[bool(model.noise)].likelihood(
+                model.family, model.k, self._partitioner.rows
+            )
             budget = _SCREENING._replace(on_evaluations=self.evaluations.add)
             screened = self.problem(model, likelihood=some).solve_from(starts, budget)
             starts = select(self._sound(model, screened).state, slice(len(starts.means) - 1))
@@ -150,7 +170,11 @@ class MixtureSearch(Search):
         key, maxima = model.key(), self.found[model.key()]
         if (bound := self._better_nested_fit(model, maxima)) is not None:
             self.tally(model).n_starts += 1
-            again = self._sound(model, self.approach(model, bound.state))
+            starts = bound.state
+            if model.noise:  # From no noise at all, L-BFGS could not tell that some is better.
+                logs = starts.log_proportions + math.log(1 - STARTING_SHARE)
+                starts = concatenated([starts, starts._replace(log_proportions=logs)])
+            again = self._sound(model, self.approach(model, starts))
             maxima = joined([maxima, again]).distinct() if maxima.size else again
         is_doubtful = maxima.size and maxima.status[0] != Status.CONVERGED and self._is_table
         while (finishes or is_doubtful) and maxima.size:
@@ -182,11 +206,16 @@ class MixtureSearch(Search):
             if (
                 model.k - 1 <= other.k <= model.k
                 and is_in_family
+                and (model.noise or not other.noise)
                 and _contains(model.structure, other.structure, self.moments.d)
                 and other.key() != model.key()
                 and self.found[other.key()].size
             ):
                 yield other
+
+    def _simpler(self, model: Model) -> list[Model]:
+        """Return the nested models that have the same groups and noise."""
+        return [m for m in self._nested(model) if m.k == model.k and m.noise is model.noise]
 
     def _better_nested_fit(self, model: Model, maxima: Solution) -> Solution | None:
         """Return the best nested fit that beats the model's own `maxima`, restated for the model.

@@ -1,10 +1,10 @@
 """The starts of EM: from k-means, from other models' runs, and around a model's own.
 
-Each function yields a few runs at a time, which bounds the memory.
+Each function yields a few runs at a time, which bounds the memory. A partition or a log-density
+counts any noise as its first group, so the moves need not know of it.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from torch_plr._stats.mixtures.partitions import N_FIRST_PARTITIONS, Partitioner
 from torch_plr._stats.mixtures.plans import Plan
 from torch_plr._stats.mixtures.runs import Cell, Runs, State, join
 from torch_plr._stats.models.estimate import eigenvectors
+from torch_plr._stats.models.noise import noise_levels, with_noise
 
 _MOST_ENTRIES = 2**21  # In any one tensor, roughly.
 
@@ -42,15 +43,17 @@ def in_batches(starts: Iterable[Runs]) -> Iterator[Runs]:
 
 
 def from_k_means(rows: Subsample, cells: Sequence[Cell], count: int) -> Iterator[Runs]:
+    partitioner, has_noise = rows.partitioner, bool(rows.em.noise)
     for k in dict.fromkeys(k for _, k in cells):
-        step = max(3, _MOST_ENTRIES // (k * len(rows.partitioner.weights)))
-        if count <= N_FIRST_PARTITIONS or k == 1:
-            batches: Iterable[Tensor] = [rows.partitioner.first_partitions(k)[0][:count]]
-        else:
-            sizes = (min(step, count - done) for done in range(0, count, step))
-            batches = map(partial(rows.partitioner.k_means, k, generator=rows.generator), sizes)
+        make = partitioner.with_isolated_rows_as_noise if has_noise else partitioner.k_means
+        step = max(3, _MOST_ENTRIES // (k * len(partitioner.weights)))
+        sizes = [min(step, count - done) for done in range(0, count if k > 1 else 1, step)]
+        batches: Iterable[Tensor] = (make(k, size, rows.generator) for size in sizes)
+        if not has_noise and (count <= N_FIRST_PARTITIONS or k == 1):
+            batches = [partitioner.first_partitions(k)[0][:count]]
         for labels in batches:
-            runs = from_partitions(rows, labels, k, np.full(len(labels), SHARED_AXES[0]))
+            codes = np.full(len(labels), SHARED_AXES[0])  # These get axes, which serve all.
+            runs = from_partitions(rows, labels, k + has_noise, codes)
             for code in (code for code, size in cells if size == k):
                 yield runs._replace(codes=np.full(runs.size, code))
 
@@ -103,7 +106,9 @@ def with_log_joints(rows: Subsample, runs: Runs) -> Iterator[tuple[Runs, Tensor]
         for first in range(0, len(index), step):
             some = runs.take(index[first : first + step])
             groups, _ = maximise(some.layout(), some.state, n_rows)
-            yield some, rows.em.e_step.log_joint(groups, k)
+            levels = noise_levels(rows.em.noise, groups.log_proportions.view(-1, k))
+            known = rows.partitioner.rows.known
+            yield some, with_noise(rows.em.e_step.log_joint(groups, k), known, levels)
 
 
 def _children(rows: Subsample, parents: Runs, labels: Tensor, k: int) -> Runs:
@@ -117,10 +122,15 @@ def from_partitions(
     rows: Subsample, labels: Tensor, k: int, codes: np.ndarray, axes: Tensor | None = None
 ) -> Runs:
     """Without `axes`, runs take the pooled eigenvectors twice, and then each group's, by turns."""
-    counts, means, covariances = rows.em.e_step.of_partitions(labels, k)
+    counts, means, covariances = statistics = rows.em.e_step.of_partitions(labels, k)
+    if rows.em.noise:  # Its count is what the others leave.
+        counts, means, covariances = (
+            s.unflatten(0, (-1, k))[:, 1:].flatten(0, 1) for s in statistics
+        )
+        k -= 1
     rows.em.on_evaluations(size := len(labels))
     if axes is None:
-        axes = covariances[::k]
+        axes = torch.ones_like(covariances[::k])
         if codes[0] in SHARED_AXES and not is_diagonal(covariances):
             own = covariances.unflatten(0, (size, k))
             pooled = (own * counts.view(size, k, 1, 1)).sum(1, keepdim=True)

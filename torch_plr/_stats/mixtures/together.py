@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from torch_plr._stats.mixtures.starts import Subsample
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL, Family
 from torch_plr._stats.models.likelihood import Likelihood, row_sums
+from torch_plr._stats.models.noise import STARTING_SHARE, Noise
 from torch_plr._stats.models.student import StudentT
 from torch_plr._stats.optimize.problem import Budget, Solution, Status
 from torch_plr._stats.optimize.rotations import normal_maxima, normal_spectra
@@ -53,6 +55,22 @@ class Together:
         self.partitioner, is_shrunk = self._partitioners[0], search.settings.shrinkage > 0
         self.degeneracy = Degeneracy(self.partitioner.variances, search.moments.sizes[0], is_shrunk)
         self.tallies: defaultdict[Cell, Tally] = defaultdict(Tally)
+        self._noise: Noise | None = None
+        self._leaders: list[Runs] = []  # Those without noise, from which models with it start.
+        self._is_plain = False
+
+    def with_noise(self, noise: Noise) -> "Together":
+        """Return EM for the same rows, with noise beside the groups."""
+        noisy = copy(self)
+        noisy._noise, noisy.tallies = noise, defaultdict(Tally)
+        noisy._partitioners = [each.with_noise() for each in self._partitioners]
+        noisy._leaders = [
+            each._replace(
+                state=each.state._replace(counts=(1 - STARTING_SHARE) * each.state.counts)
+            )
+            for each in self._leaders
+        ]
+        return noisy
 
     def normal_ends(self, cells: list[Cell], are_starts: bool) -> dict[Cell, Solution]:
         """Return the best ends of EM for the `cells`, and for any simpler models that matter.
@@ -63,16 +81,28 @@ class Together:
         tied = [] if n_starts == 1 or is_table else [each for c in cells for each in _tied(c)]
         every = list(dict.fromkeys([*cells, *tied]))
         subsamples, is_large = self._subsamples(every, NORMAL)
-        plan, contenders = choose_plan(n_starts, is_table, is_large), partial(self._best, cells)
+        plan, contenders = (
+            choose_plan(n_starts, is_table, is_large, bool(self._noise)),
+            partial(self._best, cells),
+        )
 
-        pool = None
-        if is_large and n_starts is None and len(cells) == 1:
-            pool = plain_fit(subsamples[0], cells[0])
-        pool = pool or explore(subsamples, every, contenders, plan)
+        if self._is_plain:
+            pool = self._leaders[0]
+        elif (
+            is_large
+            and n_starts is None
+            and len(cells) == 1
+            and not self._noise
+            and (plain := plain_fit(subsamples[0], cells[0]))
+        ):
+            pool, self._is_plain = plain, True
+        else:
+            pool = explore(subsamples, every, contenders, plan, self._leaders)
+        self._leaders = [pool.best(1, 0)]
 
         keeps_simpler = tied and (are_starts or self._are_telling(pool, cells))
         counts = dict.fromkeys(every if keeps_simpler else cells, 1)
-        counts |= dict.fromkeys(contenders(pool.best(1, 0)), plan.n_finalists)
+        counts |= dict.fromkeys(contenders(self._leaders[0]), plan.n_finalists)
         finalists = pool.take(pool.ranks() < [counts.get(cell, 0) for cell in pool.cells()])
         ends = self._on_all_rows(finalists, len(cells) == 1, is_large)
         if ends.keys() >= set(cells):
@@ -89,11 +119,11 @@ class Together:
         plan = choose_plan(self._search.settings.n_starts, len(cells) > N_CONTENDERS, is_large)
         few = min(plan.n_partitions, N_FIRST_PARTITIONS)
         pool = explore([rows], cells, lambda _: [], plan._replace(n_partitions=few, exchanges=()))
-        return dict(_as_solutions(pool.best(max(1, plan.n_finalists - 1), SAME_ROUGH_LOSS)))
+        return dict(self._as_solutions(pool.best(max(1, plan.n_finalists - 1), SAME_ROUGH_LOSS)))
 
     def likelihood(self, family: Family, k: int, rows: Rows | None) -> Likelihood:
-        """Return the penalised likelihood of k groups on some `rows`, or with None on all."""
-        whole = self._search.likelihood(Model(family, STRUCTURES[0], k))
+        """Return the penalised likelihood of k groups on some `rows`, or the normal one on all."""
+        whole = self._search.likelihood(Model(NORMAL, STRUCTURES[0], k, self._noise))
         return whole if rows is None else whole._replace(sums=partial(row_sums, [rows], family))
 
     def _subsamples(self, cells: list[Cell], family: Family) -> tuple[list[Subsample], bool]:
@@ -145,7 +175,7 @@ class Together:
             else:
                 tolerance = self._search.settings.tolerance / 3  # EM is quicker than `finish` here.
                 some = em.climb(some, 60, math.inf, _CLOSE, tolerance if is_lone else _CLOSE)
-            ends.update(_as_solutions(some.best(some.size, SAME_LOSS)))
+            ends.update(self._as_solutions(some.best(some.size, SAME_LOSS)))
         return ends
 
     def _em(self, rows: Rows | None, terms: Terms, family: Family) -> EM:
@@ -156,13 +186,16 @@ class Together:
         )
         e_step: EStep
         if is_plain and rows is not None and NormalEStep.suits(rows, centre, variances, terms):
-            e_step = NormalEStep(rows, centre, terms)
+            e_step = NormalEStep(rows, centre, terms, self._noise)
         else:  # The t's shape parameter is the reciprocal of its degrees of freedom.
             shapes = centre.new_full((1 - family._is_normal,), 1 / _ROBUST_DEGREES_OF_FREEDOM)
             spreads = variances.sqrt().unsqueeze(0)
             whole = centre, spreads if terms == "squares" else as_dense(spreads)
             e_step = GeneralEStep(partial(self.likelihood, family), rows, shapes, whole)
-        return EM(e_step, self.degeneracy, self.tallies, self._search.evaluations.add)
+        return EM(e_step, self.degeneracy, self.tallies, self._search.evaluations.add, self._noise)
+
+    def _as_solutions(self, runs: Runs) -> Iterator[tuple[Cell, Solution]]:
+        return as_solutions(runs, self.degeneracy.n_rows if self._noise else None)
 
 
 def _terms(cells: list[Cell]) -> Terms:
@@ -179,8 +212,11 @@ def _tied(cell: Cell) -> Iterator[Cell]:
         yield CODES.index(tied), k
 
 
-def _as_solutions(runs: Runs) -> Iterator[tuple[Cell, Solution]]:
-    """Take a whole M-step for each model's runs, which stand together, and give eigenvectors."""
+def as_solutions(runs: Runs, total: float | None = None) -> Iterator[tuple[Cell, Solution]]:
+    """Take a whole M-step for each model's runs, which stand together, and give eigenvectors.
+
+    With noise, the groups' proportions are their shares of the `total` weight.
+    """
     cells = runs.cells()
     for code, k in dict.fromkeys(cells):
         own, structure = runs.take([cell == (code, k) for cell in cells]), STRUCTURES[code]
@@ -193,7 +229,7 @@ def _as_solutions(runs: Runs) -> Iterator[tuple[Cell, Solution]]:
         elif not structure.is_diagonal:
             axes = as_dense(torch.ones_like(means[:, :1]))
         components, logs = normal_spectra(structure, covariances, counts, axes)
-        log_proportions = (counts / counts.sum(-1, keepdim=True)).log().unsqueeze(-1)
+        log_proportions = (counts / (total or counts.sum(-1, keepdim=True))).log().unsqueeze(-1)
         estimates = Estimate(means, components, logs, means[..., :0], log_proportions)
         status = Status.CONVERGED if is_exact else Status.OUT_OF_EVALUATIONS
         yield (code, k), Solution.at(estimates, means.new_tensor(own.losses), status)

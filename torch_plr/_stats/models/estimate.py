@@ -25,14 +25,15 @@ class Estimate(NamedTuple):
     components: Tensor
     log_eigenvalues: Tensor  # (k, d)
     shape_parameters: Tensor  # (k, s)
-    log_proportions: Tensor  # (k, 1) in a mixture, and otherwise (k, 0).
+    # (k, 1) in a mixture, and otherwise (k, 0). Any noise has the proportion that these leave.
+    log_proportions: Tensor
 
     @property
     def is_mixture(self) -> bool:
         return self.log_proportions.shape[-1] > 0
 
     def proportions(self) -> Tensor:
-        return self.log_proportions.squeeze(-1).softmax(-1)
+        return self.log_proportions.squeeze(-1).exp()
 
     def group_components(self) -> Tensor:
         """Return the components as (..., k, d, d), even if the groups share them."""

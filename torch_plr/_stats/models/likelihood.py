@@ -35,11 +35,12 @@ from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.rows import Piece, Rows, weighted_sum
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family, normal_log_density
+from torch_plr._stats.models.noise import Noise, noise_levels, with_noise
 from torch_plr._stats.models.whitening import AffineMaps, Completed, whiten
 
-# Called as sums(means, whiteners, shape_parameters, offsets, shrinkage), like the end of a call of
-# `row_sums`. The result is the one tensor of `_flatten_sums`, which adds up over sets of rows.
-Sums = Callable[[Tensor, Tensor, Tensor, Tensor, float], Tensor]
+# Called as sums(means, whiteners, shape_parameters, offsets, shrinkage, levels), like the end of a
+# call of `row_sums`. It gives the one tensor of `_flatten_sums`, which adds up over sets of rows.
+Sums = Callable[[Tensor, Tensor, Tensor, Tensor, float, Tensor | None], Tensor]
 
 # Smaller probabilities count for nothing, and would become slow, denormal numbers.
 _LEAST_LOG_PROBABILITY = -200.0
@@ -107,6 +108,7 @@ class Likelihood(NamedTuple):
     sums: Sums
     shrinkage: float = 0.0
     targets: Tensor | None = None
+    noise: Noise | None = None
 
     def __call__(
         self,
@@ -124,9 +126,10 @@ class Likelihood(NamedTuple):
         is_mixture = log_proportions.shape[-1] > 0
         if is_mixture:
             offsets = offsets + log_proportions.squeeze(-1)
+        levels = noise_levels(self.noise, log_proportions.squeeze(-1))
         if self.shrinkage:
-            return self._shrunken_terms(means, whiteners, shape_parameters, offsets)
-        flat = self.sums(means, whiteners, shape_parameters, offsets, 0.0)
+            return self._shrunken_terms(means, whiteners, shape_parameters, offsets, levels)
+        flat = self.sums(means, whiteners, shape_parameters, offsets, 0.0, levels)
         return _unflatten_sums(flat, whiteners, shape_parameters)
 
     def at(self, estimate: Estimate) -> Terms:
@@ -139,7 +142,12 @@ class Likelihood(NamedTuple):
         )
 
     def _shrunken_terms(
-        self, means: Tensor, whiteners: Tensor, shape_parameters: Tensor, offsets: Tensor
+        self,
+        means: Tensor,
+        whiteners: Tensor,
+        shape_parameters: Tensor,
+        offsets: Tensor,
+        levels: Tensor | None,
     ) -> Terms:
         """Evaluate with the share a of each row given to the pseudo-data.
 
@@ -150,7 +158,7 @@ class Likelihood(NamedTuple):
         share, kept, d = self.shrinkage, 1 - self.shrinkage, means.shape[-1]
         pseudo_scatter = congruence(whiteners, self.targets.expand_as(means).unsqueeze(-2))
         offsets = offsets + share * normal_log_density(diagonal_of(pseudo_scatter).sum(-1), d)
-        flat = self.sums(means, whiteners, shape_parameters, offsets, share)
+        flat = self.sums(means, whiteners, shape_parameters, offsets, share, levels)
         terms = _unflatten_sums(flat, whiteners, shape_parameters)
         return terms._replace(
             totals=kept * terms.totals,
@@ -195,6 +203,7 @@ class _Groups(NamedTuple):
     whiteners: Tensor
     shape_parameters: Tensor
     offsets: Tensor
+    noise_levels: Tensor | None
 
 
 class _WeighedRows(NamedTuple):
@@ -214,11 +223,13 @@ def row_sums(
     shape_parameters: Tensor,
     offsets: Tensor,
     shrinkage: float,
+    levels: Tensor | None = None,
 ) -> Tensor:
     """Take the `Sums` over one block of rows for each group or, in a mixture, one block for all.
 
     A row's joint log-density with a group is (1 - shrinkage) log g(y) plus the group's entry of
-    `offsets` (..., k), which holds all that does not depend on the row.
+    `offsets` (..., k), which holds all that does not depend on the row. `levels` (..., 1) are those
+    of any noise.
     """
     flat = means.new_zeros(*means.shape[:-1], sum(_block_widths(whiteners, shape_parameters)))
     groups_per_block = means.shape[-2] // len(blocks)
@@ -229,6 +240,7 @@ def row_sums(
             whiteners[..., own, :, :],
             shape_parameters[..., own, :],
             offsets[..., own],
+            levels,
         )
         maps = AffineMaps.of(rows.values, groups.means, groups.whiteners)
         for piece in rows.pieces(groups.means.numel()):
@@ -287,10 +299,10 @@ def _weigh_rows(
     joint = torch.add(groups.offsets.unsqueeze(-1), log_g, alpha=1 - shrinkage)
 
     w = None if piece.weights is None else piece.weights.unsqueeze(-2)
-    if k == 1:
+    if k == 1 and groups.noise_levels is None:
         log_likelihoods = weighted_sum(joint, w)
     else:
-        row_log_densities, responsibilities = posterior(joint, piece.known)
+        row_log_densities, responsibilities = posterior(joint, piece.known, groups.noise_levels)
         # A mixture's log-likelihood belongs to no one group, so each carries an equal part.
         part = weighted_sum(row_log_densities, piece.weights) / k
         log_likelihoods = part.unsqueeze(-1).expand_as(groups.offsets)
@@ -327,7 +339,7 @@ def moment_sums(moments: Moments, axes: Tensor) -> Sums:
     matrices = moments.covariances if is_diagonal(axes) else moments.covariances_along(axes)
 
     def sums(
-        means: Tensor, whiteners: Tensor, shape_parameters: Tensor, offsets: Tensor, _: float
+        means: Tensor, whiteners: Tensor, shape_parameters: Tensor, offsets: Tensor, *_: object
     ) -> Tensor:
         z = transposed_times(whiteners, (moments.centres() - means).unsqueeze(-1))
         turned = whiteners if is_diagonal(axes) else axes.mT @ whiteners
@@ -387,15 +399,20 @@ def with_labels(joint: Tensor, known: Tensor | None) -> Tensor:
     return joint.masked_fill((known >= 0) & (known != groups.unsqueeze(-1)), -math.inf)
 
 
-def posterior(joint: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
+def posterior(
+    joint: Tensor, known: Tensor | None, levels: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Return each row's log-density (..., m) and responsibilities (..., k, m), by Bayes' rule.
 
-    `joint` (..., k, m) holds log(proportion x density), and may be overwritten.
+    `joint` (..., k, m) holds log(proportion x density), and may be overwritten. With the `levels`
+    of noise, the responsibilities leave its share.
     """
-    joint = with_labels(joint, known)
+    k, joint = joint.shape[-2], with_noise(with_labels(joint, known), known, levels)
     top = joint.amax(-2, keepdim=True)
     total = joint.sub_(top).clamp_min_(_LEAST_LOG_PROBABILITY).exp_().sum(-2, keepdim=True)
-    return (total.log() + top).squeeze(-2), joint.div_(total)
+    return (total.log() + top).squeeze(-2), joint.div_(total) if levels is None else joint[
+        ..., -k:, :
+    ] / total
 
 
 def excess_kurtosis(rows: Rows, estimate: Estimate) -> Tensor:

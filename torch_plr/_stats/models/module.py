@@ -522,9 +522,10 @@ def model_at(
     family: Family,
     structure: Structure,
     kind: type[CPCModel] = CPCModel,
+    **options: Any,
 ) -> CPCModel:
     """Build a module of this `kind` at a fit's estimate. The paper's model is an `LNCPCModel`."""
-    options: dict[str, Any] = {"device": estimate.means.device, "dtype": estimate.means.dtype}
+    options |= {"device": estimate.means.device, "dtype": estimate.means.dtype}
     options |= _rank_of(moments) | {"missing": moments.gaps.missing}
     model: CPCModel
     if kind is CPCModel and isinstance(family, Leptokurtic) and structure == CPC:

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family
+from torch_plr._stats.models.noise import log_noise_share
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.optimize.problem import Rotate
 from torch_plr._stats.optimize.retractions import from_pairs
@@ -61,8 +62,10 @@ class Coordinates:
     Unless it `rotates`, F moves by triangular factors wherever the structure allows that.
     """
 
-    def __init__(self, family: Family, structure: Structure, means: Tensor, rotates: bool) -> None:
-        self.family, self._structure = family, structure
+    def __init__(
+        self, family: Family, structure: Structure, means: Tensor, rotates: bool, has_noise: bool
+    ) -> None:
+        self.family, self._structure, self._has_noise = family, structure, has_noise
         self._d = d = means.shape[-1]
         self._lower, _, self._upper = family.shape_bounds(d, means)
 
@@ -146,7 +149,10 @@ class Coordinates:
 
         log_proportions = state.log_proportions
         if blocks.logits.numel():
-            log_proportions = (log_proportions + blocks.logits.unsqueeze(-1)).log_softmax(1)
+            k, logits = blocks.logits.shape[1], log_proportions + blocks.logits.unsqueeze(-1)
+            if self._has_noise:  # Its logit stays where it is.
+                logits = torch.cat([logits, log_noise_share(log_proportions.mT).unsqueeze(-1)], 1)
+            log_proportions = logits.log_softmax(1)[:, :k]
 
         shape_parameters = state.shape_parameters
         if blocks.shape_parameters.numel():

@@ -52,7 +52,7 @@ class EllipticalProblem(Coordinates):
 
     `likelihood_of(members)` gives the likelihood for those members, who may each have their own
     rows. `means` (..., d) only tells d, the dtype and the device. If it `rotates`, F stays
-    orthogonal.
+    orthogonal. A mixture with noise gives `weight_with_noise`, the N that its groups fall short of.
     """
 
     def __init__(
@@ -62,9 +62,10 @@ class EllipticalProblem(Coordinates):
         likelihood_of: Callable[[Tensor], Likelihood],
         means: Tensor,
         rotates: bool = False,
+        weight_with_noise: float | None = None,
     ) -> None:
-        super().__init__(family, structure, means, rotates)
-        self._likelihood_of = likelihood_of
+        super().__init__(family, structure, means, rotates, weight_with_noise is not None)
+        self._likelihood_of, self._weight_with_noise = likelihood_of, weight_with_noise
         self._information = _InformationCache(family, self._d)
 
     def solve(self, start: Parameters, budget: Budget) -> Solution:
@@ -102,7 +103,7 @@ class EllipticalProblem(Coordinates):
             shape_parameters=self._shape_parameter_slope(
                 state, terms.by_shape, counts, per_row.shape_parameters
             ),
-            logits=_logit_slope(state.log_proportions, counts),
+            logits=_logit_slope(state.log_proportions, counts, self._weight_with_noise),
             log_volumes=log_volumes,
             log_shapes=log_shapes,
             angles=angles,
@@ -200,11 +201,11 @@ def _common_axes_slope(turns: Tensor, scales: Tensor, normal_counts: Tensor) -> 
     return _Slope(of_pairs(total - total.mT), preconditioner)
 
 
-def _logit_slope(log_proportions: Tensor, counts: Tensor) -> _Slope | None:
+def _logit_slope(log_proportions: Tensor, counts: Tensor, total: float | None) -> _Slope | None:
     """Give each logit of a mixture the gradient N proportion - n and the information n."""
     if log_proportions.shape[-1] == 0:
         return None
-    expected = counts.sum(1, keepdim=True) * log_proportions.exp()
+    expected = (total or counts.sum(1, keepdim=True)) * log_proportions.exp()
     return _Slope(expected - counts, counts.reciprocal())
 
 

@@ -12,8 +12,8 @@ from torch_plr._stats.data.sample import Sample, whole_if_possible
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.em import Tally
 from torch_plr._stats.models.estimate import Estimate, in_standard_form
-from torch_plr._stats.models.family import Family
-from torch_plr._stats.models.likelihood import log_densities, posterior
+from torch_plr._stats.models.likelihood import log_densities, posterior, with_labels
+from torch_plr._stats.models.noise import noise_levels, with_noise
 from torch_plr._stats.models.requirements import pairs_needed
 from torch_plr._stats.results.mixture import Clustering, MixtureResult
 from torch_plr._stats.search.fitted import Fitted
@@ -29,11 +29,11 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
     k, (rows,) = len(estimate.means), sample.blocks
     by_size = estimate.proportions()[n_labels:].argsort(descending=True, stable=True) + n_labels
     estimate = estimate.of_groups([*range(n_labels), *by_size.tolist()])
-    codes, entropy, pair_weights = _assigned(rows, fitted.family, estimate, not sample.is_complete)
-    sizes = entropy.new_zeros(k).index_add_(
-        0, codes, entropy.new_ones(len(codes)) if rows.weights is None else rows.weights
+    codes, entropy, pair_weights = _assigned(rows, fitted, estimate, not sample.is_complete)
+    sizes = entropy.new_zeros(1 + k).index_add_(
+        0, codes + 1, entropy.new_ones(len(codes)) if rows.weights is None else rows.weights
     )
-    *totals, total_entropy = sample.processes.sum(
+    n_noise, *totals, total_entropy = sample.processes.sum(
         lambda: torch.cat([sizes, entropy.view(1)])
     ).tolist()
     moments = replace(
@@ -51,14 +51,13 @@ def assembled(data: MixtureData, fitted: Fitted, tally: Tally) -> MixtureResult:
     if not sample.is_complete:
         fitted = _with_warning_of_unseen(fitted, sample, pair_weights)
     if sample.idle is not None and rows.positions is not None:  # Rows of no weight get labels too.
-        others, _, _ = _assigned(sample.idle, fitted.family, estimate, counts_pairs=False)
+        others, _, _ = _assigned(sample.idle, fitted, estimate, counts_pairs=False)
         positions = torch.cat([rows.positions, torch.as_tensor(sample.idle.positions)])
         codes = torch.cat([codes, others])[positions.argsort()]
     else:
         codes = rows.in_given_order(codes)
-    clustering = Clustering(
-        codes, total_entropy, tally.n_starts, min(tally.n_starts, tally.n_collapsed)
-    )
+    n_collapsed = min(tally.n_starts, tally.n_collapsed)
+    clustering = Clustering(codes, total_entropy, tally.n_starts, n_collapsed, n_noise)
     return MixtureResult(fitted, clustering, sample)
 
 
@@ -75,20 +74,22 @@ def with_shares(fitted: Fitted) -> Fitted:
 
 
 def _assigned(
-    rows: Rows, family: Family, estimate: Estimate, counts_pairs: bool
+    rows: Rows, fitted: Fitted, estimate: Estimate, counts_pairs: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return each row's most probable group, (n,), the entropy of those labels, and `pair_weights`.
 
-    If it `counts_pairs`, `pair_weights` is each group's weight of rows in which two variables were
-    both seen: (k, d, d), or only the diagonals under a diagonal structure.
+    Noise is group -1. If it `counts_pairs`, `pair_weights` is each group's weight of rows in which
+    two variables were both seen: (k, d, d), or only the diagonals under a diagonal structure.
     """
     codes, entropy = [estimate.means.new_empty(0, dtype=torch.long)], estimate.means.new_zeros(())
     pair_weights = torch.zeros_like(estimate.group_components())
+    levels = noise_levels(fitted.noise, estimate.log_proportions[:, 0])
     for piece in rows.pieces(estimate.means.numel()):
-        joint = log_densities(piece, family, estimate) + estimate.log_proportions
-        responsibilities = posterior(joint, piece.known)[1]
+        joint = log_densities(piece, fitted.family, estimate) + estimate.log_proportions
+        joint = with_noise(with_labels(joint, piece.known), piece.known, levels)
+        responsibilities = posterior(joint, None)[1]
         best, code = responsibilities.max(0)
-        codes.append(code)
+        codes.append(code - 1 if fitted.noise else code)
         entropy -= weighted_sum(best.log(), piece.weights)
         if counts_pairs:
             weights = (

@@ -5,7 +5,6 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +15,8 @@ from torch_plr._stats.inference.uncertainty import StandardErrors
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.mixture_module import CPCMixtureModel
 from torch_plr._stats.models.module import model_at
-from torch_plr._stats.results import storage
+from torch_plr._stats.models.noise import NOISE_LABEL, Noise, log_noise_share
+from torch_plr._stats.results import prediction, storage
 from torch_plr._stats.results.notes import notes_of
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.summary import Summary
@@ -24,20 +24,22 @@ from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import generator, seeded
 from torch_plr._stats.warning import held_warnings
 
-VERSION = 1
+VERSION = 2
 
 
 class Clustering(NamedTuple):
     """How a mixture assigns its rows, and how many of its starts collapsed.
 
-    `codes` holds the index of the most probable group for each of this process's rows. `entropy`
-    is minus the weighted sum, over all rows, of the logarithm of that group's probability.
+    `codes` holds the index of the most probable group, or -1 for noise, for each of this process's
+    rows. `entropy` is minus the weighted sum, over all rows, of the logarithm of that group's
+    probability, and `n_noise` is the weight of the rows that are noise.
     """
 
     codes: Tensor
     entropy: float
     n_starts: int
     n_collapsed: int
+    n_noise: float = 0.0
 
 
 class MixtureResult(CPCResult):
@@ -45,14 +47,17 @@ class MixtureResult(CPCResult):
 
     Its density is the sum of the groups' densities, weighted by `proportions`. It is a `CPCResult`,
     with the attributes and methods of one, and `CPCResult.load` reads it. It differs in what is
-    listed here. It has no bootstrap, its `chi_square` is None, and likelihood ratio tests are not
-    offered for it.
+    listed here. It has no bootstrap, and its `chi_square` is None.
 
     Attributes:
         proportions: The mixing proportions, (k,). Labelled groups come first, and the others by
             decreasing proportion.
-        labels: An array with the most probable group of each fitted row. It omits rows that
-            ``missing="drop"`` left out. After a distributed fit, it covers this process's rows.
+        noise_proportion: The proportion of uniform noise, which is 0 unless it was fitted. With
+            `proportions` it adds up to 1.
+        noise_volume: The volume V for which noise has the density 1 / V at any row, or None.
+        labels: An array with the most probable group of each fitted row, or -1 for noise. It omits
+            rows that ``missing="drop"`` left out. After a distributed fit, it covers this process's
+            rows.
         sizes: The number of rows, or their total weight, that each group is the most probable for.
         n_collapsed: The number of starts that were discarded for closing in on a few rows or on
             tied values.
@@ -77,7 +82,11 @@ class MixtureResult(CPCResult):
         self._clustering = clustering
         self.proportions = fitted.estimate.proportions()
         self.n_collapsed = clustering.n_collapsed
-        self.labels = _as_array(self.groups)[clustering.codes.cpu().numpy()]
+        self.labels = prediction.labels_of(fitted, clustering.codes)
+        self.noise_proportion, self.noise_volume = 0.0, None
+        if fitted.noise:
+            self.noise_proportion = float(log_noise_share(self._log_proportions()).exp())
+            self.noise_volume = float(self.proportions.new_tensor(fitted.noise.log_volume).exp())
 
     @property
     def icl(self) -> float:
@@ -92,7 +101,10 @@ class MixtureResult(CPCResult):
         """A `CPCMixtureModel` at the estimates. ``model(x)`` is the negative log-likelihood."""
         fitted, logs = self._fitted, self._log_proportions()
         parts = (fitted.estimate, fitted.moments, fitted.family, fitted.structure)
-        model: Any = model_at(*parts, CPCMixtureModel)
+        model: Any = model_at(*parts, CPCMixtureModel, noise_volume=1.0 if fitted.noise else None)
+        if fitted.noise:  # The volume itself may overflow.
+            model.log_noise_volume.fill_(fitted.noise.log_volume)
+            model.noise_logit.detach().copy_(log_noise_share(logs) - logs[0])
         model.proportion_logits.detach().copy_(logs[1:] - logs[0])
         return model
 
@@ -115,21 +127,23 @@ class MixtureResult(CPCResult):
         """
         if groups is not None:
             return super().log_density(x, groups)
-        return (super().log_density(x) + self._log_proportions()).logsumexp(-1)
+        return prediction.log_joint(self._fitted, x).logsumexp(-1)
 
-    def predict(self, x: Any) -> np.ndarray:
-        """Assign each row to its most probable group.
+    def noise_probability(self, x: Any) -> Tensor:
+        """Compute each row's posterior probability of being background noise.
 
         Args:
             x: The rows, as a tensor, array or data frame of shape (n, d).
 
         Returns:
-            An array of labels from `groups`, (n,).
+            The probabilities, (n,), which are 0 if the mixture has no noise. With those of
+            `group_probabilities` they add up to 1.
 
         Raises:
-            ValueError: If `x` does not match the fit.
+            ValueError: If `x` does not match the fit, or has gaps while the mixture has noise.
         """
-        return _as_array(self.groups)[self.group_probabilities(x).argmax(-1).cpu().numpy()]
+        first = prediction.log_joint(self._fitted, x).softmax(-1)[:, 0]
+        return first if self._fitted.noise else torch.zeros_like(first)
 
     def sample(self, n: Any = None, *, seed: int | None = None) -> tuple[Tensor, list[Hashable]]:
         """Draw new rows from the mixture.
@@ -140,23 +154,31 @@ class MixtureResult(CPCResult):
             seed: The seed of the draws. None uses torch's global generator.
 
         Returns:
-            The rows as a tensor of shape (rows, d), and a list of their groups.
+            The rows as a tensor of shape (rows, d), and a list of their groups. Noise has the
+            label -1, and fills the rows' box, scaled to any volume that was given.
 
         Raises:
             ValueError: If `n` is neither a count nor a count for each group.
         """
         if n is None:
             warn_if_not_counts(self._fitted.notes)
-            n = max(1, round(sum(self.sizes)))
+            n = max(1, round(sum(self.sizes) + self._clustering.n_noise))
         if not (isinstance(n, Integral) and int(n) > 0):
             return super().sample(n, seed=seed)
         with seeded(seed):
-            weights = self._fitted.moments.weights.cpu()
+            weights, names = self._fitted.moments.weights.cpu(), self.groups
+            if noise := self._fitted.noise:
+                of_noise = weights.new_tensor([self.noise_proportion * self._fitted.total_weight])
+                weights, names = torch.cat([weights, of_noise]), (*names, NOISE_LABEL)
             picks = torch.multinomial(weights, int(n), replacement=True, generator=generator())
-            rows, _ = super().sample(picks.bincount(minlength=len(self.groups)).tolist())
+            counts = picks.bincount(minlength=len(names)).tolist()
+            rows, _ = super().sample(counts[: len(self.groups)])
+            if noise:  # Any subspace has the same offset in every group.
+                drawn = noise.draw(counts[-1]).unsqueeze(1)
+                rows = torch.cat([rows, self._fitted.moments.means_on_columns(drawn)[:, 0]])
         # The rows come group by group. Put them in the order of the picks.
         places = picks.argsort(stable=True).argsort().to(rows.device)
-        return rows[places], [self.groups[pick] for pick in picks.tolist()]
+        return rows[places], [names[pick] for pick in picks.tolist()]
 
     def bootstrap(self, resamples: int = 999, *, seed: int | None = 0) -> Bootstrap:
         """Refuse to bootstrap, which is not offered for a mixture. Use `standard_errors`.
@@ -189,6 +211,12 @@ class MixtureResult(CPCResult):
         warn_if_not_counts(self._fitted.notes)
         with held_warnings():  # Each criterion would warn of the weights again.
             facts = self._facts() | {"ICL": f"{self.icl:.3f}", "Starts": str(n_starts)}
+        if self._fitted.noise:
+            facts |= {
+                "Rows": f"{sum(self.sizes) + self._clustering.n_noise:.10g}",
+                "Noise proportion": f"{self.noise_proportion:.4f}",
+                "Noise volume": f"{self.noise_volume:.6g}",
+            }
         return Summary(facts, self._fitted, self._lazy_errors.ready(), notes, "Mixture")
 
     def _to_state(self) -> dict[str, Any]:
@@ -200,27 +228,28 @@ class MixtureResult(CPCResult):
             "codes": self._clustering.codes,
             "doubt": self._clustering.entropy,
             "tally": (self._clustering.n_starts, self._clustering.n_collapsed),
+            "noise": None if self._fitted.noise is None else tuple(self._fitted.noise),
+            "n_noise": self._clustering.n_noise,
         }
 
     @classmethod
     def _from_state(cls, state: Any, family: Family | None) -> "MixtureResult":
         storage.check_version(state, VERSION)
         fitted, errors = storage.from_state(state["fit"], family)
-        clustering = Clustering(state["codes"], state["doubt"], *state["tally"])
+        if state["version"] == 1:
+            state = state | {"noise": None, "n_noise": 0.0}
+        n_starts, n_collapsed = state["tally"]
+        clustering = Clustering(
+            state["codes"], state["doubt"], n_starts, n_collapsed, state["n_noise"]
+        )
+        noise = None if state["noise"] is None else Noise(*state["noise"])
         if errors is not None and errors.proportions is None:  # A fit of version 2 has only this.
             errors.proportions = errors.shape_parameters["proportion"]
         estimate = fitted.estimate._replace(log_proportions=state["log_proportions"].unsqueeze(-1))
-        return _restore(fitted._replace(estimate=estimate), clustering, errors)
+        return _restore(fitted._replace(estimate=estimate, noise=noise), clustering, errors)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self._fitted, self._clustering, self._lazy_errors.ready())
-
-
-def _as_array(groups: tuple[Hashable, ...]) -> np.ndarray:
-    """Hold labels in an array of integers or else of objects, so that none is converted."""
-    if all(type(group) is int for group in groups):
-        return np.array(groups)
-    return np.fromiter(groups, dtype=object, count=len(groups))
 
 
 def _restore(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from numbers import Integral
 from typing import Any, SupportsFloat
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torch_plr._stats.data.rows import Piece, Rows
 from torch_plr._stats.models import likelihood
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import draw_directions
+from torch_plr._stats.models.noise import NO_GAPS, NOISE_LABEL, noise_levels, with_noise
 from torch_plr._stats.models.radial import draw_distances
 from torch_plr._stats.models.whitening import complete
 from torch_plr._stats.search.fitted import Fitted
@@ -54,6 +56,46 @@ def log_density(fitted: Fitted, x: Any, groups: Any) -> Tensor:
     return _log_densities(fitted, *read_rows(fitted, x, groups))
 
 
+def log_joint(fitted: Fitted, x: Any, priors: Any = None) -> Tensor:
+    """Return log(prior x density) of each row in each group, (n, k), after any noise, (n, 1)."""
+    rows, _ = read_rows(fitted, x, None)
+    if fitted.noise and rows.isnan().any():
+        raise ValueError(NO_GAPS)
+    weights = read_priors(fitted, priors)
+    logs = (weights / weights.sum()).log()
+    if fitted.estimate.is_mixture:  # The groups share out what noise leaves.
+        own = fitted.estimate.log_proportions[:, 0]
+        logs = own if priors is None else logs + own.logsumexp(0)
+    joint = _log_densities(fitted, rows, None) + logs
+    return with_noise(joint.mT, None, noise_levels(fitted.noise, logs)).mT
+
+
+def labels_of(fitted: Fitted, codes: Tensor) -> np.ndarray:
+    """Name groups, and -1 for noise, in an array of integers or else of unconverted objects."""
+    names = (*fitted.moments.groups, NOISE_LABEL)
+    are_integers = all(type(name) is int for name in names)
+    table = np.array(names) if are_integers else np.fromiter(names, dtype=object, count=len(names))
+    return table[codes.cpu().numpy()]
+
+
+def read_clustered(fitted: Fitted, x: Any, groups: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Read rows of a mixture. Return them, their given or likeliest groups, and which are noise.
+
+    Any row may lack a label, and a row of noise also gets the group that is likeliest.
+    """
+    rows, index = read_rows(fitted, x, groups, labels_may_be_missing=True, allows_noise=True)
+    k, joint = (
+        fitted.moments.k,
+        _log_densities(fitted, rows, None) + fitted.estimate.log_proportions.mT,
+    )
+    best, likeliest = joint.max(-1)
+    index = torch.full_like(likeliest, -1) if index is None else index
+    is_noise = index == k
+    if (level := noise_levels(fitted.noise, fitted.estimate.log_proportions[:, 0])) is not None:
+        is_noise |= (index < 0) & (best <= level) & ~rows.isnan().any(1)
+    return rows, index.where((index >= 0) & (index < k), likeliest), is_noise
+
+
 def filled(fitted: Fitted, rows: Tensor, index: Tensor | None) -> Tensor:
     """Put conditional means in the gaps of `rows` (n, d), which are left as they are.
 
@@ -71,6 +113,8 @@ def filled(fitted: Fitted, rows: Tensor, index: Tensor | None) -> Tensor:
         part, known = rows[some], None if index is None else index[some]
         if known is not None and (known >= 0).all():
             means = by_group(fitted, part, known, _completed)
+        elif fitted.noise:
+            raise ValueError(NO_GAPS)
         else:
             joint = _log_densities(fitted, part, None) + fitted.moments.weights.log()
             shares = likelihood.posterior(joint.mT, known)[1].mT
@@ -176,12 +220,13 @@ def read_rows(
     needs_groups: bool = False,
     labels_may_be_missing: bool = False,
     missing: str | None = None,
+    allows_noise: bool = False,
 ) -> tuple[Tensor, Tensor | None]:
     """Read `x` as rows (n, d) in the fit's columns, with the index of each one's group, (n,).
 
-    The index is -1 for a missing label. It is None without `groups`, unless the caller
-    `needs_groups`, which only a fit of one group can then supply. By default the rows may have gaps
-    unless the fit refused those.
+    The index is -1 for a missing label, and k for that of noise if the caller `allows_noise`. It is
+    None without `groups`, unless the caller `needs_groups`, which only a fit of one group can then
+    supply. By default the rows may have gaps unless the fit refused those.
     """
     _require_means(fitted)
     moments = fitted.moments
@@ -197,7 +242,8 @@ def read_rows(
             "redundant columns out of the fit."
         )
     if groups is not None:
-        return rows, torch.from_numpy(labels.indices(moments.groups)).to(device)
+        known = (*moments.groups, NOISE_LABEL) if fitted.noise and allows_noise else moments.groups
+        return rows, torch.from_numpy(labels.indices(known)).to(device)
     if needs_groups:
         return rows, torch.zeros(len(rows), dtype=torch.long, device=device)
     return rows, None

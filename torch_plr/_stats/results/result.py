@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import IO, Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,7 +114,7 @@ class CPCResult:
         Smaller is better. For a fit from covariance matrices, n is the sum of the groups' N - 1.
         """
         warn_if_not_counts(self._fitted.notes)
-        log_n = math.log(self._fitted.moments.weights.sum())
+        log_n = math.log(self._fitted.total_weight)
         return log_n * self.n_parameters - 2 * self.log_likelihood
 
     @property
@@ -309,14 +310,29 @@ class CPCResult:
                 not add up to 1. The default is the groups' sizes, or a mixture's proportions.
 
         Returns:
-            The probabilities, (n, k). Each row adds up to 1.
+            The probabilities, (n, k). Each row adds up to 1, less any probability of noise.
 
         Raises:
             ValueError: If `x` does not match the fit, the fit has no means, or `priors` is not one
                 non-negative weight for each group, with a positive total.
         """
-        log_priors = prediction.read_priors(self._fitted, priors).log()
-        return (prediction.log_density(self._fitted, x, None) + log_priors).softmax(-1)
+        return prediction.log_joint(self._fitted, x, priors).softmax(-1)[:, -len(self.groups) :]
+
+    def predict(self, x: Any, *, priors: Any = None) -> np.ndarray:
+        """Assign each row to its most probable group.
+
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+            priors: A weight for each group, as in `group_probabilities`.
+
+        Returns:
+            An array of labels from `groups`, (n,). In a mixture, noise has the label -1.
+
+        Raises:
+            ValueError: If `x` or `priors` does not match the fit, or the fit has no means.
+        """
+        places = prediction.log_joint(self._fitted, x, priors).argmax(-1)
+        return prediction.labels_of(self._fitted, places - 1 if self._fitted.noise else places)
 
     def impute(self, x: Any, groups: Any = None) -> Any:
         """Replace each missing value by its conditional mean, given the rest of its row.

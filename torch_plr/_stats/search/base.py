@@ -90,8 +90,10 @@ class Search:
         assert self._sums_of is not None, "Only complete normal groups are fitted without rows."
         sums = self._sums_of(model.family)
         if is_penalised and self.settings.shrinkage:
-            return Likelihood(sums, self.settings.shrinkage, self.shrinkage_targets(model))
-        return Likelihood(sums)
+            return Likelihood(
+                sums, self.settings.shrinkage, self.shrinkage_targets(model), model.noise
+            )
+        return Likelihood(sums, noise=model.noise)
 
     def problem(
         self, model: Model, rotates: bool = False, likelihood: Likelihood | None = None
@@ -101,8 +103,9 @@ class Search:
         If it `rotates`, components move only by rotations, as the PLR map needs.
         """
         chosen = likelihood or self.likelihood(model)
+        total = float(self.moments.weights.sum()) if model.noise else None
         return EllipticalProblem(
-            model.family, model.structure, lambda _: chosen, self.moments.centres(), rotates
+            model.family, model.structure, lambda _: chosen, self.moments.centres(), rotates, total
         )
 
     def approach(self, model: Model, starts: Estimate) -> Solution:
@@ -144,6 +147,7 @@ class Search:
             n_evaluations=self.evaluations.total - before,
             start_log_likelihoods=log_likelihoods,
             n_distinct_starts=len(distinct_starts),
+            noise=model.noise,
         )
 
     def _finish_on(

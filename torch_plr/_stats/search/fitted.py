@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import Family
+from torch_plr._stats.models.noise import Noise
 from torch_plr._stats.models.structures import Structure
 
 SHRINKAGE_REASON = (
@@ -21,6 +22,7 @@ class Model(NamedTuple):
     family: Family
     structure: Structure
     k: int = 0
+    noise: Noise | None = None
 
     @property
     def is_mixture(self) -> bool:
@@ -28,13 +30,14 @@ class Model(NamedTuple):
 
     def key(self) -> Hashable:
         """Stand for the model in a dict. It cannot itself, as a family need not be hashable."""
-        return id(self.family), self.structure.code, self.structure.common, self.k
+        return id(self.family), self.structure.code, self.structure.common, self.k, bool(self.noise)
 
     def n_parameters(self, k: int, d: int, has_means: bool = True) -> int:
         """Count the scale matrices, shape parameters, and any means and proportions of k groups."""
         of_each_group = len(self.family.shape_parameters(d)) + d * has_means
         n_proportions = k - 1 if self.is_mixture else 0
-        return self.structure.n_parameters(k, d) + k * of_each_group + n_proportions
+        of_noise = 2 if self.noise else 0  # Its proportion and its volume, as mclust counts.
+        return self.structure.n_parameters(k, d) + k * of_each_group + n_proportions + of_noise
 
 
 class Fitted(NamedTuple):
@@ -50,6 +53,7 @@ class Fitted(NamedTuple):
         excess_kurtosis: (k,), Mardia's for each group, if the rows were seen.
         notes: sentences for the summary.
         warnings: sentences for the summary that are also raised.
+        noise: a mixture's uniform component, if it has one.
     """
 
     moments: Moments
@@ -65,6 +69,13 @@ class Fitted(NamedTuple):
     excess_kurtosis: Tensor | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    noise: Noise | None = None
+
+    @property
+    def total_weight(self) -> float:
+        """That of all the rows. The groups' weights in a mixture leave out its noise."""
+        share = float(self.estimate.proportions().sum()) if self.noise else 1
+        return float(self.moments.weights.sum()) / share
 
     @property
     def on_columns(self) -> Estimate:
@@ -91,5 +102,5 @@ class Fitted(NamedTuple):
     @property
     def n_parameters(self) -> int:
         k = self.moments.k
-        model = Model(self.family, self.structure, k if self.estimate.is_mixture else 0)
+        model = Model(self.family, self.structure, k if self.estimate.is_mixture else 0, self.noise)
         return model.n_parameters(k, self.moments.d, has_means=self.moments.means is not None)
