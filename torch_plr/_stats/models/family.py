@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_plr._map.constants import table_on
+from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.seeding import generator, through_global_generator
 from torch_plr._torch_internals import standard_gamma
 
@@ -109,6 +110,10 @@ class Family:
     def _needs_only_moments(self, has_gaps: bool) -> bool:
         """Whether the means and covariances of known groups are all that the likelihood needs."""
         return self._is_normal and not has_gaps
+
+    def _upper_tail(self, y: Tensor, p: int, d: int, shape_parameters: Tensor) -> Tensor | None:
+        """Return P(Y >= y), (k, m), for `p` of the variables, if it has a closed form."""
+        return None
 
     @property
     def name(self) -> str:
@@ -390,6 +395,9 @@ class Normal(ScaleMixture):
 
     def log_density_slopes(self, y: Tensor, d: int, shape_parameters: Tensor) -> Derivatives:
         return Derivatives(normal_log_density(y, d), y.new_full((), -0.5).expand_as(y), [])
+
+    def _upper_tail(self, y: Tensor, p: int, d: int, shape_parameters: Tensor) -> Tensor:
+        return upper_tail(y, p)
 
     def exact_information(self, shape_parameters: Tensor, d: int) -> Information:
         one = shape_parameters.new_ones(len(shape_parameters))

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.family import (
     Derivatives,
     Family,
@@ -66,6 +67,12 @@ class Leptokurtic(Family):
         share = _marginal_share(p, d)
         value, by_distance, (by_beta,) = self.log_density_slopes(y, p, shape_parameters * share)
         return Derivatives(value, by_distance, [by_beta * share])
+
+    def _upper_tail(self, y: Tensor, p: int, d: int, shape_parameters: Tensor) -> Tensor:
+        """With T the chi-square tail, it is T_p + beta (T_p - 2 T_(p+2) + T_(p+4)) / 8."""
+        first, second, third = (upper_tail(y, p + more) for more in (0, 2, 4))
+        beta = shape_parameters * _marginal_share(p, d)
+        return (first + beta / 8 * (first - 2 * second + third)).clamp(0, 1)
 
     def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
         # The paper's start, kept off beta = 4d, where the density has a ring of zeros.

@@ -78,6 +78,22 @@ def quantiles(family: Family, shape_parameters: Tensor, d: int, probabilities: T
     return torch.lerp(y[right - 1].log(), y[right].log(), share.nan_to_num(0).clamp(0, 1)).exp()
 
 
+def upper_tails(family: Family, shape_parameters: Tensor, d: int, p: int, y: Tensor) -> Tensor:
+    """Return P(Y >= y), (k, m), for each group's squared distances `y` in `p` of the variables.
+
+    The masses are added up from the far end, so that a small tail keeps its digits.
+    """
+    if p == 0:
+        return torch.ones_like(y)
+    if (exact := family._upper_tail(y, p, d, shape_parameters)) is not None:
+        return exact
+    nodes, masses = _masses(family, shape_parameters, d, None if p == d else p)
+    tails = (masses.flip(-1).cumsum(-1).flip(-1) - masses / 2) / masses.sum(-1, keepdim=True)
+    right = torch.searchsorted(nodes, y.contiguous()).clamp(1, len(nodes) - 1)
+    share = ((y / nodes[right - 1]).log() / (nodes[right] / nodes[right - 1]).log()).clamp(0, 1)
+    return tails.gather(1, right - 1) ** (1 - share) * tails.gather(1, right) ** share
+
+
 def draw_distances(family: Family, shape_parameters: Tensor, d: int, n: int) -> Tensor:
     """Draw y `n` times for one group: exactly if the family can, and otherwise from quantiles."""
     is_built_in = str(family.exact_distance_draws.__module__).startswith("torch_plr.")

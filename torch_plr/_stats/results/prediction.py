@@ -18,7 +18,7 @@ from torch_plr._stats.models import likelihood
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import draw_directions
 from torch_plr._stats.models.noise import NO_GAPS, NOISE_LABEL, noise_levels, with_noise
-from torch_plr._stats.models.radial import draw_distances
+from torch_plr._stats.models.radial import draw_distances, upper_tails
 from torch_plr._stats.models.whitening import complete
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import seeded
@@ -50,6 +50,17 @@ def scores(fitted: Fitted, x: Any, groups: Any) -> Tensor:
 def squared_distances(fitted: Fitted, x: Any, groups: Any) -> Tensor:
     rows, index = read_rows(fitted, x, groups)
     return by_group(fitted, rows, index, lambda *both: likelihood.squared_distances(*both)[0])
+
+
+def tail_probabilities(fitted: Fitted, x: Any, groups: Any) -> Tensor:
+    def tails(piece: Piece, estimate: Estimate) -> Tensor:
+        d, (y, _) = fitted.moments.d, likelihood.squared_distances(piece, estimate)
+        p = d if piece.gaps is None else d - len(piece.gaps)
+        return upper_tails(fitted.family, estimate.shape_parameters, d, p, y)
+
+    if fitted.estimate.is_mixture:
+        return by_group(fitted, *read_clustered(fitted, x, groups)[:2], tails)
+    return by_group(fitted, *read_rows(fitted, x, groups), tails)
 
 
 def log_density(fitted: Fitted, x: Any, groups: Any) -> Tensor:

@@ -300,6 +300,29 @@ class CPCResult:
         """
         return prediction.squared_distances(self._fitted, x, groups).sqrt()
 
+    def tail_probability(self, x: Any, groups: Any = None) -> Tensor:
+        """Compute the chance that a row of the group lies at least as far out as each row does.
+
+        It is the upper tail of the squared `mahalanobis` distance under the fitted family, which
+        for the normal is chi-square. A row with gaps is judged on the values that it has. Among n
+        rows, about n p will fall below p by chance, so flag those below ``0.05 / n``. The fit is
+        taken as exact, and outliers that it was fitted to make themselves look less extreme.
+
+        Args:
+            x: The rows, as a tensor, array or data frame of shape (n, d).
+            groups: A label for each row, or the name of a column of `x`, as in `fit`. A mixture
+                takes the most probable group for a row that has no label, or that of noise. If
+                None, any other fit evaluates every group.
+
+        Returns:
+            The probabilities, (n,), or (n, k) if every group is evaluated.
+
+        Raises:
+            ValueError: If `x` or `groups` does not match the fit, or the fit is from covariance
+                matrices and so has no means.
+        """
+        return prediction.tail_probabilities(self._fitted, x, groups)
+
     def group_probabilities(self, x: Any, *, priors: Any = None) -> Tensor:
         """Compute each row's posterior probability of each group, by Bayes' rule.
 
