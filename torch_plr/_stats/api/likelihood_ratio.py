@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from torch_plr._stats.api.resampled import Resampling, resampled
+from torch_plr._stats.api.resampled_mixtures import resampled_mixtures, why_not_mixtures
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.input_checks import correlation_caveat
 from torch_plr._stats.data.subspace import subspace_caveats
 from torch_plr._stats.inference.reliability import reliability
 from torch_plr._stats.models.chi_square import chi_bar_upper_tail, upper_tail
 from torch_plr._stats.models.choices import is_same_family
+from torch_plr._stats.models.structures import named
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Table
 from torch_plr._stats.search.fitted import SHRINKAGE_REASON, Fitted
@@ -27,7 +29,7 @@ Pair = tuple[str, str]
 class _Values(NamedTuple):
     statistic: float
     df: int
-    p_value: float
+    p_value: float | None
     chi_bar_p_value: float | None
 
 
@@ -42,7 +44,7 @@ class LikelihoodRatioTest(_Values):
         df: How many more parameters the alternative has than the null.
         p_value: The p-value from the chi-square distribution. It is conservative when the null is
             normal and the alternative is not, because the normal lies on the boundary of the larger
-            family.
+            family. It is None for mixtures, as is `chi_bar_p_value`.
         chi_bar_p_value: The p-value from the chi-bar-square distribution, which allows for that
             boundary, and otherwise equals `p_value`. It is None for a normal null against several
             Student t groups with equal volumes, whose shapes are not independent.
@@ -93,8 +95,13 @@ def likelihood_ratio_test(
     a spherical null leaves the alternative's components unidentified. In those cases pass
     `resamples`, and use ``resampled_p_value``.
 
+    Two mixtures, of which the alternative may have more groups, need `resamples`, and have no
+    chi-square p-value. Data sets are drawn from the null, and both models are fitted to each by a
+    brief search that splits the null's groups. The statistic is what that same search finds on your
+    rows, so it may differ from that of the fits. Their rows may have no gaps or labels.
+
     Args:
-        null: The smaller model, a result of `fit` or `fit_covariances`.
+        null: The smaller model, a result of `fit`, `fit_covariances` or `fit_mixture`.
         alternative: The larger model, fitted to the same rows or matrices.
         resamples: How many data sets to draw under the null for ``resampled_p_value``, such as 999.
             By default none are drawn. Where the null holds its rows and both fits are of one
@@ -110,8 +117,8 @@ def likelihood_ratio_test(
     Raises:
         TypeError: If `null` or `alternative` is not the result of a fit.
         ValueError: If the fits are to different data, are not nested or are the same model, if
-            either is a mixture, used shrinkage or did not converge, or if the larger stopped below
-            the smaller. Also if `resamples` or `seed` is invalid, or if resampling data with gaps
+            either used shrinkage or did not converge, or if the larger stopped below the smaller.
+            Also if `resamples` or `seed` is invalid, or if resampling mixtures or data with gaps
             needs rows that the null no longer holds.
 
     Example:
@@ -122,10 +129,12 @@ def likelihood_ratio_test(
         2
     """
     if not isinstance(null, CPCResult) or not isinstance(alternative, CPCResult):
-        raise TypeError("Expected two results of fit or fit_covariances, the smaller model first.")
+        raise TypeError("Expected two results of fits, the smaller model first.")
     resampling = Resampling(resamples, seed).checked()
-    if reason := _why_not(null, alternative):
+    if reason := _why_not(null, alternative, resampling):
         raise ValueError(f"Cannot test these fits: {reason}.")
+    if null._fitted.estimate.is_mixture:
+        return _of_mixtures(null, alternative, resampling)
     (test,) = _tests(null, [alternative], resampling)
     verdict = reliability(null._fitted, alternative._fitted)
     if resamples is None and not verdict.is_sound:
@@ -140,6 +149,17 @@ def likelihood_ratio_test(
     for note in test.notes:
         warn(note)
     test.notes += tuple(warn_if_not_counts(null._fitted.notes))
+    return test
+
+
+def _of_mixtures(
+    null: CPCResult, alternative: CPCResult, resampling: Resampling
+) -> LikelihoodRatioTest:
+    statistic, found = resampled_mixtures(null, alternative, resampling)
+    test = LikelihoodRatioTest(statistic, alternative.n_parameters - null.n_parameters, None, None)
+    test.resampled_p_value, test.method, test.notes = found
+    for note in test.notes:
+        warn(note)
     return test
 
 
@@ -183,7 +203,7 @@ class Tests:
     ) -> None:
         self._fits, self._resamples = fits, resampling.resamples
         self._refusals = {
-            (null, alternative): _why_not(fits[null], fits[alternative], resampling.chooses)
+            (null, alternative): _why_not(fits[null], fits[alternative], resampling)
             for null, alternative in pairs
         }
         # By their null and their family, as those that have both in common share their resamples.
@@ -241,22 +261,23 @@ def _named(pairs: Sequence[Pair], n_in_table: int) -> str:
     return ", ".join(names)
 
 
-def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -> str | None:
+def _why_not(null: CPCResult, alternative: CPCResult, resampling: Resampling) -> str | None:
     """Say why these fits cannot be tested against each other, or return None if they can.
 
     Partial models whose components were chosen for their fit nest by the number that they share,
-    whichever those are, so `is_chosen` skips the check of nesting.
+    whichever those are, so a resampling that `chooses` skips the check of nesting.
     """
     small, large = null._fitted, alternative._fitted
-    if small.estimate.is_mixture or large.estimate.is_mixture:
-        return "the chi-square theory does not hold for mixtures. Compare them by BIC or ICL"
+    are_mixtures = small.estimate.is_mixture or large.estimate.is_mixture
+    if are_mixtures and (reason := why_not_mixtures(null, alternative, resampling)):
+        return reason
     if small.shrinkage or large.shrinkage:
         return SHRINKAGE_REASON
-    if not small.moments.describes_same_data(large.moments):
+    if not are_mixtures and not small.moments.describes_same_data(large.moments):
         return (
             "they are fits to different data. Fit both to the same rows, columns, groups and rank"
         )
-    if not is_chosen and not _is_nested(small, large):
+    if not resampling.chooses and not _is_nested(small, large):
         cure = "Swap them" if _is_nested(large, small) else "Compare them by AIC or BIC"
         return (
             f"{null.family} ({small.structure}) is not nested in {alternative.family} "
@@ -267,7 +288,7 @@ def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -
     if not (null.converged and alternative.converged):
         return "one did not converge. Continue it with start=result"
     slack = _SLACK + 1e-12 * abs(null.log_likelihood)
-    if 2 * (alternative.log_likelihood - null.log_likelihood) < -slack:
+    if not are_mixtures and 2 * (alternative.log_likelihood - null.log_likelihood) < -slack:
         return "the larger model stopped below the smaller. Fit it again with start=the smaller"
     return None
 
@@ -275,4 +296,8 @@ def _why_not(null: CPCResult, alternative: CPCResult, is_chosen: bool = False) -
 def _is_nested(small: Fitted, large: Fitted) -> bool:
     from_normal = small.family._is_normal and large.family.contains_normal
     is_family_nested = from_normal or is_same_family(small.family, large.family)
-    return is_family_nested and large.structure.contains(small.structure, large.moments.d)
+    # One group has no ties between groups, so only what its structure fixes counts.
+    structure = small.structure
+    if small.estimate.is_mixture and small.moments.k == 1:
+        structure = named(structure.code.replace("V", "E"))
+    return is_family_nested and large.structure.contains(structure, large.moments.d)

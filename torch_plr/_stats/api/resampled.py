@@ -77,7 +77,7 @@ def resampled(
     for large, values in zip(larger, statistics, strict=True):
         observed = 2 * (large.log_likelihood - small.log_likelihood)
         n_as_large = count - int((values < observed - SAME_LOSS).sum())
-        caveats = _caveat_on_failures(values, count) + on_ellipses
+        caveats = caveat_on_failures(values, count) + on_ellipses
         if assumption == "family":
             caveats += _caveat_on_family(small, large)
         results.append(Resampled((1 + n_as_large) / (1 + count), scheme.method, tuple(caveats)))
@@ -121,7 +121,7 @@ def _with_progress(
         on_resamples(len(batch.means))
 
 
-def _caveat_on_failures(statistics: Tensor, count: int) -> list[str]:
+def caveat_on_failures(statistics: Tensor, count: int) -> list[str]:
     n_failed = int(statistics.isnan().sum())
     if n_failed <= 0.01 * count:
         return []

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -96,7 +97,7 @@ class NormalEStep:
         if self._terms == "linear" and not self._noise:
             traces = groups.precisions.flatten(1) @ self._scatter.flatten()
             losses = losses + layout.total(traces) / layout.on_device(2 * layout.k)
-        return losses, *self._statistics(sums, layout.total, layout.spread, *scatters)
+        return losses, *self._statistics(sums, layout, *scatters)
 
     def log_joint(self, groups: Groups, k: int) -> Tensor:
         coefficients, parts = self._coefficients(groups), []
@@ -118,12 +119,8 @@ class NormalEStep:
                 scatter -= (members[:, :1] * terms[1:]) @ weighted[1:].mT
         if self._noise:
             sums[::k] = 0
-        return self._statistics(
-            sums,
-            lambda x: x.unflatten(0, (-1, k)).sum(1),
-            lambda x: x.repeat_interleave(k, 0),
-            None if scatter is None else scatter.repeat_interleave(k, 0),
-        )
+        layout = Layout(np.zeros(len(labels), int), np.full(len(labels), k), labels.device)
+        return self._statistics(sums, layout, None if scatter is None else layout.spread(scatter))
 
     def _block(self, coefficients: Tensor, *for_noise: Tensor) -> Sequence[Tensor]:
         """From `coefficients`, (runs, k, terms), get the losses and the terms' weighted sums.
@@ -184,9 +181,12 @@ class NormalEStep:
         return torch.cat([(groups.log_proportions - rest / 2).unsqueeze(-1), linear, quadratic], 1)
 
     def _statistics(
-        self, sums: Tensor, total: Callable, spread: Callable, scatter: Tensor | None = None
+        self, sums: Tensor, layout: Layout | None = None, scatter: Tensor | None = None
     ) -> Statistics:
-        """Turn the terms' sums into statistics. `total` and `spread` are as in `Layout`."""
+        """Turn the terms' sums into statistics.
+
+        Linear terms need the `layout`, and with noise each group's `scatter` of the other rows.
+        """
         counts, d = sums[:, 0].clamp_min(1e-9), len(self._centre)
         moments = sums / counts.unsqueeze(-1)
         shifts, raw = moments[:, 1 : d + 1], moments[:, d + 1 :]
@@ -196,9 +196,10 @@ class NormalEStep:
             raw = raw.index_select(1, self._places.flatten()).view(-1, d, d)
             covariances = raw.addcmul_(shifts.unsqueeze(-1), shifts.unsqueeze(-2), value=-1)
         else:  # Every group gets the pooled matrix, which is all that the M-step needs.
-            between = total(sums[:, 1:, None] * shifts.unsqueeze(-2))
-            within = (self._scatter if scatter is None else scatter) - spread(between)
-            covariances = within / spread(total(counts))[:, None, None]
+            assert layout is not None
+            between = layout.spread(layout.total(sums[:, 1:, None] * shifts.unsqueeze(-2)))
+            within = (self._scatter if scatter is None else scatter) - between
+            covariances = within / layout.spread(layout.total(counts))[:, None, None]
         return counts, self._centre + shifts, covariances
 
 

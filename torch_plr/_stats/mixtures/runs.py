@@ -45,6 +45,7 @@ class Runs(NamedTuple):
     losses: np.ndarray  # Infinite before the first step, and after a collapse.
     is_converged: np.ndarray
     state: State
+    sets: np.ndarray  # Each run's data set, which is 0 unless they have rows of their own.
 
     @property
     def size(self) -> int:
@@ -64,7 +65,7 @@ class Runs(NamedTuple):
         return _ranks(self._keys())
 
     def layout(self) -> "Layout":
-        return Layout(self.codes, self.k, self.state.counts.device)
+        return Layout(self.codes, self.k, self.state.counts.device, self.sets)
 
     def take(self, which: np.ndarray | Sequence[int] | Sequence[bool]) -> "Runs":
         """Select runs by a mask or by their indices, which may repeat."""
@@ -75,12 +76,12 @@ class Runs(NamedTuple):
         state = State(
             *(part.index_select(0, i) for part, i in zip(self.state, places, strict=True))
         )
-        codes, k, losses, is_converged, _ = self
-        return Runs(codes[index], k[index], losses[index], is_converged[index], state)
+        codes, k, losses, is_converged, _, sets = self
+        return Runs(codes[index], k[index], losses[index], is_converged[index], state, sets[index])
 
     def best(self, count: int, gap: float) -> "Runs":
         """Keep each model's `count` best runs, in order, and one of any that lie within `gap`."""
-        order = np.lexsort((self.losses, self.k, self.codes))
+        order = np.lexsort((self.losses, self._keys()))
         order = order[np.isfinite(self.losses[order])]
         cells = self._keys()[order]
         losses, is_new = self.losses[order], np.ones(len(order), bool)
@@ -88,19 +89,28 @@ class Runs(NamedTuple):
         return self.take(order[is_new][_ranks(cells[is_new]) < count])
 
     def _keys(self) -> np.ndarray:
-        return self.codes * (self.k.max(initial=0) + 1) + self.k
+        return (self.sets * len(CODES) + self.codes) * (self.k.max(initial=0) + 1) + self.k
 
 
 def _ranks(ordered: np.ndarray) -> np.ndarray:
     return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)
 
 
+def new_runs(codes: np.ndarray, k: int, statistics: Sequence[Tensor], axes: Tensor) -> Runs:
+    """Begin runs of k groups at these counts, means and covariances."""
+    (counts, means, covariances), zeros = statistics, np.zeros_like(codes)
+    state = State(counts, means, covariances, torch.ones_like(counts), axes)
+    return Runs(codes, zeros + k, zeros + np.inf, zeros > 0, state, zeros)
+
+
 def join(parts: Sequence[Runs]) -> Runs:
     if len(parts) == 1:
         return parts[0]
-    *on_host, states = zip(*parts, strict=True)
-    codes, k, losses, is_converged = map(np.concatenate, on_host)
-    return Runs(codes, k, losses, is_converged, State(*map(torch.cat, zip(*states, strict=True))))
+    *on_host, states, of_sets = zip(*parts, strict=True)
+    codes, k, losses, is_converged, sets = map(np.concatenate, [*on_host, of_sets])
+    return Runs(
+        codes, k, losses, is_converged, State(*map(torch.cat, zip(*states, strict=True))), sets
+    )
 
 
 def _groups_of(index: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -112,8 +122,10 @@ def _groups_of(index: np.ndarray, k: np.ndarray) -> np.ndarray:
 class Layout:
     """Says which groups belong to which run, for runs that are in the order of their `codes`."""
 
-    def __init__(self, codes: np.ndarray, k: np.ndarray, device: torch.device) -> None:
-        self.codes, self.k, self._device = codes, k, device
+    def __init__(
+        self, codes: np.ndarray, k: np.ndarray, device: torch.device, sets: np.ndarray | None = None
+    ) -> None:
+        self.codes, self.k, self._device, self.sets = codes, k, device, sets
         self.present = set(codes.tolist())
         self.owners = self.on_device(np.repeat(np.arange(len(k)), k))  # Each group's run.
         self._traits: dict[tuple[float, ...], Tensor] = {}

@@ -16,7 +16,7 @@ from torch_plr._stats.mixtures.em import EM
 from torch_plr._stats.mixtures.m_step import DIAGONAL, SHARED_AXES, maximise
 from torch_plr._stats.mixtures.partitions import N_FIRST_PARTITIONS, Partitioner
 from torch_plr._stats.mixtures.plans import Plan
-from torch_plr._stats.mixtures.runs import Cell, Runs, State, join
+from torch_plr._stats.mixtures.runs import Cell, Runs, join, new_runs
 from torch_plr._stats.models.estimate import eigenvectors
 from torch_plr._stats.models.noise import noise_levels, with_noise
 
@@ -76,7 +76,7 @@ def from_neighbours(
 def lent(leaders: Runs, cells: Sequence[Cell]) -> Iterator[Runs]:
     """Start the `cells` from the statistics of the `leaders` with as many groups."""
     if len({code for code, _ in [*cells, *leaders.cells()]}) > 1 and leaders.size:
-        lent, own_cells = _with_axes_to_lend(leaders), leaders.cells()
+        lent, own_cells = with_axes_to_lend(leaders), leaders.cells()
         for code in dict.fromkeys(code for code, _ in cells):
             some = lent.take([own != code and (code, k) in cells for own, k in own_cells])
             yield some._replace(codes=np.full(some.size, code))
@@ -136,11 +136,10 @@ def from_partitions(
             pooled = (own * counts.view(size, k, 1, 1)).sum(1, keepdim=True)
             turns = torch.arange(size, device=counts.device)
             axes = eigenvectors(torch.cat([pooled, pooled, own], 1)[turns, turns % (k + 2)])
-    state = State(counts, means, covariances, torch.ones_like(counts), axes)
-    return Runs(codes, np.full(size, k), np.full(size, np.inf), np.zeros(size, bool), state)
+    return new_runs(codes, k, (counts, means, covariances), axes)
 
 
-def _with_axes_to_lend(runs: Runs) -> Runs:
+def with_axes_to_lend(runs: Runs) -> Runs:
     """Give each run the axes from which EVE and VVE would begin no lower than it is."""
     counts, _, covariances, volumes, axes = runs.state
     if is_diagonal(covariances):
