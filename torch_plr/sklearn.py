@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_plr._stats.api.fits import fit
 from torch_plr._stats.api.mixture_fits import fit_mixture
-from torch_plr._stats.api.mixture_options import read_structure
+from torch_plr._stats.api.model_options import read_structure
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import are_whole, scale_notes, warn_if_not_counts
 from torch_plr._stats.data.inputs import read_weights

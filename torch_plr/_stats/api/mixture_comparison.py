@@ -10,12 +10,13 @@ import torch
 
 from torch_plr._stats.api.cooperation import raising_on_all
 from torch_plr._stats.api.mixture_driver import Outcome, fit_mixtures
-from torch_plr._stats.api.mixture_options import (
+from torch_plr._stats.api.model_options import (
+    as_list,
     check_noise,
     needs_covariances_of,
     read_n_groups,
     read_noise,
-    read_structure,
+    read_structures,
     refusal,
 )
 from torch_plr._stats.data.coverage import Missing
@@ -28,7 +29,7 @@ from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.requirements import check_sample
-from torch_plr._stats.models.structures import CODES, Structure
+from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.table import Table
 from torch_plr._stats.search.fitted import Model
@@ -260,9 +261,9 @@ def _read_models(
     n_groups: Any, families: Any, structures: Any, beta_bound: str
 ) -> dict[Key, Model]:
     """Return every combination, with fewer groups and smaller structures first."""
-    counts = sorted({read_n_groups(count) for count in _listed(n_groups)})
-    families = [choose_family(family, beta_bound) for family in _listed(families)]
-    structures = _read_structures(structures)
+    counts = sorted({read_n_groups(count) for count in as_list(n_groups)})
+    families = [choose_family(family, beta_bound) for family in as_list(families)]
+    structures = read_structures(structures)
     are_names_distinct = len({family.name for family in families}) == len(families)
     if not (counts and families and structures and are_names_distinct):
         raise ValueError(
@@ -273,21 +274,6 @@ def _read_models(
         (k, family.name, structure.name): Model(family, structure, k)
         for k, family, structure in itertools.product(counts, families, structures)
     }
-
-
-def _read_structures(names: Any) -> list[Structure]:
-    """Return each structure once, after all those that it contains."""
-    if isinstance(names, str) and names == "all":
-        names = CODES
-    structures = dict.fromkeys(read_structure(name) for name in _listed(names))
-    return sorted(structures, key=lambda structure: CODES.index(structure.code))
-
-
-def _listed(values: Any) -> list[Any]:
-    """Return the items of a collection, or a list of the one value that was given in its place."""
-    if isinstance(values, Iterable) and not isinstance(values, str):
-        return list(values)
-    return [values]
 
 
 def _refusals(data: MixtureData, models: dict[Key, Model], shrinkage: float) -> dict[Key, str]:

@@ -7,7 +7,7 @@ import torch
 
 from torch_plr._stats.api.cooperation import raising_on_all
 from torch_plr._stats.api.mixture_driver import fit_mixtures
-from torch_plr._stats.api.mixture_options import (
+from torch_plr._stats.api.model_options import (
     check_noise,
     needs_covariances_of,
     read_n_groups,

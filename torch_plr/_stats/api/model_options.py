@@ -1,8 +1,8 @@
-"""Read and check the options that `fit_mixture` and `compare_mixtures` share."""
+"""Read and check the options that `fit_mixture` and the tables of models share."""
 
 import math
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,7 +16,7 @@ from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import check_structure_name
 from torch_plr._stats.models.noise import NO_GAPS, NOISE_LABEL, Noise, noise_of
 from torch_plr._stats.models.requirements import needs_covariances
-from torch_plr._stats.models.structures import Structure, named
+from torch_plr._stats.models.structures import CODES, Structure, named
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.warning import listed
 
@@ -114,3 +114,18 @@ def _why_impossible(data: MixtureData, k: int) -> str | None:
     if k >= (n_rows := _n_rows(data)):
         return f"{n_rows:g} rows cannot make {k} groups. Use fewer groups."
     return None
+
+
+def read_structures(names: Any) -> list[Structure]:
+    """Return each structure once, after all those that it contains."""
+    if isinstance(names, str) and names == "all":
+        names = CODES
+    structures = dict.fromkeys(read_structure(name) for name in as_list(names))
+    return sorted(structures, key=lambda structure: CODES.index(structure.code))
+
+
+def as_list(values: Any) -> list[Any]:
+    """Return the items of a collection, or a list of the one value that was given in its place."""
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return list(values)
+    return [values]
