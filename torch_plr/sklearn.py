@@ -23,7 +23,7 @@ from torch_plr._stats.mixtures.diagnosis import AT_A_NESTED_FIT, ON_TIES
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.results.mixture import MixtureResult
-from torch_plr._stats.results.prediction import read_priors
+from torch_plr._stats.results.prediction import log_joint, read_priors
 from torch_plr._stats.warning import held_warnings, warn
 
 require("sklearn", "scikit-learn", "sklearn")
@@ -161,6 +161,38 @@ class CommonPrincipalComponents(
         """
         rows = _read(self, X)
         return self.result_.group_probabilities(rows, priors=self.priors).numpy()
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Compute the logarithms of `predict_proba`, which stay finite where that rounds to 0.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+
+        Returns:
+            The log-probabilities, (n, k), in the order of `classes_`.
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data.
+        """
+        rows = _read(self, X)
+        return log_joint(self.result_._fitted, rows, self.priors).log_softmax(-1).numpy()
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Score each row, as scikit-learn's ranking metrics and calibration expect.
+
+        Args:
+            X: The rows, as an array or data frame of shape (n, d).
+
+        Returns:
+            For two classes the log-odds of the second, (n,), and otherwise `predict_log_proba`.
+
+        Raises:
+            NotFittedError: If the estimator has not been fitted.
+            ValueError: If `X` does not match the training data.
+        """
+        logs = self.predict_log_proba(X)
+        return logs[:, 1] - logs[:, 0] if len(self.classes_) == 2 else logs
 
     def predict(self, X: Any) -> np.ndarray:
         """Assign each row to its most probable class.

@@ -1,24 +1,24 @@
-"""`compare`: the paper's four models side by side."""
+"""`compare`: models of known groups side by side, by default the paper's four."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import product
 from typing import Any, Literal
 
 import torch
 
 from torch_plr._stats.api.group_driver import fit_groups
-from torch_plr._stats.api.likelihood_ratio import Tests
+from torch_plr._stats.api.likelihood_ratio import Tests, is_nested
+from torch_plr._stats.api.model_options import read_families, read_structures
 from torch_plr._stats.api.reporting import progress_bar, result_of
 from torch_plr._stats.api.resampled import Resampling
 from torch_plr._stats.data.coverage import Missing
 from torch_plr._stats.data.frequencies import warn_if_not_counts
 from torch_plr._stats.data.input_checks import correlation_caveat
-from torch_plr._stats.data.sample import read_sample
+from torch_plr._stats.data.sample import Sample, read_sample
 from torch_plr._stats.data.subspace import Rank
-from torch_plr._stats.models.choices import choose_family
-from torch_plr._stats.models.family import NORMAL
-from torch_plr._stats.models.requirements import needs_covariances
-from torch_plr._stats.models.structures import CPC, UNRELATED
+from torch_plr._stats.models.family import Family
+from torch_plr._stats.models.requirements import check_sample, needs_covariances
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Report, Table
 from torch_plr._stats.search.fitted import Model
@@ -35,18 +35,21 @@ _NESTED_PAIRS = [
 
 
 class Comparison(Report):
-    """The table of four models that `compare` returns.
+    """The table of models that `compare` returns.
 
-    Its rows are ``"N-CPC"``, ``"LN-CPC"``, ``"N-PC"`` and ``"LN-PC"``. The table prints, displays
-    in a notebook, and converts to a data frame with ``to_pandas()``. Each column is also an
-    attribute that holds a dict by row label, as in ``table.aic["LN-CPC"]``.
+    Its rows are ``"N-CPC"``, ``"LN-CPC"``, ``"N-PC"`` and ``"LN-PC"`` or, if families or structures
+    were given, ``(family, structure)``. The table prints, displays in a notebook, and converts to a
+    data frame with ``to_pandas()``. Each column is also an attribute that holds a dict by row
+    label, as in ``table.aic["LN-CPC"]``. A model that could not be fitted has None in every column,
+    and a note says why.
 
     Attributes:
         n_parameters: The number of free parameters, by model.
         log_likelihood: The maximised log-likelihood, by model.
         aic: Akaike's information criterion, by model. Smaller is better.
         bic: The Bayesian information criterion, by model. Smaller is better.
-        fits: The `CPCResult` of each model, in a dict by model.
+        fits: The `CPCResult` of each model that could be fitted, in a dict by model.
+        best: The label of the model with the smallest BIC.
         tests: A table of the likelihood-ratio tests, by ``(null, alternative)``, as in
             ``table.tests.p_value["N-CPC", "N-PC"]``. Its columns are ``statistic``, ``df``,
             ``p_value``, ``chi_bar_p_value`` and, with resamples, ``resampled_p_value``. A pair that
@@ -63,19 +66,22 @@ class Comparison(Report):
         torch.Size([2, 2])
     """
 
-    def __init__(self, fits: dict[str, CPCResult], tests: Tests) -> None:
-        caveats = warn_if_not_counts(fits["N-CPC"]._fitted.notes)
+    def __init__(self, outcomes: dict[Any, CPCResult | str], tests: Table) -> None:
+        """Each outcome is a fit, or the reason why there is none."""
+        fits = {key: each for key, each in outcomes.items() if not isinstance(each, str)}
+        caveats = warn_if_not_counts(next(iter(fits.values()))._fitted.notes)
         with held_warnings():  # Each criterion would warn of the weights again.
             columns = {
-                name: [getattr(result, name) for result in fits.values()]
+                name: [getattr(fits.get(key), name, None) for key in outcomes]
                 for name in ("n_parameters", "log_likelihood", "aic", "bic")
             }
-            aic = min(fits, key=lambda model: fits[model].aic)
-            bic = min(fits, key=lambda model: fits[model].bic)
-        notes = [f"Smaller is better: AIC chooses {aic}, and BIC {bic}.", *caveats]
-        super().__init__("Models", ["model"], list(fits), columns, notes)
-        self.fits = fits
-        self.tests = tests.table("Likelihood-ratio tests", _NESTED_PAIRS)
+            by_aic = min(fits, key=lambda model: fits[model].aic)
+            self.best = min(fits, key=lambda model: fits[model].bic)
+        notes = [f"Smaller is better: AIC chooses {by_aic}, and BIC {self.best}.", *caveats]
+        notes += [f"{key} was not fitted. {outcomes[key]}" for key in outcomes if key not in fits]
+        parts = ["family", "structure"] if isinstance(self.best, tuple) else ["model"]
+        super().__init__("Models", parts, list(outcomes), columns, notes)
+        self.fits, self.tests = fits, tests
 
     def _appendices(self) -> Sequence[Table]:
         return [self.tests]
@@ -85,6 +91,8 @@ def compare(
     x: Any,
     groups: Any,
     *,
+    families: str | Family | Iterable[str | Family] | None = None,
+    structures: str | Iterable[str] | None = None,
     beta_bound: Literal["paper", "unimodal"] = "paper",
     missing: Missing = "raise",
     weights: Any = None,
@@ -96,16 +104,24 @@ def compare(
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Comparison:
-    """Fit the models N-CPC, LN-CPC, N-PC and LN-PC, and test the five nested pairs.
+    """Fit several models to known groups, tabulate AIC and BIC, and test the nested pairs.
 
-    N stands for the normal family and LN for the leptokurtic-normal. CPC stands for common
-    principal components, and PC for unrelated covariance matrices. N-CPC is tested against each of
-    the others, and LN-CPC and N-PC are tested against LN-PC.
+    By default they are the paper's N-CPC, LN-CPC, N-PC and LN-PC. N stands for the normal family
+    and LN for the leptokurtic-normal. CPC stands for common principal components, and PC for
+    unrelated covariance matrices. N-CPC is tested against each of the others, and LN-CPC and N-PC
+    are tested against LN-PC.
+
+    With `families` or `structures`, it fits every combination, and tests each against those that
+    are next above it. ``table.fits[table.best].predict(rows)`` then classifies by the best.
 
     Args:
         x: The measurements, of shape (rows, d): a tensor, an array, or a pandas or polars frame.
         groups: A hashable label for each row, the name of a column of `x` or a list of such names,
             or None for one group, as in `fit`.
+        families: The families to try, or one family, as in `compare_mixtures`. By default they are
+            the normal and the leptokurtic.
+        structures: The structures to try, one structure or ``"all"``, as in `compare_mixtures`. By
+            default they are CPC and unrelated matrices.
         beta_bound: The leptokurtic family's largest beta, ``"paper"`` or ``"unimodal"``, as in
             `fit`.
         missing: What to do about missing values: ``"raise"``, ``"drop"`` or ``"marginalize"``, as
@@ -125,12 +141,13 @@ def compare(
 
     Returns:
         A `Comparison`. This is a table whose ``n_parameters``, ``log_likelihood``, ``aic``, ``bic``
-        and ``fits`` are dicts by model. Its ``tests`` is a table of the tests, by
-        ``(null, alternative)``.
+        and ``fits`` are dicts by model. Its ``best`` is the model with the smallest BIC, and its
+        ``tests`` is a table of the tests, by ``(null, alternative)``.
 
     Raises:
         ValueError: If an option is invalid, if the data cannot be read or have missing values under
-            ``missing="raise"``, or if a group is too small or singular.
+            ``missing="raise"``, or if a group is too small or singular for the paper's models, or
+            for all of those that were asked for.
 
     Example:
         >>> import torch
@@ -142,13 +159,16 @@ def compare(
         3
     """
     settings = Settings(shrinkage, n_starts)
-    leptokurtic = choose_family("leptokurtic", beta_bound)
-    models = {
-        "N-CPC": Model(NORMAL, CPC),
-        "LN-CPC": Model(leptokurtic, CPC),
-        "N-PC": Model(NORMAL, UNRELATED),
-        "LN-PC": Model(leptokurtic, UNRELATED),
+    is_the_papers = families is None and structures is None
+    kinds = read_families(("normal", "leptokurtic") if families is None else families, beta_bound)
+    kinds.sort(key=lambda family: not family._is_normal)  # Larger models start from smaller ones.
+    ties = read_structures(("cpc", "unrelated") if structures is None else structures)
+    models: dict[Any, Model] = {
+        (family.name, structure.name): Model(family, structure)
+        for structure, family in product(ties, kinds)
     }
+    if is_the_papers:
+        models = dict(zip(("N-CPC", "LN-CPC", "N-PC", "LN-PC"), models.values(), strict=True))
     resampling = Resampling(resamples, seed).checked()
     sample = read_sample(
         x,
@@ -157,12 +177,47 @@ def compare(
         weights=weights,
         device=device,
         rank=rank,
-        needs_covariances=partial(needs_covariances, [CPC], shrinkage),
+        needs_covariances=partial(needs_covariances, ties, shrinkage),
     )
     if sample.moments.k > 1 and (caveat := correlation_caveat(sample.moments)):
         warn(caveat)
-    maxima = fit_groups(sample, list(models.values()), settings, progress=progress)
-    fits = {name: result_of(fitted, sample) for name, fitted in zip(models, maxima, strict=True)}
+    refusals = {} if is_the_papers else _refusals(sample, models, shrinkage)
+    possible = [key for key in models if key not in refusals]
+    maxima = fit_groups(sample, [models[key] for key in possible], settings, progress=progress)
+    fits = {key: result_of(fitted, sample) for key, fitted in zip(possible, maxima, strict=True)}
+    pairs = _NESTED_PAIRS if is_the_papers else _next_above(fits)
     with progress_bar(progress and resamples is not None, " resamples") as advance:
-        tests = Tests(fits, _NESTED_PAIRS, resampling._replace(on_resamples=advance))
-    return Comparison(fits, tests)
+        tests = Tests(fits, pairs, resampling._replace(on_resamples=advance))
+    outcomes = {key: fits.get(key) or str(refusals[key]) for key in models}
+    return Comparison(outcomes, tests.table("Likelihood-ratio tests", pairs))
+
+
+def _refusals(sample: Sample, models: dict[Any, Model], shrinkage: float) -> dict[Any, ValueError]:
+    """Say why, for each model that the data cannot support. Raise if they support none."""
+    errors = {}
+    for key, model in models.items():
+        try:
+            check_sample(model.structure, sample, shrinkage, model.family)
+        except ValueError as error:
+            errors[key] = error
+    if len(errors) == len(models):
+        raise next(iter(errors.values()))
+    return errors
+
+
+def _next_above(fits: dict[Any, CPCResult]) -> list[tuple[Any, Any]]:
+    """List the nested pairs that have no third model between them."""
+    above = {
+        key: [
+            other
+            for other, large in fits.items()
+            if large.n_parameters > small.n_parameters and is_nested(small._fitted, large._fitted)
+        ]
+        for key, small in fits.items()
+    }
+    return [
+        (key, other)
+        for key, others in above.items()
+        for other in others
+        if not any(other in above[each] for each in others)
+    ]

@@ -1,7 +1,7 @@
 """Likelihood-ratio tests between nested fits."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch_plr._stats.api.resampled import Resampling, resampled
 from torch_plr._stats.api.resampled_mixtures import resampled_mixtures, why_not_mixtures
@@ -23,7 +23,7 @@ _SLACK = SAME_LOSS / 10
 _MOST_PAIRS_NAMED = 4  # In one note under a table.
 
 # The names of a null and an alternative.
-Pair = tuple[str, str]
+Pair = tuple[Any, Any]
 
 
 class _Values(NamedTuple):
@@ -199,7 +199,7 @@ class Tests:
     """
 
     def __init__(
-        self, fits: Mapping[str, CPCResult], pairs: Sequence[Pair], resampling: Resampling
+        self, fits: Mapping[Any, CPCResult], pairs: Sequence[Pair], resampling: Resampling
     ) -> None:
         self._fits, self._resamples = fits, resampling.resamples
         self._refusals = {
@@ -255,7 +255,7 @@ def _named(pairs: Sequence[Pair], n_in_table: int) -> str:
     """Say briefly which tests of a table these are."""
     if len(pairs) == n_in_table:
         return "all tests"
-    names = [" against ".join(pair) for pair in pairs[:_MOST_PAIRS_NAMED]]
+    names = [f"{null} against {other}" for null, other in pairs[:_MOST_PAIRS_NAMED]]
     if len(pairs) > _MOST_PAIRS_NAMED:
         names.append(f"and {len(pairs) - _MOST_PAIRS_NAMED} more")
     return ", ".join(names)
@@ -277,8 +277,8 @@ def _why_not(null: CPCResult, alternative: CPCResult, resampling: Resampling) ->
         return (
             "they are fits to different data. Fit both to the same rows, columns, groups and rank"
         )
-    if not resampling.chooses and not _is_nested(small, large):
-        cure = "Swap them" if _is_nested(large, small) else "Compare them by AIC or BIC"
+    if not resampling.chooses and not is_nested(small, large):
+        cure = "Swap them" if is_nested(large, small) else "Compare them by AIC or BIC"
         return (
             f"{null.family} ({small.structure}) is not nested in {alternative.family} "
             f"({large.structure}). {cure}"
@@ -293,7 +293,7 @@ def _why_not(null: CPCResult, alternative: CPCResult, resampling: Resampling) ->
     return None
 
 
-def _is_nested(small: Fitted, large: Fitted) -> bool:
+def is_nested(small: Fitted, large: Fitted) -> bool:
     from_normal = small.family._is_normal and large.family.contains_normal
     is_family_nested = from_normal or is_same_family(small.family, large.family)
     # One group has no ties between groups, so only what its structure fixes counts.

@@ -14,6 +14,7 @@ from torch_plr._stats.api.model_options import (
     as_list,
     check_noise,
     needs_covariances_of,
+    read_families,
     read_n_groups,
     read_noise,
     read_structures,
@@ -26,7 +27,6 @@ from torch_plr._stats.data.sample import read_sample
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.search import CollapseError
-from torch_plr._stats.models.choices import choose_family
 from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.requirements import check_sample
 from torch_plr._stats.models.structures import Structure
@@ -262,14 +262,9 @@ def _read_models(
 ) -> dict[Key, Model]:
     """Return every combination, with fewer groups and smaller structures first."""
     counts = sorted({read_n_groups(count) for count in as_list(n_groups)})
-    families = [choose_family(family, beta_bound) for family in as_list(families)]
-    structures = read_structures(structures)
-    are_names_distinct = len({family.name for family in families}) == len(families)
-    if not (counts and families and structures and are_names_distinct):
-        raise ValueError(
-            "Expected at least one number of groups, family and structure, and families with "
-            "different names."
-        )
+    families, structures = read_families(families, beta_bound), read_structures(structures)
+    if not counts:
+        raise ValueError("Expected at least one number of groups.")
     return {
         (k, family.name, structure.name): Model(family, structure, k)
         for k, family, structure in itertools.product(counts, families, structures)

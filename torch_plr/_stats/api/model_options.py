@@ -13,7 +13,8 @@ from torch_plr._stats.data.singularity import is_regular
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.mixtures.search import CollapseError
-from torch_plr._stats.models.choices import check_structure_name
+from torch_plr._stats.models.choices import check_structure_name, choose_family
+from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.noise import NO_GAPS, NOISE_LABEL, Noise, noise_of
 from torch_plr._stats.models.requirements import needs_covariances
 from torch_plr._stats.models.structures import CODES, Structure, named
@@ -116,11 +117,20 @@ def _why_impossible(data: MixtureData, k: int) -> str | None:
     return None
 
 
+def read_families(families: Any, beta_bound: str) -> list[Family]:
+    chosen = [choose_family(family, beta_bound) for family in as_list(families)]
+    if not chosen or len({family.name for family in chosen}) < len(chosen):
+        raise ValueError("Expected at least one family, and families with different names.")
+    return chosen
+
+
 def read_structures(names: Any) -> list[Structure]:
     """Return each structure once, after all those that it contains."""
     if isinstance(names, str) and names == "all":
         names = CODES
     structures = dict.fromkeys(read_structure(name) for name in as_list(names))
+    if not structures:
+        raise ValueError('Expected at least one structure, or "all".')
     return sorted(structures, key=lambda structure: CODES.index(structure.code))
 
 
