@@ -247,3 +247,11 @@ def test_shrinkage_takes_singular_matrices_but_not_indefinite_ones():
     assert (table.best, table.step_up.p_value) == (None, {})
     with pytest.raises(ValueError, match="not positive definite"):
         fit_covariances([[[1, 1.1], [1.1, 1]]], [9], shrinkage=0.5)
+
+
+@pytest.mark.parametrize("frame", [FRAME, POLARS])
+def test_a_series_is_one_variable(frame):
+    result = fit(frame["width"], LABELS, family="normal")
+    assert result.columns == ("width",)
+    assert result.log_likelihood == fit(frame[["width"]], LABELS, family="normal").log_likelihood
+    assert result.impute(frame["width"]).equals(frame["width"])

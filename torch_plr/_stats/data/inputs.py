@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torch_plr._stats.data.input_checks import is_multiple
 from torch_plr._stats.data.labels import Labels, crossed, read_labels
-from torch_plr._stats.data.measurements import Measurements, as_numbers, is_frame, library_of
+from torch_plr._stats.data.measurements import (
+    Measurements,
+    as_numbers,
+    is_frame,
+    is_series,
+    library_of,
+)
 from torch_plr._stats.data.missing_values import unmasked
 from torch_plr._stats.data.pairing import keys_of, pairing
 from torch_plr._stats.warning import listed
@@ -26,8 +32,9 @@ def read_inputs(
 
     `groups` holds labels, names columns of the frame `x`, or is None. None is one group, 0, unless
     labels `may_be_missing`: then they all are. A column that gives the groups or the `weights`, by
-    its name or as a series, is no measurement.
+    its name or as a series, is no measurement. A series `x` is one variable.
     """
+    x = x.to_frame() if is_series(x) else x
     group_columns = _grouping_columns(x, groups)
     if group_columns:
         groups = [x[name] for name in group_columns]

@@ -33,6 +33,10 @@ def is_frame(x: Any) -> bool:
     return bool(library_of(x)) and hasattr(x, "columns")
 
 
+def is_series(x: Any) -> bool:
+    return bool(library_of(x)) and hasattr(x, "to_frame") and not is_frame(x)
+
+
 class Measurements:
     """A table of numbers, not yet copied. `names` is None if its columns have none."""
 

@@ -6,13 +6,16 @@ import numpy as np
 from torch import Tensor
 
 from torch_plr._stats.data.inputs import read_inputs
-from torch_plr._stats.data.measurements import is_frame, library_of
+from torch_plr._stats.data.measurements import is_frame, is_series, library_of
 from torch_plr._stats.results.prediction import filled, read_rows
 from torch_plr._stats.search.fitted import Fitted
 
 
 def impute(fitted: Fitted, x: Any, groups: Any) -> Any:
     """Replace each gap in `x` by its conditional mean, in a copy of the same kind as `x`."""
+    if is_series(x):
+        frame = impute(fitted, x.to_frame(), groups)
+        return frame[frame.columns[0]].rename(x.name)
     rows, index = read_rows(fitted, x, groups, labels_may_be_missing=True, missing="marginalize")
     values = filled(fitted, rows, index).cpu()
     if isinstance(x, Tensor):
