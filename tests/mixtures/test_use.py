@@ -288,3 +288,18 @@ def test_two_ranks_match_one_process(tmp_path):
         for result in found:
             assert (result.icl, result.sizes) == (approx(expected.icl, abs=1e-3), expected.sizes)
         assert [*found[0].labels, *found[1].labels] == list(expected.labels)
+
+
+def test_a_long_table_prints_its_best_rows_first_and_names_the_fits_that_warned():
+    x = np.vstack([X, 40 + np.random.default_rng(0).normal(size=(3, 3))])
+    table = compare_mixtures(x, [2, 3], structures="all")
+    rows = [line.split() for line in str(table).splitlines()[4:32]]
+    assert (int(rows[0][0]), *rows[0][1:3]) == table.best
+    bics = [float(row[5]) for row in rows if row[5] != "-"]
+    assert bics == sorted(bics) and table.index[0] == (2, "normal", "EII")
+    warned = [
+        key
+        for key, each in table.fits.items()
+        if "cannot have that one" in str(each) and each._fitted.warnings
+    ]
+    assert warned and all(str(key) in table.notes[-1] for key in warned if key != table.best)

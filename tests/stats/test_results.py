@@ -1,5 +1,6 @@
 import io
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -249,3 +250,26 @@ def test_model_under_compile_and_func():
     parameters = dict(model.named_parameters())
     slopes = torch.func.grad(lambda p: torch.func.functional_call(model, p, data))(parameters)
     assert_close(tuple(slopes.values()), torch.autograd.grad(expected, list(parameters.values())))
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-2, 1, 100, 1e6])
+def test_a_cell_has_one_notation(scale):
+    result = fit(scale * X, GROUPS, family="normal")
+    cells = re.findall(r"(\S+\d) \((\d\S*)\)", str(result))
+    assert len(cells) == 27 and all(("e" in value) == ("e" in error) for value, error in cells)
+    errors = result.standard_errors().eigenvalues.flatten().tolist()
+    assert [float(value) for value, _ in cells[:9]] == approx(
+        result.eigenvalues.flatten().tolist(), rel=1e-4, abs=0
+    )
+    assert [float(error) for _, error in cells[:9]] == approx(errors, rel=0.05, abs=0)
+
+
+def test_the_summary_gives_shares_of_variance():
+    result = fit(X, GROUPS, family="normal")
+    assert all(f"{share:.1%}" in str(result) for share in result.explained_variance_ratio.flatten())
+
+
+def test_a_frame_keeps_integer_labels():
+    frame = fit(X, GROUPS + 2**60, family="normal").to_pandas()
+    assert set(frame.group.dropna()) == {2**60, 2**60 + 1, 2**60 + 2}
+    assert {type(each) for each in frame.variable.dropna()} == {int}

@@ -15,7 +15,14 @@ from torch_plr._stats.data.input_checks import correlation_caveat
 from torch_plr._stats.data.matrices import read_matrices
 from torch_plr._stats.data.subspace import Rank
 from torch_plr._stats.models.family import NORMAL
-from torch_plr._stats.models.structures import CPC, EQUAL, PROPORTIONAL, UNRELATED, partial_cpc
+from torch_plr._stats.models.structures import (
+    CPC,
+    EQUAL,
+    PROPORTIONAL,
+    UNRELATED,
+    component_name,
+    partial_cpc,
+)
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.results.table import Report, Table
 from torch_plr._stats.search.base import Evaluations
@@ -48,7 +55,7 @@ class Hierarchy(Report):
         fits: The `CPCResult` of each model, in a dict by model.
         best: The name of the model with the smallest AIC, or None with shrinkage.
         common: For each partial model, the indices from 0 of the CPC components that it shares.
-            Unless they are all leading ones, the table shows them in a column ``shares``.
+            Unless they are all leading ones, the table names them in a column ``shares``.
         step_up: A table that tests each model against the next, by ``(null, alternative)``. Its
             columns are ``statistic``, ``df``, ``p_value`` and, with resamples,
             ``resampled_p_value``. A pair that cannot be tested has no row, and a note says why.
@@ -104,7 +111,7 @@ def _columns(
         "aic": [_flurys_aic(each, fits["equal"]) for each in fits.values()],
     }
     if any(indices != tuple(range(len(indices))) for indices in common.values()):
-        columns["shares"] = [" ".join(map(str, common.get(name, ()))) for name in fits]
+        columns["shares"] = [" ".join(map(component_name, common.get(name, ()))) for name in fits]
     return columns
 
 
@@ -239,6 +246,6 @@ def _note_of_better_order(search: MomentSearch, fits: dict[str, CPCResult]) -> l
         return []
     common = max(gains, key=lambda each: gains[each])
     return [
-        f"Sharing components {list(common)} in place of the leading ones would lower the best AIC "
-        f'by {gains[common]:.0f}. Try order="best".'
+        f"Sharing {', '.join(map(component_name, common))} in place of the leading components "
+        f'would lower the best AIC by {gains[common]:.0f}. Try order="best".'
     ]

@@ -1,8 +1,9 @@
 """`compare_mixtures`: BIC and ICL over numbers of groups, families and structures."""
 
 import itertools
+import math
 from collections import UserDict
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -41,6 +42,7 @@ from torch_plr._stats.warning import held_warnings
 Key = tuple[int, str, str]
 # Fits whose BIC is this close to the best are finished at once, as that could change their order.
 _CLOSE = 0.05
+_MOST_IN_THEIR_OWN_ORDER = 20  # Rows of a printed table.
 
 
 class _Fits(UserDict[Key, Any]):
@@ -65,7 +67,8 @@ class MixtureComparison(Table):
     Each row is a model, labelled ``(n_groups, family, structure)``. The table prints, displays in a
     notebook, and converts to a data frame with ``to_pandas()``. Each column is also an attribute
     that holds a dict by row label, as in ``table.bic[2, "normal", "cpc"]``. A model that could not
-    be fitted has None in every column, and a note says why.
+    be fitted has None in every column, and a note says why. A table of over 20 rows prints them by
+    BIC, best first.
 
     Attributes:
         n_parameters: The number of free parameters, by model.
@@ -105,6 +108,7 @@ class MixtureComparison(Table):
             }
             self.best = min(fits, key=lambda key: fits[key].bic, default=None)
             by_icl = min(fits, key=lambda key: fits[key].icl, default=None)
+            warnings = [] if self.best is None else _notes_on_warnings(self.best, fits)
         notes = _notes_on_failures({key: fits.get(key, each) for key, each in outcomes.items()})
         if self.best is not None:
             notes = [
@@ -112,11 +116,17 @@ class MixtureComparison(Table):
                 *warn_if_not_counts(fits[self.best]._fitted.notes),
                 *_note_on_range(self.best, outcomes),
                 *notes,
-                *_notes_on_warnings(self.best, fits),
+                *warnings,
             ]
         super().__init__(
             "Mixtures", ["n_groups", "family", "structure"], list(outcomes), columns, notes
         )
+
+    def _printed_order(self) -> Sequence[Hashable]:
+        if len(self.index) <= _MOST_IN_THEIR_OWN_ORDER:
+            return self.index
+        bic = self.columns["bic"]
+        return sorted(self.index, key=lambda key: math.inf if bic[key] is None else bic[key])
 
 
 def _notes_on_failures(outcomes: dict[Key, Any]) -> list[str]:
@@ -139,11 +149,12 @@ def _note_on_range(best: Key, keys: Iterable[Key]) -> list[str]:
 
 
 def _notes_on_warnings(best: Key, fits: dict[Key, MixtureResult]) -> list[str]:
-    """Quote the warnings of the best fit, and count the other fits that have any."""
+    """Quote the warnings of the best fit, and name the other fits that have any."""
     notes = [f"{best}: {text}" for text in fits[best]._fitted.warnings]
     others = [key for key, each in fits.items() if key != best and each._fitted.warnings]
     if others:
-        notes.append(f"Fits with a warning in their own summary, besides the best: {len(others)}.")
+        names = ", ".join(map(str, sorted(others, key=lambda key: fits[key].bic)))
+        notes.append(f"These fits have a warning, which their own summaries give: {names}.")
     return notes
 
 

@@ -14,7 +14,7 @@ def why_not_mixtures(null: CPCResult, alternative: CPCResult, resampling: Resamp
     if not (small.estimate.is_mixture and large.estimate.is_mixture):
         return "only one is a mixture. For one group, use fit_mixture(x, 1)"
     if resampling.resamples is None:
-        return "the chi-square theory does not hold for mixtures. Pass resamples=999"
+        return "chi-square theory fails for mixtures. Pass resamples=999, or use BIC or ICL"
     first, second = samples
     if first is None or second is None or not first.processes.is_alone:
         return (

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_plr._stats.data.subspace import subspace_caveats
 from torch_plr._stats.models.chi_square import upper_tail
 from torch_plr._stats.models.radial import information
+from torch_plr._stats.models.structures import component_name
 from torch_plr._stats.search.fitted import Fitted
 
 # With no more information than this, the likelihood counts as flat in a direction.
@@ -81,7 +82,7 @@ def _on_unidentified_components(fitted: Fitted) -> list[str]:
     n_common, is_identified = fitted.structure.n_common(d), identified(fitted).tolist()
 
     def note(flags: list[bool], components: range, whose: str) -> list[str]:
-        names = [f"PC{index + 1}" for index in components if not flags[index]]
+        names = [component_name(index) for index in components if not flags[index]]
         if not names:
             return []
         return [

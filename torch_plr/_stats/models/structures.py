@@ -32,6 +32,11 @@ _NEXT_SMALLER = {
 _FREEDOM = {"I": 0, "E": 1, "V": 2}  # A letter allows all that a lower one does.
 
 
+def component_name(index: int) -> str:
+    """Arguments count components from 0, and all text calls them PC1, PC2 and so on."""
+    return f"PC{index + 1}"
+
+
 @dataclass(frozen=True)
 class Structure:
     """What the groups' matrices share: `volume`, `shape` and `orientation` are "E", "V" or "I".
@@ -153,7 +158,7 @@ class Structure:
     def __str__(self) -> str:
         if self.common is None:
             return self.name
-        return f"partial, sharing CPC components {list(self.common)}"
+        return f"partial, sharing {', '.join(map(component_name, self.common))} of the CPC fit"
 
 
 def named(name: str) -> Structure:

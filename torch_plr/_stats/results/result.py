@@ -24,7 +24,7 @@ from torch_plr._stats.models.module import CPCModel, model_at
 from torch_plr._stats.models.radial import covariance_factors
 from torch_plr._stats.results import files, imputation, prediction, storage
 from torch_plr._stats.results.notes import notes_of, starts_agree
-from torch_plr._stats.results.summary import Summary, estimates_table
+from torch_plr._stats.results.summary import Summary, estimates_frame
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.warning import held_warnings, warn
 
@@ -411,8 +411,7 @@ class CPCResult:
             ImportError: If pandas, the extra ``[pandas]``, is not installed.
         """
         warn_if_not_counts(self._fitted.notes)
-        table = estimates_table(self._fitted, self._lazy_errors.ready())
-        return table.to_pandas().reset_index(drop=True)
+        return estimates_frame(self._fitted, self._lazy_errors.ready())
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the result to a versioned file, which `load` reads.

@@ -2,12 +2,16 @@
 
 import textwrap
 from collections.abc import Hashable, Iterator, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_plr._stats.extras import require
 from torch_plr._stats.inference.uncertainty import StandardErrors
+from torch_plr._stats.models.structures import component_name
 from torch_plr._stats.results.table import Table, escape
 from torch_plr._stats.search.fitted import Fitted
 
@@ -30,7 +34,7 @@ class _Block(NamedTuple):
 
 
 def component_names(d: int) -> list[str]:
-    return [f"PC{index + 1}" for index in range(d)]
+    return [component_name(index) for index in range(d)]
 
 
 def _blocks(fitted: Fitted, errors: StandardErrors | None) -> Iterator[_Block]:
@@ -85,8 +89,8 @@ def _shape_parameters_and_proportions(
         yield _Block("shape parameter", moments.groups, list(columns), values, spread)
 
 
-def estimates_table(fitted: Fitted, errors: StandardErrors | None) -> Table:
-    """List the estimates in long form, with one row for each number."""
+def estimates_frame(fitted: Fitted, errors: StandardErrors | None) -> Any:
+    """List the estimates in a pandas data frame, with one row for each number."""
     records: list[tuple[Any, ...]] = []
     for block in _blocks(fitted, errors):
         spread = torch.full_like(block.values, torch.nan) if block.errors is None else block.errors
@@ -102,8 +106,13 @@ def estimates_table(fitted: Fitted, errors: StandardErrors | None) -> Table:
                     key = (block.parameter, row, None, column)
                 records.append((*key, value, error))
     names = ("parameter", "group", "variable", "component", "estimate", "standard_error")
-    columns = dict(zip(names, zip(*records, strict=True), strict=True))
-    return Table("Estimates", ["row"], range(len(records)), columns)
+    pandas = require("pandas", "pandas", "pandas")
+    columns = {}
+    for name, values in zip(names, zip(*records, strict=True), strict=True):
+        # Beside a None, pandas would turn whole numbers into floats.
+        has_integers = any(isinstance(value, Integral) for value in values)
+        columns[name] = pandas.Series(values, dtype=object if has_integers else None)
+    return pandas.DataFrame(columns)
 
 
 class Summary:
@@ -135,6 +144,7 @@ class Summary:
         self._tables = [
             _block_table(block, fitted.estimate.is_mixture) for block in _blocks(fitted, errors)
         ]
+        self._tables.insert(1, _shares_table(fitted))
 
     def __repr__(self) -> str:
         half = _WIDTH // 2 - 2
@@ -161,8 +171,9 @@ def _block_table(block: _Block, is_mixture: bool) -> Table:
     """Format a block as a table whose cells read "estimate (standard error)"."""
 
     def cell(value: float, error: float | None) -> str:
-        text = f"{value:.4f}" if block.parameter == "loading" else f"{value:.5g}"
-        return text if error is None else f"{text} ({error:.2g})".replace("(nan)", "(-)")
+        has_exponent = block.parameter != "loading" and not (value == 0 or 1e-6 <= abs(value) < 1e9)
+        text = f"{value:.4f}" if block.parameter == "loading" else _rounded(value, 5, has_exponent)
+        return text if error is None else f"{text} ({_rounded(error, 2, has_exponent)})"
 
     values = block.values.mT.tolist()
     errors = None if block.errors is None else block.errors.mT.tolist()
@@ -172,6 +183,23 @@ def _block_table(block: _Block, is_mixture: bool) -> Table:
     }
     row_name = "variable" if block.parameter == "loading" else "group"
     return Table(_title(block, is_mixture), [row_name], block.rows, columns)
+
+
+def _rounded(value: float, n_digits: int, has_exponent: bool) -> str:
+    """Write so many significant digits. An estimate and its error take the same notation."""
+    if not np.isfinite(value):
+        return "-" if np.isnan(value) else str(value)
+    if has_exponent:
+        return f"{value:.{n_digits - 1}e}"
+    return np.format_float_positional(round(float(f"{value:.{n_digits}g}"), 11), trim="-")
+
+
+def _shares_table(fitted: Fitted) -> Table:
+    moments, subspace = fitted.moments, fitted.moments.subspace
+    shares = [[f"{share:.1%}" for share in column] for column in fitted.variance_shares.mT.tolist()]
+    columns = dict(zip(component_names(moments.d), shares, strict=True))
+    where = " in the subspace" if subspace is not None and subspace.discarded is None else ""
+    return Table(f"Shares of variance{where}", ["group"], moments.groups, columns)
 
 
 def _title(block: _Block, is_mixture: bool) -> str:

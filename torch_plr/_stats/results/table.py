@@ -119,12 +119,15 @@ class Table:
         """Split a row's label into one part for each of the index names."""
         return label if len(self._index_names) > 1 else (label,)
 
+    def _printed_order(self) -> Sequence[Hashable]:
+        return self.index
+
     def _cells(self) -> list[list[str]]:
         """Format the header and the rows as text, with "..." for what is cut off."""
         names = list(self.columns)[:_MOST_COLUMNS]
         more = ["..."] if len(self.columns) > _MOST_COLUMNS else []
         cells = [[*self._index_names, *map(str, names), *more]]
-        for label in self.index[: self._most_rows]:
+        for label in self._printed_order()[: self._most_rows]:
             values = [_format(name, self.columns[name][label]) for name in names]
             cells.append([*map(str, self._parts(label)), *values, *more])
         if len(self.index) > self._most_rows:
