@@ -6,7 +6,6 @@ readers. For a mixture, a row without a label is drawn in its most probable grou
 """
 
 import math
-import textwrap
 from collections.abc import Hashable, Sequence
 from itertools import product
 from typing import Any
@@ -14,8 +13,22 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_plr._drawing import (
+    AXIS_DASHES,
+    FEW_GROUPS,
+    LEGEND_ROWS,
+    LITERAL,
+    add_legend,
+    axes_or_new,
+    draw_ellipse,
+    draw_estimates,
+    name_keys,
+    pyplot,
+    style,
+    thinned,
+    wrapped,
+)
 from torch_plr._stats.api.mixture_comparison import MixtureComparison
-from torch_plr._stats.extras import require
 from torch_plr._stats.models.radial import quantiles
 from torch_plr._stats.results.mixture import MixtureResult
 from torch_plr._stats.results.prediction import read_rows
@@ -24,17 +37,7 @@ from torch_plr._stats.results.summary import component_names
 from torch_plr._stats.warning import listed
 
 __all__ = ["criteria", "eigenvalues", "loadings", "pairs", "qq"]
-
-_pyplot = require("matplotlib.pyplot", "matplotlib", "plot")
-
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
-_MARKERS = "o^sDvPX*"
-_AXIS_DASHES = ("-", "--", ":")
-_MOST_POINTS = 2000
-# Beyond these, a legend moves out of the way, and a pair plot picks its variables.
-_FEW_GROUPS, _MOST_VARIABLES, _VARIABLES_PICKED = 6, 12, 4
-_LEGEND_ROWS, _LONGEST_AXIS_LABEL = 20, 22
-_LITERAL = {"parse_math": False, "usetex": False}
+_MOST_VARIABLES, _VARIABLES_PICKED = 12, 4  # Beyond the first, a pair plot picks its variables.
 
 
 def pairs(
@@ -81,7 +84,7 @@ def pairs(
         >>> plt.close()
     """
     shown = _picked(result) if columns is None else _positions(result.columns, columns, "columns")
-    is_crowded = len(result.groups) > _FEW_GROUPS
+    is_crowded = len(result.groups) > FEW_GROUPS
     if not 2 <= len(shown) <= _MOST_VARIABLES:
         raise ValueError(f"A pair plot needs 2 to 12 variables. Got {len(shown)}. Pass columns=.")
     if not 0 < level < 1:
@@ -91,10 +94,10 @@ def pairs(
     if figure is None:
         side = max(5.5, 2.6 * size)
         for_legend = 1.5 if is_crowded else 0
-        figure = _pyplot.figure(figsize=(side + for_legend, side), layout="constrained")
+        figure = pyplot.figure(figsize=(side + for_legend, side), layout="constrained")
     grid = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
     estimate = result._fitted.dense_on_columns
-    n_axes = min(result.n_common, 1 if is_crowded else len(_AXIS_DASHES))
+    n_axes = min(result.n_common, 1 if is_crowded else len(AXIS_DASHES))
     radii = [_distance_quantiles(result, g, [level]).item() for g in range(len(result.groups))]
     semiaxes = (estimate.components * result.eigenvalues.sqrt().unsqueeze(-2)).cpu().numpy()
     means = estimate.means.cpu().numpy()
@@ -106,21 +109,21 @@ def pairs(
         pair = [shown[j], shown[i + 1]]
         for group, radius in enumerate(radii):
             members = np.flatnonzero(index == group)
-            points = rows[members[_thinned(len(members))]][:, pair]
+            points = rows[members[thinned(len(members))]][:, pair]
             faint = {"markersize": 3 + 3 / size, "alpha": 0.25 if is_crowded else 0.55}
-            ax.plot(*points.T, **_style(group), **faint, markeredgewidth=0)
+            ax.plot(*points.T, **style(group), **faint, markeredgewidth=0)
             if is_crowded:  # Colours repeat, so the marker at its centre names each ellipse.
                 ax.plot(
-                    *means[group, pair], **_style(group), markeredgecolor="white", ms=8, zorder=3
+                    *means[group, pair], **style(group), markeredgecolor="white", ms=8, zorder=3
                 )
-            _draw_ellipse(ax, means[group, pair], radius * semiaxes[group, pair], group, n_axes)
+            draw_ellipse(ax, means[group, pair], radius * semiaxes[group, pair], group, n_axes)
         if i == size - 1:
-            ax.set_xlabel(_wrapped(result.columns[pair[0]]), **_LITERAL)
+            ax.set_xlabel(wrapped(result.columns[pair[0]]), **LITERAL)
         if j == 0:
-            ax.set_ylabel(_wrapped(result.columns[pair[1]]), **_LITERAL)
+            ax.set_ylabel(wrapped(result.columns[pair[1]]), **LITERAL)
 
-    axes_keys = [_pyplot.Line2D([], [], color="0.15", ls=_AXIS_DASHES[h]) for h in range(n_axes)]
-    _legend(figure if size > 1 else grid[0, 0], result, axes_keys, component_names(n_axes))
+    axes_keys = [pyplot.Line2D([], [], color="0.15", ls=AXIS_DASHES[h]) for h in range(n_axes)]
+    add_legend(figure if size > 1 else grid[0, 0], result, axes_keys, component_names(n_axes))
     return figure
 
 
@@ -147,14 +150,14 @@ def eigenvalues(result: CPCResult, *, ax: Any = None) -> Any:
         >>> plt.close()
     """
     k, d = result.eigenvalues.shape
-    for_legend = 2.5 if k > _FEW_GROUPS else 0
-    errors, ax = _errors(result), _axes(ax, 0.3 * d + for_legend)
+    for_legend = 2.5 if k > FEW_GROUPS else 0
+    errors, ax = _errors(result), axes_or_new(ax, 0.3 * d + for_legend)
     for group in range(k):
         spread = None if errors is None else errors.eigenvalues[group]
-        _draw_estimates(ax, result.eigenvalues[group], spread, group, k)
+        draw_estimates(ax, result.eigenvalues[group], spread, group, k)
     ax.set_xticks(range(d), component_names(d), rotation=90 if d > 10 else 0)
     ax.set(yscale="log", ylabel=_with_bars("Eigenvalue", errors))
-    _legend(ax, result)
+    add_legend(ax, result)
     return ax
 
 
@@ -203,17 +206,17 @@ def loadings(
             f"Got {chosen}. Pass indices from 0, and group= for components that are not shared."
         )
     which = 0 if group is None else _positions(result.groups, [group], "group")[0]
-    errors, ax = _errors(result), _axes(ax, 0.35 * d)
+    errors, ax = _errors(result), axes_or_new(ax, 0.35 * d)
     matrices = result._fitted.dense_on_columns.group_components()
     for series, index in enumerate(chosen):
         spread = None if errors is None else errors.components.expand_as(matrices)[which, :, index]
-        _draw_estimates(ax, matrices[which, :, index], spread, series, len(chosen))
+        draw_estimates(ax, matrices[which, :, index], spread, series, len(chosen))
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     names = [str(column) for column in result.columns]
     angle = 30 if d <= _MOST_VARIABLES else 60
-    ax.set_xticks(range(d), names, rotation=angle, ha="right", rotation_mode="anchor", **_LITERAL)
+    ax.set_xticks(range(d), names, rotation=angle, ha="right", rotation_mode="anchor", **LITERAL)
     ax.set_ylabel(_with_bars("Loading", errors))
-    keys = [_pyplot.Line2D([], [], **_style(series)) for series in range(len(chosen))]
+    keys = [pyplot.Line2D([], [], **style(series)) for series in range(len(chosen))]
     labels = [component_names(d)[index] for index in chosen]
     ax.legend(keys, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return ax
@@ -253,17 +256,17 @@ def qq(result: CPCResult, x: Any, groups: Any = None, *, ax: Any = None) -> Any:
         >>> plt.close()
     """
     rows, index = _grouped(result, x, groups)
-    ax = _axes(ax, 8 if len(result.groups) > _FEW_GROUPS else 0)
+    ax = axes_or_new(ax, 8 if len(result.groups) > FEW_GROUPS else 0)
     for group, label in enumerate(result.groups):
         members = rows[(index == group) & ~rows.isnan().any(1)]
         observed = result.mahalanobis(members, [label] * len(members)).sort().values.cpu().numpy()
-        places = _thinned(len(observed))
+        places = thinned(len(observed))
         expected = _distance_quantiles(result, group, (places + 0.5) / max(1, len(observed)))
-        ax.plot(expected, observed[places], **_style(group), markersize=4, alpha=0.7)
+        ax.plot(expected, observed[places], **style(group), markersize=4, alpha=0.7)
     ax.axline((result.rank**0.5,) * 2, slope=1, color="0.4", linewidth=0.8, zorder=0)
-    ax.set_xlabel(f"Quantile of the fitted {result.family} family", **_LITERAL)
+    ax.set_xlabel(f"Quantile of the fitted {result.family} family", **LITERAL)
     ax.set_ylabel("Mahalanobis distance")
-    _legend(ax, result)
+    add_legend(ax, result)
     return ax
 
 
@@ -299,10 +302,10 @@ def criteria(table: MixtureComparison, *, criterion: str = "bic", ax: Any = None
         raise ValueError(f'Expected criterion to be "bic" or "icl". Got {criterion!r}.')
     values: dict[Any, Any] = table.columns[criterion]
     counts, families, structures = (list(dict.fromkeys(part)) for part in zip(*values, strict=True))
-    ax, names = _axes(ax, 0), []
+    ax, names = axes_or_new(ax, 0), []
     for (line, family), (series, structure) in product(enumerate(families), enumerate(structures)):
         heights = np.array([values[k, family, structure] for k in counts], dtype=float)
-        ax.plot(counts, heights, **_style(series) | {"linestyle": _AXIS_DASHES[line % 3]})
+        ax.plot(counts, heights, **style(series) | {"linestyle": AXIS_DASHES[line % 3]})
         names.append(f"{family}, {structure}" if len(families) > 1 else structure)
     keys = ax.lines[-len(names) :]
     if table.fits:
@@ -311,13 +314,13 @@ def criteria(table: MixtureComparison, *, criterion: str = "bic", ax: Any = None
         ax.plot(n_groups, values[best], "o", markersize=14, fillstyle="none", color="0.15")
     ax.set(xticks=counts, xlabel="Groups", ylabel=f"{criterion.upper()} (smaller is better)")
     place: dict[str, Any] = {}
-    if len(names) > _FEW_GROUPS:
+    if len(names) > FEW_GROUPS:
         place = {
             "loc": "upper left",
             "bbox_to_anchor": (1, 1),
-            "ncols": math.ceil(len(names) / _LEGEND_ROWS),
+            "ncols": math.ceil(len(names) / LEGEND_ROWS),
         }
-    _name_keys(ax.legend(keys, ["name"] * len(names), fontsize="small", **place), names)
+    name_keys(ax.legend(keys, ["name"] * len(names), fontsize="small", **place), names)
     return ax
 
 
@@ -333,13 +336,6 @@ def _grouped(result: CPCResult, x: Any, groups: Any) -> tuple[torch.Tensor, torc
     return rows, likeliest if index is None else index.where(index >= 0, likeliest)
 
 
-def _axes(ax: Any, inches: float) -> Any:
-    """Return `ax` or, if it is None, new axes that are about `inches` wide at least."""
-    width, height = _pyplot.rcParams["figure.figsize"]
-    size = (min(max(width, inches), 24), height * (1.25 if inches > width else 1))
-    return _pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
-
-
 def _picked(result: CPCResult) -> list[int]:
     """Choose a pair plot's variables: all, or the one that loads most on each leading component."""
     if len(result.columns) <= _MOST_VARIABLES:
@@ -351,57 +347,11 @@ def _picked(result: CPCResult) -> list[int]:
     return sorted(picked)
 
 
-def _wrapped(name: Hashable) -> str:
-    return textwrap.fill(str(name), _LONGEST_AXIS_LABEL, break_long_words=False)
-
-
-def _style(series: int) -> dict[str, Any]:
-    colour, marker = _COLOURS[series % len(_COLOURS)], _MARKERS[series % len(_MARKERS)]
-    return {"color": colour, "marker": marker, "linestyle": "none"}
-
-
-def _legend(
-    parent: Any, result: CPCResult, more_keys: Sequence[Any] = (), more_names: Sequence[str] = ()
-) -> None:
-    """Add a legend of the groups to an axes or figure, and beside it if they are many."""
-    keys = [_pyplot.Line2D([], [], **_style(group)) for group in range(len(result.groups))]
-    names = [*map(str, result.groups), *more_names]
-    place: dict[str, Any] = {}
-    if len(result.groups) > _FEW_GROUPS:
-        place = {
-            "fontsize": "small",
-            "ncols": math.ceil(len(keys) / _LEGEND_ROWS),
-            "frameon": False,
-        }
-        is_axes = hasattr(parent, "plot")
-        place |= {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_axes else _beside(parent)
-    _name_keys(parent.legend([*keys, *more_keys], ["name"] * len(names), **place), names)
-
-
-def _name_keys(legend: Any, names: Sequence[str]) -> None:
-    """Name a legend's keys once it is made: matplotlib would hide "_a" and typeset "$a$"."""
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, **_LITERAL)
-
-
-def _beside(figure: Any) -> dict[str, str]:
-    """Place a figure's legend outside the plots, which only a constrained layout allows."""
-    is_laid_out = figure.figure.get_constrained_layout()
-    return {"loc": "outside right upper" if is_laid_out else "upper right"}
-
-
 def _positions(known: Sequence[Hashable], wanted: Sequence[Hashable], argument: str) -> list[int]:
     for name in wanted:
         if name not in known:
             raise ValueError(f"Expected {argument} to be among {listed(known)}. Got {name!r}.")
     return [known.index(name) for name in wanted]
-
-
-def _thinned(n: int) -> np.ndarray:
-    """Pick evenly spaced indices below n, and all of the last hundred, where a sorted tail is."""
-    if n <= _MOST_POINTS:
-        return np.arange(n)
-    return np.r_[np.linspace(0, n - 101, _MOST_POINTS - 100).astype(int), n - 100 : n]
 
 
 def _distance_quantiles(result: CPCResult, group: int, probabilities: Any) -> np.ndarray:
@@ -418,38 +368,3 @@ def _errors(result: CPCResult) -> Any:
 
 def _with_bars(name: str, errors: Any) -> str:
     return f"{name} (no standard errors)" if errors is None else f"{name} ± 1 standard error"
-
-
-def _draw_estimates(
-    ax: Any, values: torch.Tensor, errors: torch.Tensor | None, series: int, n_series: int
-) -> None:
-    """Draw one of `n_series` sets of points side by side. An infinite error is a whole line."""
-    is_crowded = n_series * len(values) > 60
-    width = 0.75 if is_crowded else 0.5
-    places = np.arange(len(values)) + width * ((series + 0.5) / n_series - 0.5)
-    if is_crowded and series == 0:
-        for place in range(1, len(values), 2):
-            ax.axvspan(place - 0.5, place + 0.5, color="0.95", linewidth=0, zorder=-1)
-    sizes = {"markersize": 3, "elinewidth": 0.6} if is_crowded else {"markersize": 5, "capsize": 3}
-    bars = None if errors is None else errors.nan_to_num(math.nan, math.nan).cpu().numpy()
-    ax.errorbar(places, values.cpu().numpy(), bars, **_style(series), **sizes)
-    if errors is not None:
-        for place in places[errors.isinf().cpu().numpy()]:
-            ax.axvline(place, color=_style(series)["color"], linewidth=1)
-
-
-def _draw_ellipse(
-    ax: Any, centre: np.ndarray, semiaxes: np.ndarray, group: int, n_axes: int
-) -> None:
-    """Draw the shadow of an ellipsoid, and those of its first `n_axes` axes.
-
-    Each column of `semiaxes`, (2, d), is the shadow of one semiaxis.
-    """
-    directions, lengths, _ = np.linalg.svd(semiaxes, full_matrices=False)
-    angles = np.linspace(0, 2 * np.pi, 121)
-    circle = np.stack([np.cos(angles), np.sin(angles)])[: len(lengths)]  # A line, if d is 1.
-    outline = centre[:, None] + directions * lengths @ circle
-    ax.plot(*outline, color=_style(group)["color"], linewidth=1.5, gid="ellipse")
-    for axis in range(n_axes):
-        ends = centre[:, None] + np.outer(semiaxes[:, axis], [-1, 1])
-        ax.plot(*ends, color="0.15", linestyle=_AXIS_DASHES[axis], linewidth=0.9, gid="axis")

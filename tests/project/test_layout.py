@@ -22,6 +22,7 @@ LAYERS = [
     "_stats.results",
     "_stats.api",
     "types",
+    "_drawing",
     "plot",
     "sklearn",
 ]
