@@ -79,8 +79,10 @@ def test_misuse_is_named():
     result = fit(X, GROUPS, family="normal", structure="unrelated")
     with pytest.raises(ValueError, match="group="):
         plot.loadings(result)
-    with pytest.raises(ValueError, match="2 to 12 variables"):
-        plot.pairs(result, X, GROUPS, columns=[0])
+    with pytest.raises(ValueError, match="1 to 12 variables"):
+        plot.pairs(result, X, GROUPS, columns=[])
+    with pytest.raises(ValueError, match="two different components"):
+        plot.scores(result, X, GROUPS, components=(0, 3))
     with pytest.raises(ValueError, match="several groups"):
         plot.qq(result, X, None)
     assert not pyplot.get_fignums()
@@ -139,4 +141,67 @@ def test_every_plot_takes_gaps_and_any_structure(structure):
         lines = plot.pairs(result, x, labels).axes[0].lines
         assert sum(len(line.get_xdata()) for line in lines if line.get_marker() != "None") == len(x)
         assert plot.qq(result, x, labels).lines and plot.eigenvalues(result).lines
-        assert plot.loadings(result, group=0).lines
+        assert plot.loadings(result, group=0).lines and plot.scores(result, x, labels).lines
+
+
+def ellipses_of(ax):
+    return [line.get_xydata() for line in ax.lines if line.get_gid() == "ellipse"]
+
+
+@pytest.mark.parametrize("family", ["normal", "student-t"])
+def test_scores_with_ellipses_that_hold_their_level(family):
+    result = fit(X, GROUPS, family=family, n_starts=1)
+    ax = plot.scores(result, X, GROUPS, components=(2, 0), level=0.9)
+    assert ax.lines[2].get_xydata() == approx(result.transform(X[GROUPS == 1])[:, [2, 0]].numpy())
+    offsets = ellipses_of(ax)[1] - result.transform(result.means)[1, [2, 0]].numpy()
+    df = result.shape_parameters.get("degrees_of_freedom", [1e9] * 3)[1]
+    y = (offsets**2 / result.eigenvalues[1, [2, 0]].numpy()).sum(1)
+    assert y == approx(2 * stats.f(2, float(df)).ppf(0.9), rel=1e-3)
+    pooled = np.bincount(GROUPS) @ result.eigenvalues.numpy()
+    assert ax.get_xlabel().startswith(f"PC3 ({pooled[2] / pooled.sum():.1%}")
+
+
+def test_components_that_are_not_shared_are_each_groups_own():
+    result = fit(X, GROUPS, family="normal", structure="unrelated")
+    ax = plot.scores(result, X, GROUPS)
+    assert ax.lines[0].get_xydata() == approx(result.transform(X, GROUPS)[:80, :2].numpy())
+    assert "own" in ax.get_xlabel()
+
+
+@pytest.mark.parametrize("family", ["leptokurtic", "student-t"])
+def test_one_variable_has_a_histogram_and_its_density(family):
+    column = pd.Series(X[:, 0] + 9 * GROUPS, name="length")
+    result = fit_mixture(column, 3, family=family, n_starts=1)
+    (ax,) = plot.pairs(result, column).axes
+    grid, total = ax.lines[-1].get_data()
+    assert total == approx(result.log_density(grid[:, None]).exp().numpy())
+    assert sum(bar.get_width() * bar.get_height() for bar in ax.patches) == approx(1)
+    assert ax.get_xlabel() == "length"
+
+    (ax,) = plot.pairs(fit(X, GROUPS, family=family, n_starts=1), X, GROUPS, columns=[1]).axes
+    areas = [np.trapezoid(*line.get_data()[::-1]) for line in ax.lines[:3]]
+    assert areas == approx(np.bincount(GROUPS) / len(X), abs=0.01)
+
+
+def test_noise_is_drawn_and_named():
+    x = np.vstack([X + 9 * GROUPS[:, None], np.random.default_rng(0).uniform(-20, 40, (40, 3))])
+    result = fit_mixture(x, 3, family="normal", noise=True)
+    for groups in (None, result.labels):
+        for ax in (
+            plot.scores(result, x, groups),
+            plot.pairs(result, x, groups, columns=[0, 1]).axes[0],
+        ):
+            assert len(ax.lines[0].get_xdata()) == (result.labels == -1).sum() >= 39
+            assert ax.get_legend().get_texts()[3].get_text() == "noise"
+        assert (
+            tuple(len(line.get_xdata()) for line in plot.qq(result, x, groups).lines[:3])
+            == result.sizes
+        )
+
+
+def test_the_names_of_hundreds_of_variables_do_not_overlap():
+    x = np.random.default_rng(0).normal(size=(60, 300)).cumsum(1)
+    with pytest.warns(UserWarning, match="leaves out"):
+        ax = plot.loadings(fit(x, np.arange(60) % 2, family="normal", rank=4))
+    assert len(ax.get_xticks()) == 25 and ax.figure.get_figwidth() <= 10
+    assert len(ax.lines[0].get_ydata()) == 300

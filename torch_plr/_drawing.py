@@ -16,6 +16,7 @@ pyplot = require("matplotlib.pyplot", "matplotlib", "plot")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 _MARKERS = "o^sDvPX*"
 AXIS_DASHES = ("-", "--", ":")
+_NOISE = {"color": "0.65", "marker": ".", "linestyle": "none"}
 _MOST_POINTS = 2000
 FEW_GROUPS = 6  # Beyond this, a legend moves out of the way.
 LEGEND_ROWS, _LONGEST_AXIS_LABEL = 20, 22
@@ -44,6 +45,9 @@ def add_legend(
     """Add a legend of the groups to an axes or figure, and beside it if they are many."""
     keys = [pyplot.Line2D([], [], **style(group)) for group in range(len(result.groups))]
     names = [*map(str, result.groups), *more_names]
+    if result._fitted.noise:
+        keys.append(pyplot.Line2D([], [], **_NOISE))
+        names.insert(len(result.groups), "noise")
     place: dict[str, Any] = {}
     if len(result.groups) > FEW_GROUPS:
         place = {
@@ -93,7 +97,78 @@ def draw_estimates(
             ax.axvline(place, color=style(series)["color"], linewidth=1)
 
 
-def draw_ellipse(
+def draw_dots(
+    ax: Any,
+    values: torch.Tensor,
+    errors: torch.Tensor | None,
+    series: int,
+    names: Sequence[Hashable],
+) -> None:
+    """Do as `draw_estimates` for too many points to mark in full, and name the largest."""
+    heights, colour = values.cpu().numpy(), style(series)["color"]
+    ax.plot(heights, **style(series), markersize=2.5, zorder=3 - series / 100)
+    if errors is not None:
+        bars = errors.nan_to_num(math.nan, 1).cpu().numpy()  # No loading is beyond 1.
+        ax.vlines(
+            range(len(bars)), heights - bars, heights + bars, colour, alpha=0.25, linewidth=0.7
+        )
+    top = int(np.abs(heights).argmax())
+    place = {
+        "ha": "left" if top < len(heights) / 2 else "right",
+        "va": "bottom" if heights[top] > 0 else "top",
+    }
+    ax.annotate(
+        f" {names[top]} ", (top, heights[top]), color=colour, fontsize="small", **place, **LITERAL
+    )
+
+
+def draw_groups(
+    ax: Any,
+    points: np.ndarray,
+    index: np.ndarray,
+    means: np.ndarray,
+    semiaxes: np.ndarray,
+    n_axes: int,
+    markersize: float,
+) -> None:
+    """Scatter `points`, (n, 2), by their `index`, -1 for noise, with each group's ellipse."""
+    is_crowded = len(means) > FEW_GROUPS
+    faint = {"markersize": markersize, "alpha": 0.25 if is_crowded else 0.55, "markeredgewidth": 0}
+    for group in range(-1 if (index < 0).any() else 0, len(means)):
+        members = np.flatnonzero(index == group)
+        ax.plot(
+            *points[members[thinned(len(members))]].T,
+            **(_NOISE if group < 0 else style(group)),
+            **faint,
+        )
+        if group < 0:
+            continue
+        if is_crowded:  # Colours repeat, so the marker at its centre names each ellipse.
+            ax.plot(*means[group], **style(group), markeredgecolor="white", ms=8, zorder=3)
+        _draw_ellipse(ax, means[group], semiaxes[group], group, n_axes)
+
+
+def draw_histogram(
+    ax: Any,
+    values: np.ndarray,
+    index: np.ndarray,
+    grid: np.ndarray,
+    curves: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Stack the `values` by group, under each group's curve and the `total`, both on the `grid`."""
+    is_seen, groups = ~np.isnan(values), range(-1, len(curves))
+    colours = [_NOISE["color"], *(style(group)["color"] for group in groups[1:])]
+    n_bins = min(80, max(10, round(1.5 * math.sqrt(is_seen.sum()))))
+    parts = [values[is_seen & (index == group)] for group in groups]
+    ax.hist(parts, n_bins, density=True, stacked=True, color=colours, alpha=0.35)
+    for colour, curve in zip(colours[1:], curves, strict=True):
+        ax.plot(grid, curve, color=colour, linewidth=1.5)
+    ax.plot(grid, total, color="0.15", linestyle="--", linewidth=1.2)
+    ax.set_ylabel("Density")
+
+
+def _draw_ellipse(
     ax: Any, centre: np.ndarray, semiaxes: np.ndarray, group: int, n_axes: int
 ) -> None:
     """Draw the shadow of an ellipsoid, and those of its first `n_axes` axes.

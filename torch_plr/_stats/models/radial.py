@@ -78,6 +78,20 @@ def quantiles(family: Family, shape_parameters: Tensor, d: int, probabilities: T
     return torch.lerp(y[right - 1].log(), y[right].log(), share.nan_to_num(0).clamp(0, 1)).exp()
 
 
+def planar_quantile(family: Family, shape_parameters: Tensor, d: int, probability: float) -> float:
+    """Return a quantile of one group's squared distance within any two of its d components.
+
+    Given y, that distance exceeds t with the chance (1 - t / y)^(d/2 - 1), whatever the family.
+    """
+    high = float(quantiles(family, shape_parameters, d, shape_parameters.new_tensor([probability])))
+    (y, (masses,)), low = _masses(family, shape_parameters.unsqueeze(0), d), 0.0
+    for _ in range(30 if d > 2 else 0):
+        t = (low + high) / 2
+        tail = masses @ (1 - t / y).clamp_min(0) ** (d / 2 - 1) / masses.sum()
+        low, high = (t, high) if tail > 1 - probability else (low, t)
+    return high
+
+
 def upper_tails(family: Family, shape_parameters: Tensor, d: int, p: int, y: Tensor) -> Tensor:
     """Return P(Y >= y), (k, m), for each group's squared distances `y` in `p` of the variables.
 

@@ -1,11 +1,11 @@
 """Lay out a fit as tables."""
 
+import math
 import textwrap
 from collections.abc import Hashable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -187,11 +187,13 @@ def _block_table(block: _Block, is_mixture: bool) -> Table:
 
 def _rounded(value: float, n_digits: int, has_exponent: bool) -> str:
     """Write so many significant digits. An estimate and its error take the same notation."""
-    if not np.isfinite(value):
-        return "-" if np.isnan(value) else str(value)
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
     if has_exponent:
         return f"{value:.{n_digits - 1}e}"
-    return np.format_float_positional(round(float(f"{value:.{n_digits}g}"), 11), trim="-")
+    rounded = float(f"{value:.{n_digits}g}")
+    n_decimals = n_digits - 1 - math.floor(math.log10(abs(rounded))) if rounded else 0
+    return f"{rounded:.{min(max(n_decimals, 0), 11)}f}"
 
 
 def _shares_table(fitted: Fitted) -> Table:
