@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     n_finalists: int = 1  # How many of a contender's runs go on to all the rows.
 
 
-ONE_START = Plan(n_partitions=9, heats=((3, 1), (1, 9)))
+ONE_START = Plan(n_partitions=9, heats=((4, 3), (1, 7)))
 LONE = Plan(
     n_partitions=36,
     heats=((24, 1), (8, 2)),
