@@ -25,7 +25,7 @@ from torch_plr._stats.models.family import Family
 from torch_plr._stats.models.module import CPCModel, LNCPCModel
 from torch_plr._stats.results.result import CPCResult
 
-__version__ = "0.2.0"  # pyproject.toml reads it from here.
+__version__ = "0.3.0"  # pyproject.toml reads it from here.
 
 __all__ = [
     "AveragedModel",
