@@ -6,6 +6,7 @@ memory, which `Accelerator.uploads` counts. As on MPS, float64 may be missing. `
 the calls that it refuses because a real accelerator would fail on them, or be slow.
 """
 
+from contextlib import nullcontext
 from typing import ClassVar
 
 import torch
@@ -105,13 +106,16 @@ class Accelerator(torch.Tensor):
             cls.uploads.append(name)
         if options.get("device") and not goes_home:
             options["device"] = torch.device("cpu")
+        args_are_inference = any(tensor.is_inference() for tensor in tensors)
         args, options = tree_map_only(cls, lambda tensor: tensor.on_host, (args, options))
         result = operator(*args, **options)
 
         def returned(values):
             written = ours.get(id(values)) if operator._schema.is_mutable else None
-            if written is None:
-                return cls(values)
+            if written is None:  # A view is an inference tensor only if its base is.
+                is_plain_view = operator.is_view and not args_are_inference
+                with torch.inference_mode(False) if is_plain_view else nullcontext():
+                    return cls(values)
             if (written.shape, written.stride()) != (values.shape, values.stride()):
                 written.data = cls(values)
             return written

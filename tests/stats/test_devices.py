@@ -40,12 +40,15 @@ def whole_study(x, groups):
     test = torch_plr.likelihood_ratio_test(equal, cpc, resamples=5)
     mixture = torch_plr.fit_mixture(x, 2, family="student-t", n_starts=2)
     levels = torch_plr.flury_hierarchy(cpc.covariances, cpc.sizes, resamples=5)
+    noisy = [torch_plr.fit_mixture(x, k, structure="equal", noise=True) for k in (1, 2)]
     assert str(cpc) and str(mixture) and str(levels)
     return [
         test.p_value,
         test.chi_bar_p_value,
         levels.aic["CPC"],
         mixture.log_likelihood,
+        noisy[1].icl,
+        torch_plr.likelihood_ratio_test(*noisy, resamples=5).statistic,
         torch_plr.mardia_test(x, groups).z[0],
         torch_plr.compare_mixtures(x, [1, 2], structures="equal").bic[2, "normal", "equal"],
         *(
@@ -56,6 +59,9 @@ def whole_study(x, groups):
                 cpc.bootstrap(5).eigenvalues,
                 cpc.sample(seed=0)[0],
                 mixture.sample(seed=0)[0],
+                mixture.tail_probability(x),
+                noisy[1].sample(seed=0)[0],
+                noisy[1].model(x).detach(),
             )
         ),
     ]
