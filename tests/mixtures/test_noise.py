@@ -176,7 +176,7 @@ def test_heavy_clutter_needs_a_start_in_which_most_rows_are_noise(monkeypatch):
         return sum(fit(np.vstack([iris, rows])).log_likelihood for rows in clutter)
 
     found = total()
-    monkeypatch.setattr(partitions, "_NOISE_SHARES", (0.05, 0.25))
+    monkeypatch.setattr(partitions, "_NOISE_SHARES", (0.05,))
     assert found > total() + 10
 
 
@@ -251,3 +251,9 @@ def test_rows_with_gaps_are_refused_by_name():
     for method in (result.predict, result.log_density, result.impute, result.noise_probability):
         with pytest.raises(ValueError, match="Noise has no density"):
             method([[np.nan, 0.0]])
+
+
+def test_a_method_that_needs_a_group_says_what_the_label_of_noise_is():
+    for method in (fitted().transform, fitted().mahalanobis, fitted().log_density):
+        with pytest.raises(ValueError, match="are noise, and so in no group"):
+            method(X, fitted().labels)

@@ -253,7 +253,12 @@ def read_rows(
             "redundant columns out of the fit."
         )
     if groups is not None:
-        known = (*moments.groups, NOISE_LABEL) if fitted.noise and allows_noise else moments.groups
+        if fitted.noise and not allows_noise and NOISE_LABEL in labels.distinct:
+            raise ValueError(
+                "Rows with the label -1 are noise, and so in no group. Leave them out, or pass no "
+                "groups."
+            )
+        known = (*moments.groups, NOISE_LABEL) if fitted.noise else moments.groups
         return rows, torch.from_numpy(labels.indices(known)).to(device)
     if needs_groups:
         return rows, torch.zeros(len(rows), dtype=torch.long, device=device)
