@@ -69,6 +69,22 @@ def test_a_table_is_near_its_maxima_and_a_fit_that_is_read_has_converged(name):
     assert sum(result.converged for result in table.fits.values()) >= len(table.fits) - 2
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_subsample_does_not_give_the_contests_to_overfitted_models(seed, monkeypatch):
+    class StopError(Exception):
+        pass
+
+    def stop(rows, parents, plan):
+        raise StopError(parents.k.tolist())
+
+    monkeypatch.setattr(starts, "around", stop)
+    with pytest.raises(StopError) as caught:
+        compare_mixtures(
+            blobs([30_000] * 3, 4, seed)[0], range(2, 9), structures="unrelated", seed=seed
+        )
+    assert min(caught.value.args[0]) == 3
+
+
 def test_sound_starts_are_followed_when_the_fastest_collapse(monkeypatch):
     monkeypatch.setattr(plans, "LONE", plans.LONE._replace(heats=((1, 1),), n_contests=0))
 
@@ -81,7 +97,7 @@ def test_sound_starts_are_followed_when_the_fastest_collapse(monkeypatch):
         return count
 
     found = n_fitted()
-    monkeypatch.setattr(together, "without_heats", lambda _: plans.LONE)
+    monkeypatch.setattr(together, "to_the_end", lambda _: plans.LONE)
     assert found > n_fitted()
 
 

@@ -69,8 +69,8 @@ class NormalEStep:
         if terms == "products":
             self._pairs = torch.triu_indices(d, d, device=device)
             first, second = self._pairs
-            self._cells, self._shares = first * d + second, (first == second).to(centre) / 2 - 1
-            self._places = first.new_empty(d, d)  # For each cell of a symmetric matrix, its pair.
+            self._entries, self._shares = first * d + second, (first == second).to(centre) / 2 - 1
+            self._places = first.new_empty(d, d)  # For each entry of a symmetric matrix, its pair.
             self._places[first, second] = torch.arange(len(first), device=device)
             self._places[second, first] = self._places[first, second]
         self._width = 1 + d + {"linear": 0, "squares": d, "products": d * (d + 1) // 2}[terms]
@@ -174,7 +174,7 @@ class NormalEStep:
         else:
             linear, quadratic = (precisions * means.unsqueeze(1)).sum(-1), means[:, :0]
         if self._terms == "products":
-            quadratic = precisions.flatten(1).index_select(1, self._cells) * self._shares
+            quadratic = precisions.flatten(1).index_select(1, self._entries) * self._shares
         rest = (
             (linear * means).sum(-1) + groups.log_dets + len(self._centre) * math.log(2 * math.pi)
         )

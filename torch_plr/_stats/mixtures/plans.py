@@ -8,8 +8,8 @@ from torch_plr._stats.search.fitted import Model
 # The first subsample has this many rows for each mean and proportion, within a lower limit. The
 # second has so many times more, and grows with `n_starts` up to the last.
 _ROWS_A_PARAMETER, _FEWEST_ROWS, _WIDER, _WIDEST = 10, 1000, 3, 30
-N_CONTENDERS = 4  # The models with the best BIC get contests. More models than this are a table.
-_EXCHANGES = (0, 0, 0, -1)
+N_CONTENDERS = 4  # The models with the best BIC get contests. More than this also get exchanges.
+_EXCHANGES = (0, 0, 0, -1)  # Three on the first subsample, and one on the last.
 _MOST_IN_A_HEAT = 96  # Of one model, which bounds the memory.
 
 # After two steps of EM, each heat keeps so many runs of each model, and gives them so many cycles.
@@ -48,15 +48,16 @@ LARGE_WITH_NOISE = LARGE._replace(contest_heats=((8, 1), (2, 2)), n_redraws=4, n
 
 
 def choose_plan(
-    n_starts: int | None, is_table: bool, is_large: bool, has_noise: bool = False
+    n_starts: int | None, n_cells: int, is_large: bool, has_noise: bool = False
 ) -> Plan:
+    are_many = n_cells > N_CONTENDERS
     if n_starts is None:
         lone = (LARGE_WITH_NOISE if has_noise else LARGE) if is_large else LONE
         brief = lone._replace(n_partitions=3, heats=((2, 2),), exchanges=_EXCHANGES)
-        return brief._replace(n_late_partitions=lone.n_partitions) if is_table else lone
+        return brief._replace(n_late_partitions=lone.n_partitions) if are_many else lone
     if n_starts == 1:
         return ONE_START
-    plan = LONE._replace(n_partitions=n_starts, exchanges=_EXCHANGES if is_table else ())
+    plan = LONE._replace(n_partitions=n_starts, exchanges=_EXCHANGES if are_many else ())
     if n_starts <= LONE.n_partitions:
         return plan
     # Some maxima draw EM in slowly, so a wider search is also a more patient one.
@@ -64,7 +65,7 @@ def choose_plan(
     return plan._replace(heats=((kept, 3), (kept // 3, 5)))
 
 
-def without_heats(plan: Plan) -> Plan:
+def to_the_end(plan: Plan) -> Plan:
     """Return a plan that follows more partitions, each to its end, and does no more."""
     count = min(4 * plan.n_partitions, _MOST_IN_A_HEAT)
     return Plan(count, heats=((count, 30),), n_finalists=plan.n_finalists)
@@ -74,10 +75,8 @@ def subsample_sizes(models: Sequence[Model], d: int, n_starts: int | None) -> li
     """Return the numbers of rows on which to explore, smallest first."""
     needed = _ROWS_A_PARAMETER * max(model.k for model in models) * (d + 1)
     size = max(_FEWEST_ROWS, needed)
-    if (
-        n_starts is None and len(models) > N_CONTENDERS
-    ):  # Many exchanges make up for a rougher beginning.
-        return [max(_FEWEST_ROWS // 2, needed), _WIDER * size]
+    if n_starts is None and len(models) > N_CONTENDERS:
+        return [max(_FEWEST_ROWS // 2, needed), _WIDER * size]  # Exchanges mend a rough beginning.
     if n_starts == 1:
         return [2 * size]
     if n_starts is None or n_starts <= LONE.n_partitions:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_plr._stats.models.structures import named
 
-# A run's code is its place here. Those that the M-step treats alike are neighbours.
+# A run's code is its place here. Those that the M-step treats alike are neighbours. VVE is CPC.
 CODES = (
     *("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EVE"),
     *("VVE", "EEV", "VEV", "EEE", "VEE", "EVV", "VVV"),

@@ -1,6 +1,7 @@
 """Fit a table of mixtures: all together by EM, and then one at a time by L-BFGS where need be.
 
-A lone fit is a small table, with the simpler models that it must not end below.
+No model ends below a nested one that was searched with it. A lone fit is searched with its normal
+form, and with two simpler normal structures.
 """
 
 import math

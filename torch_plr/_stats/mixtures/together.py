@@ -16,7 +16,7 @@ from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.mixtures.e_step import EStep, GeneralEStep, NormalEStep, Terms, terms_for
 from torch_plr._stats.mixtures.em import EM, Tally
 from torch_plr._stats.mixtures.partitions import N_FIRST_PARTITIONS, Partitioner
-from torch_plr._stats.mixtures.plans import N_CONTENDERS, choose_plan, without_heats
+from torch_plr._stats.mixtures.plans import N_CONTENDERS, choose_plan, to_the_end
 from torch_plr._stats.mixtures.rounds import explore, plain_fit
 from torch_plr._stats.mixtures.runs import CODES, STRUCTURES, Cell, Runs
 from torch_plr._stats.mixtures.starts import Subsample
@@ -77,24 +77,17 @@ class Together:
 
         Those all do if the ends `are_starts` for other families, which may rank them otherwise.
         """
-        n_starts, is_table = self._search.settings.n_starts, len(cells) > N_CONTENDERS
-        tied = [] if n_starts == 1 or is_table else [each for c in cells for each in _tied(c)]
+        n_starts, are_many = self._search.settings.n_starts, len(cells) > N_CONTENDERS
+        tied = [] if n_starts == 1 or are_many else [each for c in cells for each in _tied(c)]
         every = list(dict.fromkeys([*cells, *tied]))
         subsamples, is_large = self._subsamples(every, NORMAL)
-        plan, contenders = (
-            choose_plan(n_starts, is_table, is_large, bool(self._noise)),
-            partial(self._best, cells),
-        )
+        plan = choose_plan(n_starts, len(cells), is_large, bool(self._noise))
+        contenders = partial(self._contenders, cells)
 
+        may_be_plain = is_large and n_starts is None and len(cells) == 1 and not self._noise
         if self._is_plain:
             pool = self._leaders[0]
-        elif (
-            is_large
-            and n_starts is None
-            and len(cells) == 1
-            and not self._noise
-            and (plain := plain_fit(subsamples[0], cells[0]))
-        ):
+        elif may_be_plain and (plain := plain_fit(subsamples[0], cells[0])):
             pool, self._is_plain = plain, True
         else:
             pool = explore(subsamples, every, contenders, plan, self._leaders)
@@ -110,13 +103,14 @@ class Together:
 
         # A run that is about to collapse climbs fastest, and may have put the sound ones out.
         missing = [cell for cell in every if cell not in ends]
-        pool = explore(subsamples, missing, lambda _: [], without_heats(plan))
+        pool = explore(subsamples, missing, lambda _: [], to_the_end(plan))
+        pool = pool.best(1, 0) if are_many else pool
         return ends | self._on_all_rows(pool, len(cells) == 1, is_large)
 
     def robust_ends(self, cells: list[Cell]) -> dict[Cell, Solution]:
         """Return the best ends of EM under a t, in which no group need be spent on outliers."""
         (rows, *_), is_large = self._subsamples(cells, StudentT())
-        plan = choose_plan(self._search.settings.n_starts, len(cells) > N_CONTENDERS, is_large)
+        plan = choose_plan(self._search.settings.n_starts, len(cells), is_large)
         few = min(plan.n_partitions, N_FIRST_PARTITIONS)
         pool = explore([rows], cells, lambda _: [], plan._replace(n_partitions=few, exchanges=()))
         return dict(self._as_solutions(pool.best(max(1, plan.n_finalists - 1), SAME_ROUGH_LOSS)))
@@ -137,12 +131,13 @@ class Together:
         work = n * k * d * (d if terms == "products" else 4)
         return found, not self._rows.is_whole or work > _MOST_WORK_IF_SMALL
 
-    def _best(self, cells: list[Cell], leaders: Runs) -> list[Cell]:
+    def _contenders(self, cells: list[Cell], leaders: Runs) -> list[Cell]:
         """Pick the `cells` with the best BIC, or all if the user has asked for `n_starts`."""
-        moments, bic = self._search.moments, {}
+        (d, m), n, bic = self._partitioners[-1].x.shape, self.degeneracy.n_rows, {}
+        # Each row of a subsample stands for n / m, and so does what a parameter overfits there.
+        price = math.log(n) + (0 if self._rows.is_whole else 2 * (n / m - 1))
         for (code, k), loss in leaders.losses_by_cell().items():
-            n_parameters = Model(NORMAL, STRUCTURES[code], k).n_parameters(k, moments.d)
-            bic[code, k] = 2 * loss + n_parameters * math.log(moments.sizes[0])
+            bic[code, k] = 2 * loss + price * Model(NORMAL, STRUCTURES[code], k).n_parameters(k, d)
         ranked = sorted(bic.keys() & cells, key=bic.__getitem__)
         is_alone = len({k for _, k in cells}) == 1  # Exchanges have nothing to split or dissolve.
         return ranked if is_alone or self._search.settings.n_starts else ranked[:N_CONTENDERS]
@@ -153,9 +148,8 @@ class Together:
         losses = leaders.losses_by_cell()
         worst = max(losses.pop(cell, math.inf) for cell in asked)
         fewest = max(self.degeneracy.fewest_rows(STRUCTURES[code]) for code, _ in asked)
-        return min(losses.values(), default=math.inf) < worst + 1 or bool(
-            (leaders.state.counts < fewest).any()
-        )
+        is_rivalled = min(losses.values(), default=math.inf) < worst + 1
+        return is_rivalled or bool((leaders.state.counts < fewest).any())
 
     def _on_all_rows(self, runs: Runs, is_lone: bool, is_large: bool) -> dict[Cell, Solution]:
         """Climb to the maxima. If the work `is_large`, runs pay only for the terms they need."""
@@ -174,7 +168,9 @@ class Together:
                 some = some._replace(is_converged=np.zeros_like(some.is_converged))
             else:
                 tolerance = self._search.settings.tolerance / 3  # EM is quicker than `finish` here.
-                some = em.climb(some, 60, math.inf, _CLOSE, tolerance if is_lone else _CLOSE)
+                n_cycles = 20 if is_large else 60  # On a flat ridge, L-BFGS takes over.
+                limit = tolerance if is_lone else _CLOSE
+                some = em.climb(some, n_cycles, least_move=_CLOSE, if_best=limit)
             ends.update(self._as_solutions(some.best(some.size, SAME_LOSS)))
         return ends
 
