@@ -148,7 +148,8 @@ class MixtureSearch(Search):
     def _in_its_family(self, model: Model, ends: list[Solution]) -> Solution:
         """Take the `ends` of EM, under the normal and perhaps a t, near to the model's maxima."""
         normal = model._replace(family=NORMAL)
-        simpler = self._simpler(normal) if self._is_whole and not self._is_table else []
+        needs_more = self._is_whole and not self._is_table and len(ends) == 1
+        simpler = self._simpler(normal) if needs_more else []
         fits = [self.found[each.key()].state.member(0, each.structure) for each in simpler]
         starts = concatenated(
             [*(e.state for e in ends), *(_start_from_fit(f, normal) for f in fits)]
