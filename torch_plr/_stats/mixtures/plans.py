@@ -44,7 +44,9 @@ LONE = Plan(
 # Where arithmetic, and not Python, decides the time of a step.
 LARGE = Plan(9, ((9, 1), (4, 2)), n_contests=6, contest_heats=((16, 1), (4, 2)), n_finalists=2)
 # This follows a search without noise, and begins from its leaders too.
-LARGE_WITH_NOISE = LARGE._replace(contest_heats=((8, 1), (2, 2)), n_redraws=4, n_finalists=1)
+LARGE_WITH_NOISE = LARGE._replace(
+    contest_heats=((4, 1), (2, 2)), n_dissolved=2, n_redraws=4, n_finalists=1
+)
 
 
 def choose_plan(
