@@ -1,7 +1,7 @@
 """How high and how fast the default mixture search gets, beside mclust and an earlier checkout.
 
 Eight of the twelve data sets, and mclust, come from R: install its packages mclust, MASS and
-mlbench. Without them the script runs on the other four. All of it takes about half an hour.
+mlbench. Without them the script runs on the other four. All of it takes about ten minutes.
 """
 
 import importlib
