@@ -244,3 +244,13 @@ def test_one_variable_has_only_equal_or_unequal_variances(family):
         assert result.log_density(x).sum().item() == approx(result.log_likelihood)
         twin = table.log_likelihood[2, family, code[0] + "II"]
         assert [listed, result.log_likelihood] == approx([twin, twin], abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weights_take_the_very_search_that_repeated_rows_do(seed):
+    """These data have very many maxima."""
+    random = np.random.default_rng(seed)
+    x, weights = random.random((40, 6)), random.integers(1, 4, 40)
+    fit = partial(fit_mixture, n_groups=5, family="normal", structure="equal")
+    weighted, repeated = fit(x, weights=weights), fit(x.repeat(weights, 0))
+    assert weighted.start_log_likelihoods == approx(repeated.start_log_likelihoods)

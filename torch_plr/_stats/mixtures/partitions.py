@@ -114,7 +114,7 @@ class Partitioner:
         is_nearer = (self.x - furthest).mul_(scales).square_().sum(1, keepdim=True) < distances
 
         axes = torch.randn(len(labels), k, len(self.x), generator=generator, device="cpu")
-        is_in_upper_half = members * (axes.to(residuals) @ residuals) > 0
+        is_in_upper_half = members * (axes.to(residuals) @ residuals) > 1e-9  # Beyond rounding.
         is_moved = torch.cat([is_nearer, is_in_upper_half], 1)
         return self._keeping_labels(torch.where(is_moved, k, labels.unsqueeze(1)))
 
@@ -140,7 +140,8 @@ class Partitioner:
         """
         temperatures = torch.linspace(2, 8, count, device=log_joint.device)[:, None, None]
         sums = posterior(log_joint.unsqueeze(1) / temperatures, None)[1].cumsum(2)
-        uniform = torch.rand(sums[:, :, :1].shape, generator=generator, device="cpu").to(sums)
+        shape = (len(sums), count, 1, int(self._kinds.max()) + 1)
+        uniform = torch.rand(shape, generator=generator, device="cpu").to(sums)[..., self._kinds]
         return self._keeping_labels((sums[:, :, :-1] < uniform).sum(2))
 
     @cached_property
@@ -150,7 +151,7 @@ class Partitioner:
         All but the first have their extremes pulled in, or each outlier would seed a group.
         """
         standardised = self._winsorised * self.variances.rsqrt().unsqueeze(-1)
-        if not self._may_sphere:
+        if not self._may_sphere or self._kinds.max() <= len(self.x):  # Too few rows to sphere.
             return torch.stack([self.x, standardised])
         values, vectors = torch.linalg.eigh((standardised * self.weights) @ standardised.mT)
         scales = values.clamp_min(1e-9 * values[-1] + 1e-99).rsqrt().unsqueeze(-1)
@@ -182,10 +183,15 @@ class Partitioner:
         return [Partitioner(rows, self._may_sphere, self._seed) for rows in parts]
 
     @cached_property
-    def _order(self) -> Tensor:
-        """An order of the rows by their values alone, so that weights draw as repeated rows do."""
+    def _kinds(self) -> Tensor:
+        """Number the rows by their values alone, so that weights draw as repeated rows do."""
         direction = torch.arange(len(self.x), device=self.x.device).add(1).to(self.x).sin()
-        return (direction * self.variances.rsqrt() @ self.x).argsort(stable=True)
+        scores = ((direction * self.variances.rsqrt()).unsqueeze(-1) * self.x).sum(0)
+        return scores.float().unique(return_inverse=True)[1]
+
+    @cached_property
+    def _order(self) -> Tensor:
+        return self._kinds.argsort(stable=True)
 
     def _seeds(self, k: int, n_runs: int, generator: torch.Generator) -> Tensor:
         """Return centres, (views, runs, k, d): labelled groups' means, then greedy k-means++."""

@@ -44,7 +44,7 @@ def explore(
     records = dict.fromkeys(cells, np.inf)  # Each one's loss before its last contest.
     for _ in range(plan.n_contests):
         leaders, rows = pool.leaders(), pool.rows
-        losses, least = leaders.losses_by_cell(), _least_gain(rows)
+        losses, least = leaders.losses_by_cell(), rows.least_gain
         chosen = [c for c in contenders(leaders) if losses[c] < records[c] - least]
         chosen = [(code, k) for code, k in chosen if k > 1 or rows.em.noise]
         if not chosen:
@@ -79,7 +79,7 @@ class _Pool:
     def move_to(self, rows: Subsample) -> None:
         if rows is not self.rows:  # Losses on other rows cannot be compared.
             self.rows, runs = rows, self.runs._replace(losses=self.runs.losses + np.inf)
-            self._keep([rows.em.climb(runs, 2, _least_gain(rows))])
+            self._keep([rows.em.climb(runs, 2, rows.least_gain)])
 
     def race(self, entrants: Iterable[Runs], heats: Heats, chosen: Container[Cell] = ()) -> None:
         """Give all entrants two steps, and ever fewer of them more (Biernacki and others, 2003).
@@ -101,7 +101,7 @@ class _Pool:
         (runs,) = field
         for heat, (count, n_cycles) in enumerate(heats, 1):
             runs = join([runs.best(count, SAME_ROUGH_LOSS), *climbing * (heat == len(heats))])
-            runs = em.climb(runs, n_cycles, _least_gain(self.rows))
+            runs = em.climb(runs, n_cycles, self.rows.least_gain)
         self._keep([*resting, runs])
 
     def _keep(self, parts: list[Runs]) -> None:
@@ -126,8 +126,3 @@ def plain_fit(rows: Subsample, cell: Cell) -> Runs | None:
     is_plain = bool(entropy < _PLAIN_ENTROPY * rows.em.degeneracy.n_rows)
     rows.em.tallies[cell].n_starts += N_FIRST_PARTITIONS * is_plain
     return best if is_plain else None
-
-
-def _least_gain(rows: Subsample) -> float:
-    """Below this, a gain is not worth pursuing. Each row of a subsample may stand for many."""
-    return SAME_ROUGH_LOSS / 2 * max(1, rows.em.degeneracy.n_rows / len(rows.partitioner.weights))

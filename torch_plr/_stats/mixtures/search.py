@@ -57,7 +57,7 @@ class MixtureSearch(Search):
         together = Together(self, rows, seed)
         self._together = {False: together}  # By whether the models have noise.
         self._degeneracy, self._partitioner = together.degeneracy, together.partitioner
-        self._searched: list[Model] = []
+        self._searched: dict[Hashable, Model] = {}
         self._troubles: dict[Hashable, str | None] = {}
 
     def search(self, finishes: bool, on_models: Callable[[int], object]) -> None:
@@ -143,6 +143,11 @@ class MixtureSearch(Search):
                 maxima = self._in_its_family(model, ends) if ends else _NONE
             self.found[model.key()] = maxima
             self._settle(model, finishes and model.key() in asked)
+            has_lost_all = _cell(model) in normal and self.found[model.key()].size == 0
+            if has_lost_all and model.family._is_normal:  # They collapsed only after EM.
+                for again in together.patient_ends([_cell(model)]).values():
+                    self.found[model.key()] = self._sound(model, self.approach(model, again.state))
+                    self._settle(model, finishes and model.key() in asked)
             on_models(model.key() in asked)
 
     def _in_its_family(self, model: Model, ends: list[Solution]) -> Solution:
@@ -189,7 +194,7 @@ class MixtureSearch(Search):
             maxima = joined([bound, maxima]) if maxima.size else bound
             self._troubles[key] = diagnosis.AT_A_NESTED_FIT
         self.found[key] = maxima
-        self._searched.append(model)
+        self._searched[key] = model
 
     def _sound(self, model: Model, solutions: Solution) -> Solution:
         """Return the distinct solutions that have not collapsed, best first."""
@@ -201,7 +206,7 @@ class MixtureSearch(Search):
 
     def _nested(self, model: Model) -> Iterator[Model]:
         """Yield the special cases that have a maximum, with as many groups or one fewer."""
-        for other in self._searched:
+        for other in self._searched.values():
             is_in_family = other.family is model.family or (
                 other.family._is_normal and model.family.contains_normal
             )

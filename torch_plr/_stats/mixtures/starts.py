@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_plr._stats.data.diagonal import is_diagonal
+from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal
 from torch_plr._stats.mixtures.em import EM
 from torch_plr._stats.mixtures.m_step import DIAGONAL, SHARED_AXES, maximise
 from torch_plr._stats.mixtures.partitions import N_FIRST_PARTITIONS, Partitioner
@@ -29,6 +29,7 @@ class Subsample(NamedTuple):
     partitioner: Partitioner
     em: EM
     generator: torch.Generator
+    least_gain: float  # Below this, a gain is not worth pursuing.
 
 
 def in_batches(starts: Iterable[Runs]) -> Iterator[Runs]:
@@ -135,7 +136,7 @@ def from_partitions(
             own = covariances.unflatten(0, (size, k))
             pooled = (own * counts.view(size, k, 1, 1)).sum(1, keepdim=True)
             turns = torch.arange(size, device=counts.device)
-            axes = eigenvectors(torch.cat([pooled, pooled, own], 1)[turns, turns % (k + 2)])
+            axes = _axes_of(torch.cat([pooled, pooled, own], 1)[turns, turns % (k + 2)])
     return new_runs(codes, k, (counts, means, covariances), axes)
 
 
@@ -148,7 +149,16 @@ def with_axes_to_lend(runs: Runs) -> Runs:
     pooled = layout.total(covariances * (counts / volumes)[:, None, None])
     codes = layout.on_device(runs.codes)[:, None, None]
     identity = torch.eye(axes.shape[-1], dtype=axes.dtype, device=axes.device)
-    axes = axes.where(codes < SHARED_AXES.stop, eigenvectors(pooled))
+    axes = axes.where(codes < SHARED_AXES.stop, _axes_of(pooled))
     return runs._replace(
         state=runs.state._replace(axes=identity.where(codes < DIAGONAL.stop, axes))
     )
+
+
+def _axes_of(matrices: Tensor) -> Tensor:
+    """Return eigenvectors, with ties broken by the columns' order and not by rounding."""
+    variances = diagonal_of(matrices)
+    ramp = torch.linspace(
+        0, 1e-6, variances.shape[-1], dtype=variances.dtype, device=variances.device
+    )
+    return eigenvectors(matrices + (ramp * variances).diag_embed())

@@ -57,7 +57,7 @@ class Together:
         self.tallies: defaultdict[Cell, Tally] = defaultdict(Tally)
         self._noise: Noise | None = None
         self._leaders: list[Runs] = []  # Those without noise, from which models with it start.
-        self._is_plain = False
+        self._is_plain, self._n_cells = False, 1
 
     def with_noise(self, noise: Noise) -> "Together":
         """Return EM for the same rows, with noise beside the groups."""
@@ -79,7 +79,7 @@ class Together:
         """
         n_starts, are_many = self._search.settings.n_starts, len(cells) > N_CONTENDERS
         tied = [] if n_starts == 1 or are_many else [each for c in cells for each in _tied(c)]
-        every = list(dict.fromkeys([*cells, *tied]))
+        every, self._n_cells = list(dict.fromkeys([*cells, *tied])), len(cells)
         subsamples, is_large = self._subsamples(every, NORMAL)
         plan = choose_plan(n_starts, len(cells), is_large, bool(self._noise))
         contenders = partial(self._contenders, cells)
@@ -100,12 +100,19 @@ class Together:
         ends = self._on_all_rows(finalists, len(cells) == 1, is_large)
         if ends.keys() >= set(cells):
             return ends
+        return ends | self.patient_ends([cell for cell in every if cell not in ends])
 
-        # A run that is about to collapse climbs fastest, and may have put the sound ones out.
-        missing = [cell for cell in every if cell not in ends]
-        pool = explore(subsamples, missing, lambda _: [], to_the_end(plan))
-        pool = pool.best(1, 0) if are_many else pool
-        return ends | self._on_all_rows(pool, len(cells) == 1, is_large)
+    def patient_ends(self, cells: list[Cell]) -> dict[Cell, Solution]:
+        """Search again, with no race, where the winners have all collapsed.
+
+        A run that is about to collapse climbs fastest, and may have put the sound ones out.
+        """
+        subsamples, is_large = self._subsamples(cells, NORMAL)
+        plan = choose_plan(self._search.settings.n_starts, self._n_cells, is_large)
+        pool = explore(subsamples, cells, lambda _: [], to_the_end(plan))
+        return self._on_all_rows(
+            pool.best(1, 0) if self._n_cells > N_CONTENDERS else pool, False, is_large
+        )
 
     def robust_ends(self, cells: list[Cell]) -> dict[Cell, Solution]:
         """Return the best ends of EM under a t, in which no group need be spent on outliers."""
@@ -124,9 +131,12 @@ class Together:
         """Set up EM on each subsample, and say whether the work is large."""
         terms = _terms(cells)
         generator = torch.Generator().manual_seed(self._seed)
-        found = [
-            Subsample(p, self._em(p.rows, terms, family), generator) for p in self._partitioners
-        ]
+        found = []
+        for each in self._partitioners:
+            is_whole = self._rows.is_whole and each is self._partitioners[-1]
+            stands_for = 1 if is_whole else self.degeneracy.n_rows / each.rows.size
+            em = self._em(each.rows, terms, family)
+            found.append(Subsample(each, em, generator, stands_for * SAME_ROUGH_LOSS / 2))
         (d, n), k = self._partitioners[-1].x.shape, max(k for _, k in cells)
         work = n * k * d * (d if terms == "products" else 4)
         return found, not self._rows.is_whole or work > _MOST_WORK_IF_SMALL
