@@ -126,8 +126,18 @@ def test_no_model_ends_below_one_nested_in_it(seed):
     table = compare_mixtures(x, range(1, 5), families=FAMILIES[::2], n_starts=6, seed=seed)
     values = np.array(list(table.log_likelihood.values()), dtype=float).reshape(4, 2, 4)
     assert np.isfinite(values).sum() > 28
+    # The manual's one exception is a simpler fit with a group too small for the larger model.
+    smallest = [
+        67 * table.fits[key].proportions.min() if key in table.fits else 0 for key in table.index
+    ]
+    smallest, needed = (
+        np.reshape(smallest, values.shape),
+        np.broadcast_to([1, 2, 5, 5], values.shape),
+    )
     for axis in range(3):
-        assert not (np.diff(values, axis=axis) < -1e-3).any()
+        is_possible = np.delete(smallest, -1, axis) > np.delete(needed, 0, axis) - 0.1
+        assert is_possible.mean() > 0.7
+        assert not (np.diff(values, axis=axis) < -1e-3)[is_possible].any()
     for structure in STRUCTURES:
         normal, leptokurtic = (
             fit_mixture(x, 2, family=family, structure=structure, n_starts=4, seed=seed)
