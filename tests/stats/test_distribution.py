@@ -113,7 +113,7 @@ def test_validation(matrix, beta, message):
         LeptokurticNormal(torch.zeros(2), matrix, beta, validate_args=True)
 
 
-@pytest.mark.parametrize("d", [1, 4, 60])
+@pytest.mark.parametrize("d", [1, 4, 7, 60])
 @pytest.mark.parametrize("df", [1, 5, 39.9, 40.1, 1e4])
 def test_student_t_against_scipy(df, d):
     y, shape = double([0.0, 1e-3, 2.0, 50.0, 1e6]), double([1 / df])
@@ -129,9 +129,10 @@ def test_student_t_against_scipy(df, d):
 
 
 @pytest.mark.parametrize("family", [Leptokurtic(), StudentT()])
-@pytest.mark.parametrize("shape", [0.0, 1e-5, 0.02, 0.9])
-def test_closed_form_derivatives_against_autograd(family, shape):
-    arguments = double([1e-4, 0.5, 5.0, 99.0, 1e4]), 3, double([shape])
+@pytest.mark.parametrize("shape", [0.0, 1e-5, 0.02, 0.03, 0.9])
+@pytest.mark.parametrize("d", [1, 2, 3, 8])
+def test_closed_form_derivatives_against_autograd(family, shape, d):
+    arguments = double([0.0, 1e-4, 0.5, 5.0, 99.0, 1e4]), d, double([shape])
     by_autograd = Family.log_density_slopes(family, *arguments)
     assert_close(family.log_density_slopes(*arguments), by_autograd)
 

@@ -9,6 +9,8 @@ from torch_plr._stats.models.family import Derivatives, ScaleMixture, draw_chi_s
 
 # With fewer, the likelihood of a small group is unbounded even when no rows are tied.
 _FEWEST_DEGREES_OF_FREEDOM = 1.0
+# Beyond this many, the gamma functions cancel too much, and Stirling's series takes over.
+_MOST_FOR_GAMMA = 40
 
 
 class StudentT(ScaleMixture):
@@ -39,18 +41,14 @@ class StudentT(ScaleMixture):
         in v:   constant'(v) - y (d r(x) / 2 + power y r'(x)).
         """
         inverse = shape_parameters[..., 0]
-        with torch.inference_mode(False), torch.enable_grad():
-            leaf = inverse.clone().requires_grad_()
-            constant = _log_constant(leaf, d)
-            (constant_slope,) = torch.autograd.grad(constant.sum(), leaf)
         x, power = inverse * y, (1 + d * inverse) / 2
-        ratio, reciprocal = _log1p_ratio(x), (1 + x).reciprocal()
+        ratio, reciprocal = (x.log1p() / x).masked_fill_(x == 0, 1), (1 + x).reciprocal()
         series = -1 / 2 + x * (2 / 3 + x * (-3 / 4 + x * 4 / 5))
         ratio_slope = torch.where(x < 1e-3, series, (reciprocal - ratio) / x)
         return Derivatives(
-            constant.detach() - power * y * ratio,
+            _log_constant(inverse, d) - power * y * ratio,
             -power * reciprocal,
-            [constant_slope - y * (d / 2 * ratio + power * y * ratio_slope)],
+            [_log_constant_slope(inverse, d) - y * (d / 2 * ratio + power * y * ratio_slope)],
         )
 
     def starting_shapes(self, excess_kurtosis: Tensor, d: int) -> Tensor:
@@ -84,17 +82,34 @@ def _log1p_ratio(x: Tensor) -> Tensor:
 def _log_constant(inverse: Tensor, d: int) -> Tensor:
     """Return lgamma(a + h) - lgamma(a) - h log(2 pi a), for a = nu / 2 and h = d / 2.
 
-    The terms cancel as nu grows, so Stirling's series takes over from a = 20.
+    Gamma's recurrence makes that a sum of log(1 + j / nu), which leaves half a step if d is odd.
     """
-    h, u = d / 2, 2 * inverse
-    small = u < 0.05
-    a = torch.where(small, 1, u).reciprocal()
-    direct = torch.lgamma(a + h) - torch.lgamma(a) - h * a.log()
+    total = (_steps(inverse, d) * inverse.unsqueeze(-1)).log1p().sum(-1)
+    if d % 2:
+        is_small, a, w = _for_half_step(inverse)
+        direct = (a + 0.5).lgamma() - a.lgamma() - a.log() / 2
+        series = -1 / 4 + w * (1 / 24 + w * (-1 / 20 + w * (17 / 112 - w * (31 / 36))))
+        total = total + torch.where(is_small, inverse * series, direct)
+    return total - d / 2 * math.log(2 * math.pi)
 
-    def remainder(v: Tensor) -> Tensor:
-        w = v * v
-        return v * (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680)))
 
-    series = h * ((1 + (h - 0.5) * u) * _log1p_ratio(h * u) - 1)
-    series = series + remainder(u / (1 + h * u)) - remainder(u)
-    return torch.where(small, series, direct) - h * math.log(2 * math.pi)
+def _log_constant_slope(inverse: Tensor, d: int) -> Tensor:
+    steps = _steps(inverse, d)
+    total = (steps / (1 + steps * inverse.unsqueeze(-1))).sum(-1)
+    if d % 2:
+        is_small, a, w = _for_half_step(inverse)
+        direct = a - 2 * a * a * ((a + 0.5).digamma() - a.digamma())
+        series = -1 / 4 + w * (1 / 8 + w * (-1 / 4 + w * (17 / 16 - w * (31 / 4))))
+        total = total + torch.where(is_small, series, direct)
+    return total
+
+
+def _steps(like: Tensor, d: int) -> Tensor:
+    """Return j = d - 2, d - 4 and so on, down to 0 or 1."""
+    return torch.arange(d % 2, d, 2, dtype=like.dtype, device=like.device)
+
+
+def _for_half_step(inverse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return where the series applies, a finite a = nu / 2 for elsewhere, and 1 / nu^2."""
+    is_small = inverse < 1 / _MOST_FOR_GAMMA
+    return is_small, 0.5 / torch.where(is_small, 1, inverse), inverse.square()
