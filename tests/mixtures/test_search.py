@@ -156,6 +156,20 @@ def test_em_on_all_the_rows_leaves_lbfgs_nothing_to_do(d, seed):
     assert result.converged
 
 
+def test_runs_that_creep_behind_a_converged_one_are_not_followed(monkeypatch):
+    """One that misses the far group must cut a sphere in two, which leaves a flat ridge."""
+
+    def totals():
+        fit = partial(fit_mixture, n_groups=3, family="normal", structure="spherical")
+        fits = [fit(blobs([5000, 5000, 12], 4, seed)[0], seed=seed) for seed in range(4)]
+        return sum(f.log_likelihood for f in fits), sum(f.n_evaluations for f in fits)
+
+    log_likelihood, n_evaluations = totals()
+    monkeypatch.setattr(together, "_without_stragglers", lambda runs: runs)
+    with_them = totals()
+    assert log_likelihood == approx(with_them[0], abs=1e-3) and n_evaluations < with_them[1] - 50
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_far_rows_are_sampled_more_often(seed):
     x, _ = blobs([30_000, 30_000, 12], 4)

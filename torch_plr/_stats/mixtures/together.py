@@ -181,7 +181,7 @@ class Together:
                 n_cycles = 20 if is_large else 60  # On a flat ridge, L-BFGS takes over.
                 limit = tolerance if is_lone else _CLOSE
                 some = em.climb(some, n_cycles, least_move=_CLOSE, if_best=limit)
-            ends.update(self._as_solutions(some.best(some.size, SAME_LOSS)))
+            ends.update(self._as_solutions(_without_stragglers(some.best(some.size, SAME_LOSS))))
         return ends
 
     def _em(self, rows: Rows | None, terms: Terms, family: Family) -> EM:
@@ -202,6 +202,15 @@ class Together:
 
     def _as_solutions(self, runs: Runs) -> Iterator[tuple[Cell, Solution]]:
         return as_solutions(runs, self.degeneracy.n_rows if self._noise else None)
+
+
+def _without_stragglers(runs: Runs) -> Runs:
+    """Drop the runs that still creep along behind a best one that has converged.
+
+    They are on a flat ridge, where L-BFGS would spend hundreds of passes over the rows.
+    """
+    best = np.arange(runs.size) - runs.ranks()
+    return runs.take(runs.is_converged | ~runs.is_converged[best])
 
 
 def _terms(cells: list[Cell]) -> Terms:
