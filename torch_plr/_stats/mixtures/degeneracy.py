@@ -73,6 +73,8 @@ class Degeneracy(NamedTuple):
             ratios = (precisions * pooled).sum(-2).cpu().numpy() / self.n_rows
             narrowness = np.where(codes < DIAGONAL.stop, ratios.max(-1), ratios.sum(-1))
             is_lost |= is_small & ~(narrowness < _NARROWEST_IF_SMALL)
+        if not is_lost.any():
+            return np.zeros_like(layout.k)
         flags = [is_lost, is_narrow & is_small, np.where(is_narrow & ~is_small, sizes, 0)]
         n_lost, n_spoilers, n_tied = np.add.reduceat(flags, layout.k.cumsum() - layout.k, 1)
         # One small, narrow group spoils a shape that all share.

@@ -151,6 +151,9 @@ class NormalEStep:
         rows, step = self._rows, max(256, _MOST_AT_ONCE // max(n_groups, self._width // 2))
         if not rows.values.is_cpu:  # There each call costs a launch.
             step *= 64
+        if self._kept is not None and rows.size <= step:
+            yield Piece(self._kept, rows.weights, rows.known)
+            return
         for part in (slice(first, first + step) for first in range(0, rows.size, step)):
             terms = (
                 self._terms_of(rows.values[:, part]) if self._kept is None else self._kept[:, part]

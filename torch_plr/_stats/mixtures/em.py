@@ -90,7 +90,7 @@ class EM(NamedTuple):
             before, zero = runs.losses, runs.state
             one = self._step(layout, zero)
             units = _units(one)
-            r = _place(one.state) - _place(zero)
+            r = (place := _place(one.state)) - _place(zero)
             moves = _lengths(layout, r * units)
             is_still = moves <= limits
             if (is_still & ~(_gains(before, one.losses) > least_gain) | (one.statuses > 0)).all():
@@ -98,8 +98,8 @@ class EM(NamedTuple):
                 return join([*ended, runs._replace(is_converged=np.ones_like(is_still))])
 
             two = self._step(layout, one.state)
-            bends = _lengths(layout, (_place(two.state) - _place(one.state) - r) * units)
-            wanted = np.nan_to_num(moves / np.maximum(bends, 1e-300)).clip(1, reach)
+            bends = _lengths(layout, (_place(two.state) - place - r) * units)
+            wanted = np.fmax(moves / np.maximum(bends, 1e-300), 1).clip(max=reach)
             leap = self._step(layout, _leapt(zero, one.state, two.state, layout, wanted))
             statuses = np.where(one.statuses > 0, one.statuses, two.statuses)
             wins = leap.losses <= two.losses + RELATIVE_ROUNDING * np.abs(two.losses)
@@ -127,7 +127,7 @@ class EM(NamedTuple):
         )
         found, counts, means, covariances = self.e_step(layout, groups)
         losses = found.cpu().numpy()
-        statuses[(statuses == 0) & ~np.isfinite(losses)] = Status.NOT_FINITE
+        statuses[(statuses == 0) & ~np.isfinite(losses)] = int(Status.NOT_FINITE)
         state = state._replace(counts=counts, means=means, covariances=covariances)
         return _Step(np.where(statuses > 0, np.inf, losses), statuses, state, groups.precisions)
 

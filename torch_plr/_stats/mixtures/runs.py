@@ -4,6 +4,7 @@ The groups of all runs lie along one axis, run after run, so nothing is padded. 
 the search, such as each run's model and loss, stays on the host in numpy.
 """
 
+from collections import Counter
 from collections.abc import Callable, Container, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -150,6 +151,8 @@ class Layout:
 
     def part(self, codes: range) -> tuple["Layout", slice, slice]:
         """Return the layout of the runs with these `codes`, and the slices of runs and groups."""
+        if all(code in codes for code in self.present):
+            return self, slice(0, len(self.k)), slice(None)
         if codes not in self._parts:
             runs = slice(*np.searchsorted(self.codes, [codes.start, codes.stop]).tolist())
             groups = slice(int(self.k[: runs.start].sum()), int(self.k[: runs.stop].sum()))
@@ -183,9 +186,8 @@ class Layout:
     @cached_property
     def _blocks(self) -> tuple[list[tuple[int, int]], list[Tensor] | None]:
         """Each k with its count of runs. Then the groups by k, and runs' and groups' way back."""
-        ks, counts = np.unique(self.k, return_counts=True)
-        sizes = list(zip(ks.tolist(), counts.tolist(), strict=True))
-        if len(ks) == 1:
+        sizes = sorted(Counter(self.k.tolist()).items())
+        if len(sizes) == 1:
             return sizes, None
         groups = _groups_of(runs := self.k.argsort(kind="stable"), self.k)
         return sizes, [self.on_device(each) for each in (groups, runs.argsort(), groups.argsort())]
