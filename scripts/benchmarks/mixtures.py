@@ -14,7 +14,7 @@ from sklearn.mixture import GaussianMixture
 from scripts.benchmarks.public_data import mclust_log_likelihoods, public_data
 from scripts.memory import peak_tensor_bytes
 from scripts.timing import figure, make_parser, print_header, print_row, race, ratio, seconds
-from torch_plr import fit_mixture
+from torch_plr import compare_mixtures, fit_mixture
 
 ONE_START = {"family": "normal", "structure": "unrelated", "n_starts": 1}
 
@@ -110,6 +110,15 @@ def defaults(options: Namespace) -> None:
         print_row(name, figure(statistics.median(times)))
 
 
+def surplus_groups(options: Namespace) -> None:
+    """A default table goes up to nine groups, where the data have three."""
+    print_header("a default table of 50,000 x 4: the groups' matrices", "seconds")
+    data = {"unrelated": simulate(50_000, 3.0, d=4, k=3), "equal": equal_groups(50_000, 4, 0, 3)[0]}
+    for name, x in data.items():
+        run = partial(compare_mixtures, x, device=options.device)
+        print_row(name, figure(seconds(run, options.device)))
+
+
 def seeds(options: Namespace) -> None:
     codes = {"equal": "EEE", "proportional": "VEE", "cpc": "VVE", "unrelated": "VVV"}
     print_header("data", "structure", "log-likelihood (seeds of ten that end there)", "mclust's")
@@ -178,6 +187,7 @@ def main() -> None:
         separate_clusters,
         growth,
         defaults,
+        surplus_groups,
         seeds,
         other_data,
     )
