@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from tests.studies import blobs, penguins
 from torch_plr import compare_mixtures, fit_mixture
 from torch_plr._stats.data.sample import read_sample
-from torch_plr._stats.mixtures import plans, starts, together
+from torch_plr._stats.mixtures import plans, search, starts, together
 from torch_plr._stats.mixtures.data import MixtureData
 from torch_plr._stats.mixtures.e_step import NormalEStep
 
@@ -156,18 +156,20 @@ def test_em_on_all_the_rows_leaves_lbfgs_nothing_to_do(d, seed):
     assert result.converged
 
 
-def test_runs_that_creep_behind_a_converged_one_are_not_followed(monkeypatch):
+def test_runs_that_creep_far_behind_are_reported_but_not_followed(monkeypatch):
     """One that misses the far group must cut a sphere in two, which leaves a flat ridge."""
 
     def totals():
         fit = partial(fit_mixture, n_groups=3, family="normal", structure="spherical")
         fits = [fit(blobs([5000, 5000, 12], 4, seed)[0], seed=seed) for seed in range(4)]
-        return sum(f.log_likelihood for f in fits), sum(f.n_evaluations for f in fits)
+        n_ends = sum(len(f.start_log_likelihoods) for f in fits)
+        return sum(f.log_likelihood for f in fits), sum(f.n_evaluations for f in fits), n_ends
 
-    log_likelihood, n_evaluations = totals()
-    monkeypatch.setattr(together, "_without_stragglers", lambda runs: runs)
+    log_likelihood, n_evaluations, n_ends = totals()
+    monkeypatch.setattr(search, "_WITHIN_REACH", np.inf)
     with_them = totals()
     assert log_likelihood == approx(with_them[0], abs=1e-3) and n_evaluations < with_them[1] - 50
+    assert n_ends >= with_them[2]
 
 
 @pytest.mark.parametrize("seed", range(4))

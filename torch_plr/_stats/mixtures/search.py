@@ -27,6 +27,9 @@ from torch_plr._stats.search.settings import Settings
 from torch_plr._stats.tolerances import ROUGH, SAME_LOSS
 
 _SCREENING = Budget(ROUGH, 40)
+# A run that EM has left short creeps along a flat ridge, where L-BFGS takes hundreds of passes over
+# the rows to gain little. So it is followed only if its log-likelihood is this near to the best.
+_WITHIN_REACH = 20.0
 _contains = cache(Structure.contains)  # A table asks this thousands of times.
 
 
@@ -135,7 +138,7 @@ class MixtureSearch(Search):
         for model in [*(Model(NORMAL, STRUCTURES[code], k, noise) for code, k in ordered), *others]:
             if model.family._is_normal:
                 maxima = normal.get(_cell(model), _NONE)
-                is_short = _cell(model) in cells and bool((maxima.status != Status.CONVERGED).any())
+                is_short = _cell(model) in cells and _may_still_gain(maxima)
                 if is_short and (maxima.size > 1 or self._is_table):
                     maxima = self._sound(model, self.approach(model, maxima.state))
             else:
@@ -245,6 +248,12 @@ class MixtureSearch(Search):
 
 
 _NONE = Solution.at(Estimate(*torch.empty(5, 0, device="cpu")), torch.empty(0, device="cpu"))
+
+
+def _may_still_gain(ends: Solution) -> bool:
+    """Whether any of the `ends`, best first, has not converged and could become the best."""
+    is_near = ends.loss <= ends.loss[:1] + _WITHIN_REACH
+    return bool((is_near & (ends.status != Status.CONVERGED)).any())
 
 
 def _cell(model: Model) -> Cell:

@@ -181,7 +181,7 @@ class Together:
                 n_cycles = 20 if is_large else 60  # On a flat ridge, L-BFGS takes over.
                 limit = tolerance if is_lone else _CLOSE
                 some = em.climb(some, n_cycles, least_move=_CLOSE, if_best=limit)
-            ends.update(self._as_solutions(_without_stragglers(some.best(some.size, SAME_LOSS))))
+            ends.update(self._as_solutions(some.best(some.size, SAME_LOSS)))
         return ends
 
     def _em(self, rows: Rows | None, terms: Terms, family: Family) -> EM:
@@ -202,15 +202,6 @@ class Together:
 
     def _as_solutions(self, runs: Runs) -> Iterator[tuple[Cell, Solution]]:
         return as_solutions(runs, self.degeneracy.n_rows if self._noise else None)
-
-
-def _without_stragglers(runs: Runs) -> Runs:
-    """Drop the runs that still creep along behind a best one that has converged.
-
-    They are on a flat ridge, where L-BFGS would spend hundreds of passes over the rows.
-    """
-    best = np.arange(runs.size) - runs.ranks()
-    return runs.take(runs.is_converged | ~runs.is_converged[best])
 
 
 def _terms(cells: list[Cell]) -> Terms:
@@ -236,7 +227,7 @@ def as_solutions(runs: Runs, total: float | None = None) -> Iterator[tuple[Cell,
     for code, k in dict.fromkeys(cells):
         own, structure = runs.take([cell == (code, k) for cell in cells]), STRUCTURES[code]
         counts, means, covariances, _ = (each.unflatten(0, (-1, k)) for each in own.state[:4])
-        axes, is_exact = own.state.axes, own.is_converged.all() and not structure.has_local_maxima
+        axes, is_exact = own.state.axes, own.is_converged & (not structure.has_local_maxima)
         if structure.has_local_maxima:
             axes = normal_maxima(
                 structure, covariances, counts, axes, Budget(NEAR / 10, 2000)
@@ -246,5 +237,6 @@ def as_solutions(runs: Runs, total: float | None = None) -> Iterator[tuple[Cell,
         components, logs = normal_spectra(structure, covariances, counts, axes)
         log_proportions = (counts / (total or counts.sum(-1, keepdim=True))).log().unsqueeze(-1)
         estimates = Estimate(means, components, logs, means[..., :0], log_proportions)
-        status = Status.CONVERGED if is_exact else Status.OUT_OF_EVALUATIONS
-        yield (code, k), Solution.at(estimates, means.new_tensor(own.losses), status)
+        ends = Solution.at(estimates, means.new_tensor(own.losses))
+        statuses = np.where(is_exact, Status.CONVERGED, Status.OUT_OF_EVALUATIONS)
+        yield (code, k), ends._replace(status=ends.status.new_tensor(statuses))
