@@ -42,6 +42,7 @@ class StudentT(ScaleMixture):
         """
         inverse = shape_parameters[..., 0]
         x, power = inverse * y, (1 + d * inverse) / 2
+        # Nothing differentiates this r, so it needs no series.
         ratio, reciprocal = (x.log1p() / x).masked_fill_(x == 0, 1), (1 + x).reciprocal()
         series = -1 / 2 + x * (2 / 3 + x * (-3 / 4 + x * 4 / 5))
         ratio_slope = torch.where(x < 1e-3, series, (reciprocal - ratio) / x)
@@ -82,34 +83,36 @@ def _log1p_ratio(x: Tensor) -> Tensor:
 def _log_constant(inverse: Tensor, d: int) -> Tensor:
     """Return lgamma(a + h) - lgamma(a) - h log(2 pi a), for a = nu / 2 and h = d / 2.
 
-    Gamma's recurrence makes that a sum of log(1 + j / nu), which leaves half a step if d is odd.
+    Gamma's recurrence makes the part without 2 pi a sum of log(1 + j / nu). An odd d leaves half a
+    step, lgamma(a + 1/2) - lgamma(a) - log(a) / 2, whose series is the difference of Stirling's.
     """
     total = (_steps(inverse, d) * inverse.unsqueeze(-1)).log1p().sum(-1)
     if d % 2:
-        is_small, a, w = _for_half_step(inverse)
+        uses_series, a, w = _for_half_step(inverse)
         direct = (a + 0.5).lgamma() - a.lgamma() - a.log() / 2
         series = -1 / 4 + w * (1 / 24 + w * (-1 / 20 + w * (17 / 112 - w * (31 / 36))))
-        total = total + torch.where(is_small, inverse * series, direct)
+        total = total + torch.where(uses_series, inverse * series, direct)
     return total - d / 2 * math.log(2 * math.pi)
 
 
 def _log_constant_slope(inverse: Tensor, d: int) -> Tensor:
+    """Return the derivative of `_log_constant` in 1 / nu, term by term."""
     steps = _steps(inverse, d)
     total = (steps / (1 + steps * inverse.unsqueeze(-1))).sum(-1)
     if d % 2:
-        is_small, a, w = _for_half_step(inverse)
+        uses_series, a, w = _for_half_step(inverse)
         direct = a - 2 * a * a * ((a + 0.5).digamma() - a.digamma())
         series = -1 / 4 + w * (1 / 8 + w * (-1 / 4 + w * (17 / 16 - w * (31 / 4))))
-        total = total + torch.where(is_small, series, direct)
+        total = total + torch.where(uses_series, series, direct)
     return total
 
 
 def _steps(like: Tensor, d: int) -> Tensor:
-    """Return j = d - 2, d - 4 and so on, down to 0 or 1."""
+    """Return the j from 0 to d - 2 that are even or odd as d is."""
     return torch.arange(d % 2, d, 2, dtype=like.dtype, device=like.device)
 
 
 def _for_half_step(inverse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return where the series applies, a finite a = nu / 2 for elsewhere, and 1 / nu^2."""
-    is_small = inverse < 1 / _MOST_FOR_GAMMA
-    return is_small, 0.5 / torch.where(is_small, 1, inverse), inverse.square()
+    uses_series = inverse < 1 / _MOST_FOR_GAMMA
+    return uses_series, 0.5 / torch.where(uses_series, 1, inverse), inverse.square()
