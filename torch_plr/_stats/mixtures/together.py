@@ -238,5 +238,5 @@ def as_solutions(runs: Runs, total: float | None = None) -> Iterator[tuple[Cell,
         log_proportions = (counts / (total or counts.sum(-1, keepdim=True))).log().unsqueeze(-1)
         estimates = Estimate(means, components, logs, means[..., :0], log_proportions)
         ends = Solution.at(estimates, means.new_tensor(own.losses))
-        statuses = np.where(is_exact, Status.CONVERGED, Status.OUT_OF_EVALUATIONS)
-        yield (code, k), ends._replace(status=ends.status.new_tensor(statuses))
+        if_short = ends.status.new_tensor(~is_exact) * int(Status.OUT_OF_EVALUATIONS)
+        yield (code, k), ends._replace(status=ends.status.maximum(if_short))
