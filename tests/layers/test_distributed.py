@@ -1,3 +1,5 @@
+import weakref
+
 import pytest
 import torch
 from torch import nn
@@ -58,6 +60,13 @@ def train_with_ddp(rank):
     assert {event.name for event in profiler.events() if "gloo:" in event.name} == {
         "gloo:all_reduce"
     }
+
+    # A wrapper that waits for the collector keeps gloo's threads, which can abort the exit.
+    wrapper = nn.parallel.DistributedDataParallel(make_model(rank))
+    auto_rebase(wrapper, optimizer := torch.optim.SGD(wrapper.parameters()))
+    is_alive, wrapper = weakref.ref(wrapper), None
+    assert not is_alive()
+    optimizer.step()
 
     return outputs
 

@@ -98,6 +98,10 @@ def auto_rebase(model: nn.Module, optimizer: Optimizer) -> "RebaseHandle":
     for layer in layers:
         layer.parametrization._ensure_values()
     broadcast_bases(model)
+    # The hooks last until the collector runs. They must not keep a process group's threads alive
+    # that long, as those can abort the interpreter's exit.
+    if isinstance(model, nn.parallel.DistributedDataParallel):
+        model = model.module
     return RebaseHandle(model, optimizers)
 
 
