@@ -37,7 +37,10 @@ def run_r(program: str, x: np.ndarray | None = None) -> np.ndarray | None:
     if x is not None:
         np.savetxt(rows, x)
         program = f"x <- as.matrix(read.table(file('stdin'))); {program}"
-    program += "; write.table(out, row.names=FALSE, col.names=FALSE, na='nan')"
+    # mclust starts from a random subset if there are over 2,000 rows.
+    program = (
+        f"set.seed(0); {program}; write.table(out, row.names=FALSE, col.names=FALSE, na='nan')"
+    )
     command = ["Rscript", "-e", program]
     done = subprocess.run(command, input=rows.getvalue(), capture_output=True, text=True)
     return np.loadtxt(io.StringIO(done.stdout), ndmin=2) if done.returncode == 0 else None
