@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_plr._stats.data.diagonal import diagonal_of, is_diagonal
 from torch_plr._stats.mixtures.m_step import DIAGONAL
-from torch_plr._stats.mixtures.runs import CODES, STRUCTURES, Layout
+from torch_plr._stats.mixtures.runs import RUN_CODES, STRUCTURES, Grouping
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.optimize.problem import Status
@@ -42,16 +42,16 @@ class Degeneracy(NamedTuple):
     def status_of(self, structure: Structure, batch: Estimate) -> Tensor:
         """Return the `status` of each of a batch of estimates."""
         (size, k, _), whiteners = batch.means.shape, batch.whiteners().flatten(0, 1)
-        codes = np.full(size, CODES.index(structure.code))
-        layout = Layout(codes, np.full(size, k), whiteners.device)
+        codes = np.full(size, RUN_CODES.index(structure.code))
+        grouping = Grouping(codes, np.full(size, k), whiteners.device)
         counts = self.n_rows * batch.log_proportions.exp().flatten()
         precisions = whiteners.square() if is_diagonal(whiteners) else whiteners @ whiteners.mT
         matrices = batch.scale_matrices().flatten(0, 1)
-        return layout.on_device(self.status(layout, counts, precisions, matrices))
+        return grouping.on_device(self.status(grouping, counts, precisions, matrices))
 
     @np.errstate(all="ignore")
     def status(
-        self, layout: Layout, counts: Tensor, precisions: Tensor, matrices: Tensor
+        self, grouping: Grouping, counts: Tensor, precisions: Tensor, matrices: Tensor
     ) -> np.ndarray:
         """Return, for each run, COLLAPSED, ON_TIES or else CONVERGED, which is 0.
 
@@ -60,23 +60,23 @@ class Degeneracy(NamedTuple):
         """
         fewest, small = _limits(len(self.variances), self.is_shrunk)
         against_bulk = (diagonal_of(precisions) * self.variances).amax(-1).cpu().numpy()
-        sizes, codes = counts.cpu().numpy(), layout.codes.repeat(layout.k)
+        sizes, codes = counts.cpu().numpy(), grouping.codes.repeat(grouping.k)
         is_narrow, is_small = ~(against_bulk < _NARROWEST), sizes < small[codes]
         if not (is_narrow | is_small).any():
-            return np.zeros_like(layout.k)
+            return np.zeros_like(grouping.k)
 
         is_lost = is_narrow | (sizes < np.minimum(fewest[codes], self.n_rows - _SLACK))
         if not self.is_shrunk:
             # The largest eigenvalue of S^-1 P, for the pooled matrix P, says how many times
             # narrower than their mean a group is. The trace stands in for it.
-            pooled = layout.spread(layout.total(matrices * counts[:, None, None]))
+            pooled = grouping.spread(grouping.total(matrices * counts[:, None, None]))
             ratios = (precisions * pooled).sum(-2).cpu().numpy() / self.n_rows
             narrowness = np.where(codes < DIAGONAL.stop, ratios.max(-1), ratios.sum(-1))
             is_lost |= is_small & ~(narrowness < _NARROWEST_IF_SMALL)
         if not is_lost.any():
-            return np.zeros_like(layout.k)
+            return np.zeros_like(grouping.k)
         flags = [is_lost, is_narrow & is_small, np.where(is_narrow & ~is_small, sizes, 0)]
-        n_lost, n_spoilers, n_tied = np.add.reduceat(flags, layout.k.cumsum() - layout.k, 1)
+        n_lost, n_spoilers, n_tied = np.add.reduceat(flags, grouping.k.cumsum() - grouping.k, 1)
         # One small, narrow group spoils a shape that all share.
         are_ties = (n_tied > self.n_rows / 2) & (n_spoilers == 0)
         return np.where(are_ties, _ON_TIES, (n_lost > 0) * _COLLAPSED)

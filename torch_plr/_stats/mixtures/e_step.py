@@ -2,7 +2,7 @@
 
 It has two halves. The first gives each row's log-density in each group, and the second, which is
 `posterior`, turns those into a likelihood and memberships. Statistics are the first three fields of
-a `State`.
+a `EMState`.
 """
 
 import math
@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_plr._stats.data.diagonal import as_dense, is_diagonal
 from torch_plr._stats.data.rows import Piece, Rows, weighted_sum
 from torch_plr._stats.mixtures.m_step import Groups
-from torch_plr._stats.mixtures.runs import Layout
+from torch_plr._stats.mixtures.runs import Grouping
 from torch_plr._stats.models.family import normal_log_density
 from torch_plr._stats.models.likelihood import Likelihood, posterior, weighted_moments, with_labels
 from torch_plr._stats.models.noise import Noise, noise_levels
@@ -25,7 +25,7 @@ from torch_plr._stats.models.whitening import whiten
 
 Statistics = Sequence[Tensor]
 # What a batch's structures need of a row x beside x and 1: nothing, its squares, or all products.
-Terms = Literal["linear", "squares", "products"]
+RowTerms = Literal["linear", "squares", "products"]
 
 # How many log-densities stay in a CPU's cache, and how many terms are kept between steps.
 _MOST_AT_ONCE, _MOST_KEPT = 2**17, 2**21
@@ -34,14 +34,14 @@ _MOST_AT_ONCE, _MOST_KEPT = 2**17, 2**21
 _MOST_COLUMNS_FOR_PRODUCTS, _FURTHEST_IN_DEVIATIONS = 32, 100
 
 
-def terms_for(structures: Sequence[Structure]) -> Terms:
+def terms_for(structures: Sequence[Structure]) -> RowTerms:
     if all(each.is_diagonal for each in structures):
         return "squares"
     return "linear" if all(each.code == "EEE" for each in structures) else "products"
 
 
 class EStep(Protocol):
-    def __call__(self, layout: Layout, groups: Groups) -> Sequence[Tensor]:
+    def __call__(self, grouping: Grouping, groups: Groups) -> Sequence[Tensor]:
         """Return each run's negative log-likelihood, followed by the statistics."""
 
     def log_joint(self, groups: Groups, k: int) -> Tensor:
@@ -63,7 +63,7 @@ class NormalEStep:
     such term, and so adds n d^2 for each run.
     """
 
-    def __init__(self, rows: Rows, centre: Tensor, terms: Terms, noise: Noise | None) -> None:
+    def __init__(self, rows: Rows, centre: Tensor, terms: RowTerms, noise: Noise | None) -> None:
         self._rows, self._centre, self._terms, self._noise = rows, centre, terms, noise
         d, device = len(centre), centre.device
         if terms == "products":
@@ -82,22 +82,22 @@ class NormalEStep:
                 self._scatter += (x[1:] if weights is None else x[1:] * weights) @ x[1:].mT
 
     @staticmethod
-    def suits(rows: Rows, centre: Tensor, variances: Tensor, terms: Terms) -> bool:
+    def suits(rows: Rows, centre: Tensor, variances: Tensor, terms: RowTerms) -> bool:
         """Whether the rows are complete, hold no extreme outlier, and have few enough terms."""
         if rows.gaps or (terms == "products" and len(centre) > _MOST_COLUMNS_FOR_PRODUCTS):
             return False
         furthest = (rows.values.amax(-1) - centre).maximum(centre - rows.values.amin(-1))
         return bool((furthest <= _FURTHEST_IN_DEVIATIONS * variances.sqrt()).all())
 
-    def __call__(self, layout: Layout, groups: Groups) -> Sequence[Tensor]:
+    def __call__(self, grouping: Grouping, groups: Groups) -> Sequence[Tensor]:
         most = _MOST_AT_ONCE // min(self._rows.size, 1024)
         tensors = [self._coefficients(groups)]
         tensors += [groups.log_proportions, groups.whiteners] if self._noise else []
-        losses, sums, *scatters = layout.by_blocks(self._block, tensors, most)
+        losses, sums, *scatters = grouping.by_blocks(self._block, tensors, most)
         if self._terms == "linear" and not self._noise:
             traces = groups.precisions.flatten(1) @ self._scatter.flatten()
-            losses = losses + layout.total(traces) / layout.on_device(2 * layout.k)
-        return losses, *self._statistics(sums, layout, *scatters)
+            losses = losses + grouping.total(traces) / grouping.on_device(2 * grouping.k)
+        return losses, *self._statistics(sums, grouping, *scatters)
 
     def log_joint(self, groups: Groups, k: int) -> Tensor:
         coefficients, parts = self._coefficients(groups), []
@@ -119,8 +119,10 @@ class NormalEStep:
                 scatter -= (members[:, :1] * terms[1:]) @ weighted[1:].mT
         if self._noise:
             sums[::k] = 0
-        layout = Layout(np.zeros(len(labels), int), np.full(len(labels), k), labels.device)
-        return self._statistics(sums, layout, None if scatter is None else layout.spread(scatter))
+        grouping = Grouping(np.zeros(len(labels), int), np.full(len(labels), k), labels.device)
+        return self._statistics(
+            sums, grouping, None if scatter is None else grouping.spread(scatter)
+        )
 
     def _block(self, coefficients: Tensor, *for_noise: Tensor) -> Sequence[Tensor]:
         """From `coefficients`, (runs, k, terms), get the losses and the terms' weighted sums.
@@ -184,11 +186,11 @@ class NormalEStep:
         return torch.cat([(groups.log_proportions - rest / 2).unsqueeze(-1), linear, quadratic], 1)
 
     def _statistics(
-        self, sums: Tensor, layout: Layout | None = None, scatter: Tensor | None = None
+        self, sums: Tensor, grouping: Grouping | None = None, scatter: Tensor | None = None
     ) -> Statistics:
         """Turn the terms' sums into statistics.
 
-        Linear terms need the `layout`, and with noise each group's `scatter` of the other rows.
+        Linear terms need the `grouping`, and with noise each group's `scatter` of the other rows.
         """
         counts, d = sums[:, 0].clamp_min(1e-9), len(self._centre)
         moments = sums / counts.unsqueeze(-1)
@@ -199,10 +201,10 @@ class NormalEStep:
             raw = raw.index_select(1, self._places.flatten()).view(-1, d, d)
             covariances = raw.addcmul_(shifts.unsqueeze(-1), shifts.unsqueeze(-2), value=-1)
         else:  # Every group gets the pooled matrix, which is all that the M-step needs.
-            assert layout is not None
-            between = layout.spread(layout.total(sums[:, 1:, None] * shifts.unsqueeze(-2)))
+            assert grouping is not None
+            between = grouping.spread(grouping.total(sums[:, 1:, None] * shifts.unsqueeze(-2)))
             within = (self._scatter if scatter is None else scatter) - between
-            covariances = within / layout.spread(layout.total(counts))[:, None, None]
+            covariances = within / grouping.spread(grouping.total(counts))[:, None, None]
         return counts, self._centre + shifts, covariances
 
 
@@ -226,10 +228,10 @@ class GeneralEStep(NamedTuple):
     shape_parameters: Tensor
     whole: tuple[Tensor, Tensor]
 
-    def __call__(self, layout: Layout, groups: Groups) -> Sequence[Tensor]:
+    def __call__(self, grouping: Grouping, groups: Groups) -> Sequence[Tensor]:
         means, whiteners, _, log_dets, log_proportions = groups
         tensors = [means, whiteners, log_dets, log_proportions.unsqueeze(-1)]
-        return layout.by_blocks(self._block, tensors, self._most_groups())
+        return grouping.by_blocks(self._block, tensors, self._most_groups())
 
     def log_joint(self, groups: Groups, k: int) -> Tensor:
         assert self.rows is not None

@@ -14,7 +14,7 @@ from torch_plr._stats.data.diagonal import diagonal_of
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
 from torch_plr._stats.mixtures.e_step import EStep
 from torch_plr._stats.mixtures.m_step import maximise
-from torch_plr._stats.mixtures.runs import Cell, Layout, Runs, State, join
+from torch_plr._stats.mixtures.runs import Cell, EMState, Grouping, Runs, join
 from torch_plr._stats.models.noise import Noise
 from torch_plr._stats.optimize.problem import Status
 from torch_plr._stats.tolerances import RELATIVE_ROUNDING
@@ -42,7 +42,7 @@ class _Step(NamedTuple):
 
     losses: np.ndarray
     statuses: np.ndarray
-    state: State
+    state: EMState
     precisions: Tensor
 
 
@@ -59,9 +59,9 @@ class EM(NamedTuple):
     def steps(self, runs: Runs, count: int) -> Runs:
         """Take plain steps."""
         runs = runs.take(runs.codes.argsort(kind="stable"))
-        layout, state, statuses = runs.layout(), runs.state, np.zeros_like(runs.k)
+        grouping, state, statuses = runs.grouping(), runs.state, np.zeros_like(runs.k)
         for _ in range(count):
-            losses, found, state, _ = self._step(layout, state)
+            losses, found, state, _ = self._step(grouping, state)
             statuses = np.where(statuses > 0, statuses, found)
         return self._moved(runs, losses, statuses, state)
 
@@ -83,30 +83,30 @@ class EM(NamedTuple):
         """
         runs = runs.take(runs.codes.argsort(kind="stable"))
         ended: list[Runs] = []
-        reach, layout = np.full(runs.size, _REACH), runs.layout()
+        reach, grouping = np.full(runs.size, _REACH), runs.grouping()
         limits = np.full(runs.size, least_move)
         limits[runs.losses.argsort()[:1]] = min(least_move, if_best)
         for _ in range(n_cycles if runs.size else 0):
             before, zero = runs.losses, runs.state
-            one = self._step(layout, zero)
+            one = self._step(grouping, zero)
             units = _units(one)
             r = (place := _place(one.state)) - _place(zero)
-            moves = _lengths(layout, r * units)
+            moves = _lengths(grouping, r * units)
             is_still = moves <= limits
             if (is_still & ~(_gains(before, one.losses) > least_gain) | (one.statuses > 0)).all():
                 runs = self._moved(runs, *one[:3])
                 return join([*ended, runs._replace(is_converged=np.ones_like(is_still))])
 
-            two = self._step(layout, one.state)
-            bends = _lengths(layout, (_place(two.state) - place - r) * units)
+            two = self._step(grouping, one.state)
+            bends = _lengths(grouping, (_place(two.state) - place - r) * units)
             wanted = np.fmax(moves / np.maximum(bends, 1e-300), 1).clip(max=reach)
-            leap = self._step(layout, _leapt(zero, one.state, two.state, layout, wanted))
+            leap = self._step(grouping, _leapt(zero, one.state, two.state, grouping, wanted))
             statuses = np.where(one.statuses > 0, one.statuses, two.statuses)
             wins = leap.losses <= two.losses + RELATIVE_ROUNDING * np.abs(two.losses)
             reach = np.where(
                 wins, np.maximum(reach, _REACH * wanted), np.maximum(wanted / _REACH, 2)
             )
-            state = leap.state if wins.all() else _chosen(layout, wins, leap.state, two.state)
+            state = leap.state if wins.all() else _chosen(grouping, wins, leap.state, two.state)
             runs = self._moved(runs, np.where(wins, leap.losses, two.losses), statuses, state)
 
             is_done = is_still & ~(_gains(before, runs.losses) > least_gain) | (statuses > 0)
@@ -116,28 +116,28 @@ class EM(NamedTuple):
             if is_done.any():
                 ended.append(runs.take(is_done))
                 runs, reach, limits = runs.take(~is_done), reach[~is_done], limits[~is_done]
-                layout = runs.layout()
+                grouping = runs.grouping()
         return join([*ended, runs])
 
-    def _step(self, layout: Layout, state: State) -> _Step:
-        self.on_evaluations(len(layout.k))
-        groups, state = maximise(layout, state, self.degeneracy.n_rows)
+    def _step(self, grouping: Grouping, state: EMState) -> _Step:
+        self.on_evaluations(len(grouping.k))
+        groups, state = maximise(grouping, state, self.degeneracy.n_rows)
         statuses = self.degeneracy.status(
-            layout, state.counts, groups.precisions, state.covariances
+            grouping, state.counts, groups.precisions, state.covariances
         )
-        found, counts, means, covariances = self.e_step(layout, groups)
+        found, counts, means, covariances = self.e_step(grouping, groups)
         losses = found.cpu().numpy()
         statuses[(statuses == 0) & ~np.isfinite(losses)] = int(Status.NOT_FINITE)
         state = state._replace(counts=counts, means=means, covariances=covariances)
         return _Step(np.where(statuses > 0, np.inf, losses), statuses, state, groups.precisions)
 
-    def _moved(self, runs: Runs, losses: np.ndarray, statuses: np.ndarray, state: State) -> Runs:
+    def _moved(self, runs: Runs, losses: np.ndarray, statuses: np.ndarray, state: EMState) -> Runs:
         for index in statuses.nonzero()[0]:
             self.tallies[runs.codes[index], runs.k[index]].count(int(statuses[index]))
         return runs._replace(losses=np.where(statuses > 0, np.inf, losses), state=state)
 
 
-def _place(state: State) -> Tensor:
+def _place(state: EMState) -> Tensor:
     """Return what measures a move, (groups, 2 + d): each count, log-volume and mean."""
     return torch.cat([state.counts[:, None], state.volumes.log()[:, None], state.means], 1)
 
@@ -150,25 +150,27 @@ def _units(step: _Step) -> Tensor:
     ).sqrt()
 
 
-def _lengths(layout: Layout, changes: Tensor) -> np.ndarray:
-    return layout.total(changes.square().sum(-1)).sqrt().cpu().numpy()
+def _lengths(grouping: Grouping, changes: Tensor) -> np.ndarray:
+    return grouping.total(changes.square().sum(-1)).sqrt().cpu().numpy()
 
 
 def _gains(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return before - np.where(np.isfinite(after), after, 0)
 
 
-def _leapt(zero: State, one: State, two: State, layout: Layout, lengths: np.ndarray) -> State:
+def _leapt(
+    zero: EMState, one: EMState, two: EMState, grouping: Grouping, lengths: np.ndarray
+) -> EMState:
     """Extrapolate the statistics, by the parabola through three states that follow each other."""
-    by_group, parts = layout.spread(layout.on_device(lengths)), []
+    by_group, parts = grouping.spread(grouping.on_device(lengths)), []
     for first, second, third in zip(zero[:3], one[:3], two[:3], strict=True):
         a = by_group.view(-1, *[1] * (first.ndim - 1))
         parts.append(torch.lerp(first.lerp(second, a), second.lerp(third, a), a))
     return two._replace(counts=parts[0], means=parts[1], covariances=parts[2])
 
 
-def _chosen(layout: Layout, is_new: np.ndarray, new: State, old: State) -> State:
-    of_runs = layout.on_device(is_new)
-    masks = [*[layout.spread(of_runs)] * 4, of_runs]
+def _chosen(grouping: Grouping, is_new: np.ndarray, new: EMState, old: EMState) -> EMState:
+    of_runs = grouping.on_device(is_new)
+    masks = [*[grouping.spread(of_runs)] * 4, of_runs]
     triples = zip(masks, new, old, strict=True)
-    return State(*(a.where(mask.view(-1, *[1] * (a.ndim - 1)), b) for mask, a, b in triples))
+    return EMState(*(a.where(mask.view(-1, *[1] * (a.ndim - 1)), b) for mask, a, b in triples))

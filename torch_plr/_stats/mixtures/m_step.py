@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_plr._map.constants import small_identity
 from torch_plr._stats.data.diagonal import as_dense, diagonal_of, is_diagonal
 from torch_plr._stats.data.moments import eigh
-from torch_plr._stats.mixtures.runs import STRUCTURES, Layout, State
+from torch_plr._stats.mixtures.runs import STRUCTURES, EMState, Grouping
 
 # The codes whose components are the columns, shared, each group's own, and part of a whole matrix.
 DIAGONAL, SHARED_AXES, _OWN_AXES = range(6), range(6, 8), range(8, 10)
@@ -37,14 +37,14 @@ class Groups(NamedTuple):
     log_proportions: Tensor
 
 
-def maximise(layout: Layout, state: State, n_rows: float) -> tuple[Groups, State]:
+def maximise(grouping: Grouping, state: EMState, n_rows: float) -> tuple[Groups, EMState]:
     """Return the groups that the statistics give, and the state with their volumes and axes."""
     counts, means, covariances, volumes, axes = state
     shapes, d = [], means.shape[-1]  # The whiteners of the shapes.
     for codes in (DIAGONAL, SHARED_AXES, _OWN_AXES, _ONE_MATRIX, _OWN_MATRICES):
-        if layout.present.isdisjoint(codes):
+        if grouping.present.isdisjoint(codes):
             continue
-        part, runs, groups = layout.part(codes)
+        part, runs, groups = grouping.part(codes)
         matrices, weights = covariances[groups], counts[groups] / volumes[groups]
         if codes is DIAGONAL:
             scales = _scales(part, diagonal_of(matrices), weights).unsqueeze(-2)
@@ -64,16 +64,16 @@ def maximise(layout: Layout, state: State, n_rows: float) -> tuple[Groups, State
     precisions = whiteners.square() if is_diagonal(whiteners) else whiteners @ whiteners.mT
 
     volumes = (precisions * covariances).sum((1, 2)) / d
-    if not all(_OWN_VOLUME[code] for code in layout.present):
-        pooled = layout.spread(layout.total(counts * volumes) / layout.total(counts))
-        volumes = volumes.where(layout.trait(_OWN_VOLUME), pooled)
+    if not all(_OWN_VOLUME[code] for code in grouping.present):
+        pooled = grouping.spread(grouping.total(counts * volumes) / grouping.total(counts))
+        volumes = volumes.where(grouping.trait(_OWN_VOLUME), pooled)
     inverses = volumes.reciprocal()[:, None, None]
     whiteners, precisions = whiteners.mul_(inverses.sqrt()), precisions.mul_(inverses)
     found = Groups(means, whiteners, precisions, d * volumes.log(), (counts / n_rows).log())
     return found, state._replace(volumes=volumes, axes=axes)
 
 
-def turn(layout: Layout, counts: Tensor, covariances: Tensor, axes: Tensor) -> Tensor:
+def turn(grouping: Grouping, counts: Tensor, covariances: Tensor, axes: Tensor) -> Tensor:
     """Turn the shared `axes`, (runs, d, d), by the Jacobi angles of all pairs at once.
 
     Let F = Q'SQ, and let a be a group's count over its eigenvalues. A turn of axes i and j by t
@@ -81,24 +81,24 @@ def turn(layout: Layout, counts: Tensor, covariances: Tensor, axes: Tensor) -> T
 
         A = sum of (a_i - a_j) (F_ii - F_jj) / 2,    B = sum of (a_i - a_j) F_ij.
     """
-    own = layout.spread(axes)
+    own = grouping.spread(axes)
     f = own.mT @ covariances @ own
     variances = f.diagonal(0, -2, -1)
-    is_own_volume = layout.trait(_OWN_VOLUME).unsqueeze(-1)
+    is_own_volume = grouping.trait(_OWN_VOLUME).unsqueeze(-1)
     a = counts.unsqueeze(-1) / variances.where(is_own_volume, _unit(variances))
     gaps = a.unsqueeze(-1) - a.unsqueeze(-2)
-    by_cosine = layout.total(gaps * (variances.unsqueeze(-1) - variances.unsqueeze(-2))) / 2
-    double_angles = torch.atan2(layout.total(gaps * f), by_cosine.abs())
+    by_cosine = grouping.total(gaps * (variances.unsqueeze(-1) - variances.unsqueeze(-2))) / 2
+    double_angles = torch.atan2(grouping.total(gaps * f), by_cosine.abs())
     upper = (double_angles / 4).tan().nan_to_num().triu(1)  # Cayley's map takes tan(t / 2).
     skew, identity = upper - upper.mT, small_identity(f.shape[-1], f.dtype, f.device)
     return axes @ torch.linalg.solve_ex(identity - skew, identity + skew).result
 
 
-def _scales(layout: Layout, variances: Tensor, weights: Tensor) -> Tensor:
+def _scales(grouping: Grouping, variances: Tensor, weights: Tensor) -> Tensor:
     """Return 1 / sqrt(shape), (groups, d), from the groups' `variances` along their components."""
-    pooled = layout.spread(layout.total(variances * weights.unsqueeze(-1)))
-    shapes = variances.where(layout.trait(_OWN_SHAPE).unsqueeze(-1), pooled)
-    return _unit(shapes.masked_fill_(layout.trait(_ROUND).unsqueeze(-1), 1)).rsqrt()
+    pooled = grouping.spread(grouping.total(variances * weights.unsqueeze(-1)))
+    shapes = variances.where(grouping.trait(_OWN_SHAPE).unsqueeze(-1), pooled)
+    return _unit(shapes.masked_fill_(grouping.trait(_ROUND).unsqueeze(-1), 1)).rsqrt()
 
 
 def _unit(values: Tensor) -> Tensor:

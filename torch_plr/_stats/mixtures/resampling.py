@@ -21,7 +21,7 @@ from torch_plr._stats.mixtures.e_step import NormalEStep, Statistics
 from torch_plr._stats.mixtures.em import EM, Tally
 from torch_plr._stats.mixtures.m_step import Groups, maximise
 from torch_plr._stats.mixtures.partitions import Partitioner
-from torch_plr._stats.mixtures.runs import CODES, Layout, Runs, join, new_runs
+from torch_plr._stats.mixtures.runs import RUN_CODES, Grouping, Runs, join, new_runs
 from torch_plr._stats.mixtures.starts import with_axes_to_lend
 from torch_plr._stats.mixtures.together import as_solutions
 from torch_plr._stats.models.estimate import Estimate, eigenvectors
@@ -84,12 +84,12 @@ class _EachItsOwnRows(NormalEStep):
         terms = self._terms_of(values.transpose(0, 1).flatten(1))
         self._of_sets = terms.unflatten(1, (len(values), -1)).transpose(0, 1).contiguous()
 
-    def __call__(self, layout: Layout, groups: Groups) -> Sequence[Tensor]:
-        assert layout.sets is not None
-        sets = layout.spread(layout.on_device(layout.sets))
+    def __call__(self, grouping: Grouping, groups: Groups) -> Sequence[Tensor]:
+        assert grouping.sets is not None
+        sets = grouping.spread(grouping.on_device(grouping.sets))
         tensors = [self._coefficients(groups), groups.log_proportions, sets]
-        most = _MOST_AT_ONCE * int(layout.k[0]) // self._of_sets[0].numel()
-        losses, sums = layout.by_blocks(self._on_own_rows, tensors, most)
+        most = _MOST_AT_ONCE * int(grouping.k[0]) // self._of_sets[0].numel()
+        losses, sums = grouping.by_blocks(self._on_own_rows, tensors, most)
         return losses, *self._statistics(sums)
 
     def members(self, groups: Groups, k: int, sets: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ class _Batch:
                 1, 0
             )  # Normal EM may have spent a group on outliers.
 
-        code = CODES.index(alternative.structure.code)
+        code = RUN_CODES.index(alternative.structure.code)
         runs = with_axes_to_lend(runs)._replace(codes=np.full(runs.size, code))
         for _ in range(alternative.moments.k - self._null.moments.k if runs.size else 0):
             runs = self._em.climb(join([*self._splits(runs)]), 2, _LEAST_GAIN).best(1, 0)
@@ -154,17 +154,17 @@ class _Batch:
         batch, k = self._null_estimates().dense(), self._null.moments.k
         counts = self._degeneracy.n_rows * batch.proportions()
         parts = [each.flatten(0, 1) for each in (counts, batch.means, batch.scale_matrices())]
-        codes = np.full(len(counts), CODES.index(self._null.structure.code))
+        codes = np.full(len(counts), RUN_CODES.index(self._null.structure.code))
         return new_runs(codes, k, parts, batch.components[:, 0])._replace(
             sets=np.arange(len(codes))
         )
 
     def _splits(self, runs: Runs) -> Iterator[Runs]:
         """Cut each group in two across its leading axes, with the columns standardised."""
-        layout, k = runs.layout(), int(runs.k[0])
+        grouping, k = runs.grouping(), int(runs.k[0])
         sets, (groups, state) = (
-            layout.on_device(runs.sets),
-            maximise(layout, runs.state, self._degeneracy.n_rows),
+            grouping.on_device(runs.sets),
+            maximise(grouping, runs.state, self._degeneracy.n_rows),
         )
         members, values = self._e_step.members(groups, k, sets), self._values[sets]
         standardised = state.covariances / self._spreads / self._spreads.unsqueeze(-1)

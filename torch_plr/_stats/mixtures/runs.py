@@ -16,16 +16,16 @@ from torch import Tensor
 from torch_plr._stats.models.structures import named
 
 # A run's code is its place here. Those that the M-step treats alike are neighbours. VVE is CPC.
-CODES = (
+RUN_CODES = (
     *("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EVE"),
     *("VVE", "EEV", "VEV", "EEE", "VEE", "EVV", "VVV"),
 )
-STRUCTURES = tuple(map(named, CODES))
+STRUCTURES = tuple(map(named, RUN_CODES))
 # A normal model, as its code and its number of groups.
 Cell = tuple[int, int]
 
 
-class State(NamedTuple):
+class EMState(NamedTuple):
     """The groups' sufficient statistics, and where the next M-step begins.
 
     The statistics mean the same under every structure, so one run can lend them to another.
@@ -45,7 +45,7 @@ class Runs(NamedTuple):
     k: np.ndarray
     losses: np.ndarray  # Infinite before the first step, and after a collapse.
     is_converged: np.ndarray
-    state: State
+    state: EMState
     sets: np.ndarray  # Each run's data set, which is 0 unless they have rows of their own.
 
     @property
@@ -65,8 +65,8 @@ class Runs(NamedTuple):
         """Each run's place among those of its model, for runs in the order that `best` gives."""
         return _ranks(self._keys())
 
-    def layout(self) -> "Layout":
-        return Layout(self.codes, self.k, self.state.counts.device, self.sets)
+    def grouping(self) -> "Grouping":
+        return Grouping(self.codes, self.k, self.state.counts.device, self.sets)
 
     def take(self, which: np.ndarray | Sequence[int] | Sequence[bool]) -> "Runs":
         """Select runs by a mask or by their indices, which may repeat."""
@@ -74,7 +74,7 @@ class Runs(NamedTuple):
         device = self.state.counts.device
         groups = torch.from_numpy(_groups_of(index, self.k)).to(device)
         places = [*[groups] * 4, torch.from_numpy(index).to(device)]
-        state = State(
+        state = EMState(
             *(part.index_select(0, i) for part, i in zip(self.state, places, strict=True))
         )
         codes, k, losses, is_converged, _, sets = self
@@ -90,7 +90,7 @@ class Runs(NamedTuple):
         return self.take(order[is_new][_ranks(cells[is_new]) < count])
 
     def _keys(self) -> np.ndarray:
-        return (self.sets * len(CODES) + self.codes) * (self.k.max(initial=0) + 1) + self.k
+        return (self.sets * len(RUN_CODES) + self.codes) * (self.k.max(initial=0) + 1) + self.k
 
 
 def _ranks(ordered: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ def _ranks(ordered: np.ndarray) -> np.ndarray:
 def new_runs(codes: np.ndarray, k: int, statistics: Sequence[Tensor], axes: Tensor) -> Runs:
     """Begin runs of k groups at these counts, means and covariances."""
     (counts, means, covariances), zeros = statistics, np.zeros_like(codes)
-    state = State(counts, means, covariances, torch.ones_like(counts), axes)
+    state = EMState(counts, means, covariances, torch.ones_like(counts), axes)
     return Runs(codes, zeros + k, zeros + np.inf, zeros > 0, state, zeros)
 
 
@@ -110,7 +110,7 @@ def join(parts: Sequence[Runs]) -> Runs:
     *on_host, states, of_sets = zip(*parts, strict=True)
     codes, k, losses, is_converged, sets = map(np.concatenate, [*on_host, of_sets])
     return Runs(
-        codes, k, losses, is_converged, State(*map(torch.cat, zip(*states, strict=True))), sets
+        codes, k, losses, is_converged, EMState(*map(torch.cat, zip(*states, strict=True))), sets
     )
 
 
@@ -120,7 +120,7 @@ def _groups_of(index: np.ndarray, k: np.ndarray) -> np.ndarray:
     return np.repeat(shifts, k[index]) + np.arange(k[index].sum())
 
 
-class Layout:
+class Grouping:
     """Says which groups belong to which run, for runs that are in the order of their `codes`."""
 
     def __init__(
@@ -130,7 +130,7 @@ class Layout:
         self.present = set(codes.tolist())
         self.owners = self.on_device(np.repeat(np.arange(len(k)), k))  # Each group's run.
         self._traits: dict[tuple[float, ...], Tensor] = {}
-        self._parts: dict[range, tuple[Layout, slice, slice]] = {}
+        self._parts: dict[range, tuple[Grouping, slice, slice]] = {}
 
     def on_device(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self._device)
@@ -149,14 +149,18 @@ class Layout:
             self._traits[by_code] = self.on_device(np.repeat(np.array(by_code)[self.codes], self.k))
         return self._traits[by_code]
 
-    def part(self, codes: range) -> tuple["Layout", slice, slice]:
-        """Return the layout of the runs with these `codes`, and the slices of runs and groups."""
+    def part(self, codes: range) -> tuple["Grouping", slice, slice]:
+        """Return the grouping of the runs with these `codes`, and the slices of runs and groups."""
         if all(code in codes for code in self.present):
             return self, slice(0, len(self.k)), slice(None)
         if codes not in self._parts:
             runs = slice(*np.searchsorted(self.codes, [codes.start, codes.stop]).tolist())
             groups = slice(int(self.k[: runs.start].sum()), int(self.k[: runs.stop].sum()))
-            self._parts[codes] = Layout(self.codes[runs], self.k[runs], self._device), runs, groups
+            self._parts[codes] = (
+                Grouping(self.codes[runs], self.k[runs], self._device),
+                runs,
+                groups,
+            )
         return self._parts[codes]
 
     def by_blocks(

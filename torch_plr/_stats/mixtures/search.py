@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.mixtures import diagnosis
 from torch_plr._stats.mixtures.em import Tally
-from torch_plr._stats.mixtures.runs import CODES, STRUCTURES, Cell
+from torch_plr._stats.mixtures.runs import RUN_CODES, STRUCTURES, Cell
 from torch_plr._stats.mixtures.together import MixtureRows, Together
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL
@@ -257,11 +257,11 @@ def _may_still_gain(ends: Solution) -> bool:
 
 
 def _cell(model: Model) -> Cell:
-    return CODES.index(model.structure.code), model.k
+    return RUN_CODES.index(model.structure.code), model.k
 
 
 def _nested_first(cell: Cell) -> tuple[int, ...]:
-    return cell[1], sum("IEV".index(letter) for letter in CODES[cell[0]]), cell[0]
+    return cell[1], sum("IEV".index(letter) for letter in RUN_CODES[cell[0]]), cell[0]
 
 
 def _start_from_fit(estimate: Estimate, model: Model) -> Estimate:

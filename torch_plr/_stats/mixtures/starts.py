@@ -106,7 +106,7 @@ def with_log_joints(rows: Subsample, runs: Runs) -> Iterator[tuple[Runs, Tensor]
         step = max(1, _MOST_ENTRIES // for_children)
         for first in range(0, len(index), step):
             some = runs.take(index[first : first + step])
-            groups, _ = maximise(some.layout(), some.state, n_rows)
+            groups, _ = maximise(some.grouping(), some.state, n_rows)
             levels = noise_levels(rows.em.noise, groups.log_proportions.view(-1, k))
             known = rows.partitioner.rows.known
             yield some, with_noise(rows.em.e_step.log_joint(groups, k), known, levels)
@@ -145,9 +145,9 @@ def with_axes_to_lend(runs: Runs) -> Runs:
     counts, _, covariances, volumes, axes = runs.state
     if is_diagonal(covariances):
         return runs
-    layout = runs.layout()
-    pooled = layout.total(covariances * (counts / volumes)[:, None, None])
-    codes = layout.on_device(runs.codes)[:, None, None]
+    grouping = runs.grouping()
+    pooled = grouping.total(covariances * (counts / volumes)[:, None, None])
+    codes = grouping.on_device(runs.codes)[:, None, None]
     identity = torch.eye(axes.shape[-1], dtype=axes.dtype, device=axes.device)
     axes = axes.where(codes < SHARED_AXES.stop, _axes_of(pooled))
     return runs._replace(

@@ -13,12 +13,12 @@ import torch
 from torch_plr._stats.data.diagonal import as_dense, diagonal_of, is_diagonal
 from torch_plr._stats.data.rows import Rows
 from torch_plr._stats.mixtures.degeneracy import Degeneracy
-from torch_plr._stats.mixtures.e_step import EStep, GeneralEStep, NormalEStep, Terms, terms_for
+from torch_plr._stats.mixtures.e_step import EStep, GeneralEStep, NormalEStep, RowTerms, terms_for
 from torch_plr._stats.mixtures.em import EM, Tally
 from torch_plr._stats.mixtures.partitions import N_FIRST_PARTITIONS, Partitioner
 from torch_plr._stats.mixtures.plans import N_CONTENDERS, choose_plan, to_the_end
 from torch_plr._stats.mixtures.rounds import explore, plain_fit
-from torch_plr._stats.mixtures.runs import CODES, STRUCTURES, Cell, Runs
+from torch_plr._stats.mixtures.runs import RUN_CODES, STRUCTURES, Cell, Runs
 from torch_plr._stats.mixtures.starts import Subsample
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL, Family
@@ -184,7 +184,7 @@ class Together:
             ends.update(self._as_solutions(some.best(some.size, SAME_LOSS)))
         return ends
 
-    def _em(self, rows: Rows | None, terms: Terms, family: Family) -> EM:
+    def _em(self, rows: Rows | None, terms: RowTerms, family: Family) -> EM:
         """Set up EM on the `rows`, under the normal family or a t with fixed tails."""
         centre, variances = self.partitioner.centre, self.degeneracy.variances
         is_plain = family._is_normal and not (
@@ -204,7 +204,7 @@ class Together:
         return as_solutions(runs, self.degeneracy.n_rows if self._noise else None)
 
 
-def _terms(cells: list[Cell]) -> Terms:
+def _terms(cells: list[Cell]) -> RowTerms:
     return terms_for([STRUCTURES[code] for code, _ in cells])
 
 
@@ -213,9 +213,9 @@ def _tied(cell: Cell) -> Iterator[Cell]:
 
     The groups of those models may be smaller, so they show a far cluster that this one would miss.
     """
-    code, k = CODES[cell[0]], cell[1]
+    code, k = RUN_CODES[cell[0]], cell[1]
     for tied in (code[0] + code[1:].replace("V", "E"), code.replace("V", "E")):
-        yield CODES.index(tied), k
+        yield RUN_CODES.index(tied), k
 
 
 def as_solutions(runs: Runs, total: float | None = None) -> Iterator[tuple[Cell, Solution]]:
