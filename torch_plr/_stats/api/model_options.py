@@ -11,7 +11,7 @@ import numpy as np
 from torch_plr._stats.data.reports import Counts
 from torch_plr._stats.data.singularity import is_regular
 from torch_plr._stats.mixtures.data import MixtureData
-from torch_plr._stats.mixtures.degeneracy import Degeneracy
+from torch_plr._stats.mixtures.degeneracy import SLACK, Degeneracy
 from torch_plr._stats.mixtures.search import CollapseError
 from torch_plr._stats.models.choices import check_structure_name, choose_family
 from torch_plr._stats.models.family import Family
@@ -20,9 +20,6 @@ from torch_plr._stats.models.requirements import needs_covariances
 from torch_plr._stats.models.structures import CODES, Structure, named
 from torch_plr._stats.search.fitted import Model
 from torch_plr._stats.warning import listed
-
-# The search accepts a group that is this share of a row short of what it needs.
-_SLACK = 0.1
 
 
 def read_structure(name: Any) -> Structure:
@@ -89,7 +86,7 @@ def refusal(data: MixtureData, model: Model, shrinkage: float) -> ValueError | N
     moments = data.sample.moments
     degeneracy = Degeneracy(moments.variances()[0], _n_rows(data), is_shrunk=shrinkage > 0)
     needed = degeneracy.fewest_rows(model.structure)
-    if data.is_labelled or model.k == 1 or model.k * (needed - _SLACK) <= degeneracy.n_rows:
+    if data.is_labelled or model.k == 1 or model.k * (needed - SLACK) <= degeneracy.n_rows:
         return None
     simpler = "EEI" if model.structure.is_diagonal else "equal"
     return CollapseError(

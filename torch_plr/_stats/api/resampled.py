@@ -76,11 +76,12 @@ def resampled(
     results = []
     for large, values in zip(larger, statistics, strict=True):
         observed = 2 * (large.log_likelihood - small.log_likelihood)
-        n_as_large = count - int((values < observed - SAME_LOSS).sum())
         caveats = caveat_on_failures(values, count) + on_ellipses
         if assumption == "family":
             caveats += _caveat_on_family(small, large)
-        results.append(Resampled((1 + n_as_large) / (1 + count), scheme.method, tuple(caveats)))
+        results.append(
+            Resampled(p_value_of(observed, values, count), scheme.method, tuple(caveats))
+        )
     return results
 
 
@@ -119,6 +120,12 @@ def _with_progress(
     for batch in batches:
         yield batch
         on_resamples(len(batch.means))
+
+
+def p_value_of(observed: float, statistics: Tensor, count: int) -> float:
+    """Count the data among `count` resamples, and any that failed as reaching the `observed`."""
+    n_as_large = count - int((statistics < observed - SAME_LOSS).sum())
+    return (1 + n_as_large) / (1 + count)
 
 
 def caveat_on_failures(statistics: Tensor, count: int) -> list[str]:

@@ -1,11 +1,10 @@
 """The likelihood-ratio test of two mixtures, by the parametric bootstrap."""
 
-from torch_plr._stats.api.resampled import Resampled, Resampling, caveat_on_failures
+from torch_plr._stats.api.resampled import Resampled, Resampling, caveat_on_failures, p_value_of
 from torch_plr._stats.data.frequencies import are_whole
 from torch_plr._stats.mixtures.resampling import statistics
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.seeding import seeded
-from torch_plr._stats.tolerances import SAME_LOSS
 
 
 def why_not_mixtures(null: CPCResult, alternative: CPCResult, resampling: Resampling) -> str | None:
@@ -52,7 +51,7 @@ def resampled_mixtures(
         raise ValueError(
             "Cannot test these fits: the first is about to collapse. Use fewer groups."
         )
-    p_value = (1 + count - int((others < observed - SAME_LOSS).sum())) / (1 + count)
+    p_value = p_value_of(float(observed), others, count)
     caveats = caveat_on_failures(others, count)
 
     # If the fits' own gain would have been significant, the brief search has cost the test power.

@@ -20,7 +20,7 @@ _NARROWEST = 1e11
 # so many times narrower there than the groups are on average.
 _SMALL, _NARROWEST_IF_SMALL = 3, 1e4
 # A group's count is a sum of probabilities, so it may fall this far short of a whole number.
-_SLACK = 0.1
+SLACK = 0.1
 _COLLAPSED, _ON_TIES = int(Status.COLLAPSED), int(Status.ON_TIES)
 
 
@@ -65,7 +65,7 @@ class Degeneracy(NamedTuple):
         if not (is_narrow | is_small).any():
             return np.zeros_like(grouping.k)
 
-        is_lost = is_narrow | (sizes < np.minimum(fewest[codes], self.n_rows - _SLACK))
+        is_lost = is_narrow | (sizes < np.minimum(fewest[codes], self.n_rows - SLACK))
         if not self.is_shrunk:
             # The largest eigenvalue of S^-1 P, for the pooled matrix P, says how many times
             # narrower than their mean a group is. The trace stands in for it.
@@ -93,5 +93,5 @@ def _fewest_rows(structure: Structure, d: int, is_shrunk: bool) -> int:
 @cache
 def _limits(d: int, is_shrunk: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return, by code, the least count of a group, and the count below which it is small."""
-    fewest = np.array([_fewest_rows(each, d, is_shrunk) for each in STRUCTURES]) - _SLACK
+    fewest = np.array([_fewest_rows(each, d, is_shrunk) for each in STRUCTURES]) - SLACK
     return fewest, _SMALL * np.array([2 if each.is_diagonal else d + 1 for each in STRUCTURES])

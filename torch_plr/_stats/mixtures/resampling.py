@@ -29,6 +29,7 @@ from torch_plr._stats.models.family import draw_directions
 from torch_plr._stats.models.likelihood import Likelihood, posterior, row_sums
 from torch_plr._stats.models.noise import Noise, noise_levels
 from torch_plr._stats.models.radial import draw_distances
+from torch_plr._stats.models.starting_values import with_mild_tails
 from torch_plr._stats.optimize.elliptical import EllipticalProblem
 from torch_plr._stats.optimize.problem import Budget
 from torch_plr._stats.search.fitted import Fitted
@@ -138,11 +139,7 @@ class _Batch:
         large = self._losses(runs)
         if not alternative.family._is_normal and runs.size:
             ((_, ends),) = as_solutions(runs, self._degeneracy.n_rows if self._null.noise else None)
-            d, family = self._null.moments.d, alternative.family
-            shapes = family.starting_shapes(
-                ends.loss.new_full((int(runs.k[0]),), 0.1 * d * (d + 2)), d
-            )
-            starts = ends.state._replace(shape_parameters=shapes.expand(runs.size, -1, -1))
+            starts = with_mild_tails(ends.state, alternative.family)
             large = self._finished(alternative, starts, runs.sets)
         return (2 * (small - large)).clamp_min(0).where(small.isfinite(), math.nan)
 

@@ -19,6 +19,7 @@ from torch_plr._stats.mixtures.together import MixtureRows, Together
 from torch_plr._stats.models.estimate import Estimate
 from torch_plr._stats.models.family import NORMAL
 from torch_plr._stats.models.noise import STARTING_SHARE
+from torch_plr._stats.models.starting_values import with_mild_tails
 from torch_plr._stats.models.structures import Structure
 from torch_plr._stats.optimize.problem import Budget, Solution, Status, concatenated, joined, select
 from torch_plr._stats.search.base import Evaluations, Search, SumsOf, as_start
@@ -162,10 +163,7 @@ class MixtureSearch(Search):
         starts = concatenated(
             [*(e.state for e in ends), *(_start_from_fit(f, normal) for f in fits)]
         )
-        d = self.moments.d
-        mild_kurtosis = starts.means.new_full((model.k,), 0.1 * d * (d + 2))
-        shapes = model.family.starting_shapes(mild_kurtosis, d).expand(len(starts.means), -1, -1)
-        starts = starts._replace(shape_parameters=shapes)
+        starts = with_mild_tails(starts, model.family)
         if len(ends) > 1 and not self._is_whole:  # Drop the worst, by a fit to the subsample.
             some = self._together[bool(model.noise)].likelihood(
                 model.family, model.k, self._partitioner.rows

@@ -14,7 +14,7 @@ from torch_plr._stats.data.diagonal import is_diagonal
 from torch_plr._stats.data.moments import Moments
 from torch_plr._stats.data.sample import Sample
 from torch_plr._stats.models.estimate import Estimate, normal_estimate
-from torch_plr._stats.models.family import NORMAL
+from torch_plr._stats.models.family import NORMAL, Family
 from torch_plr._stats.models.likelihood import (
     Likelihood,
     excess_kurtosis,
@@ -94,3 +94,10 @@ def _proportional_roots(moments: Moments) -> Tensor | None:
         return None
     ratios = (torch.cholesky_inverse(root) * moments.covariances).sum((-2, -1)) / moments.d
     return root * torch.where(ratios > 1e-15, ratios, 1).sqrt()[:, None, None]
+
+
+def with_mild_tails(starts: Estimate, family: Family) -> Estimate:
+    """Give a batch of normal mixtures the `family`'s shapes for a mild excess kurtosis."""
+    size, k, d = starts.means.shape
+    shapes = family.starting_shapes(starts.means.new_full((k,), 0.1 * d * (d + 2)), d)
+    return starts._replace(shape_parameters=shapes.expand(size, -1, -1))
