@@ -1,6 +1,7 @@
 """Measure the level and power of the test of two mixtures, and its speed beside mclust's."""
 
 import argparse
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 
 from scripts.benchmarks.public_data import public_data, run_r
 from scripts.simulations.resampling import prepare
-from scripts.timing import figure, print_header, print_row, seconds
+from scripts.timing import figure, print_header, print_row
 from torch_plr import fit_mixture, likelihood_ratio_test
 
 # The true groups, how far apart they are, the null's groups, the family and the structure.
@@ -63,21 +64,14 @@ def speed() -> None:
             f"x, '{code}', maxG={most}, verbose=FALSE))[['elapsed']]; out <- c(seconds, test$obs)",
             x,
         )
-        theirs, found = peer.flatten(), []
-
-        def ours(
-            x: np.ndarray = x, code: str = code, count: int = len(theirs), found: list = found
-        ) -> None:
-            fits = [fit_mixture(x, k + 1, family="normal", structure=code) for k in range(count)]
-            found += [
-                likelihood_ratio_test(*pair, resamples=999).statistic for pair in pairwise(fits)
-            ]
-
-        time = seconds(ours, "cpu")
-        statistics = (", ".join(f"{value:.1f}" for value in each) for each in (found, theirs[1:]))
-        print_row(
-            f"{name}, {code}", f"1 to {len(theirs)}", figure(time), figure(theirs[0]), *statistics
-        )
+        their_seconds, *theirs = peer.flatten()
+        most_fitted, start = len(theirs) + 1, time.perf_counter()
+        fit = partial(fit_mixture, x, family="normal", structure=code)
+        pairs = pairwise(fit(k) for k in range(1, most_fitted + 1))
+        ours = [likelihood_ratio_test(*pair, resamples=999).statistic for pair in pairs]
+        times = figure(time.perf_counter() - start), figure(their_seconds)
+        statistics = (", ".join(f"{value:.1f}" for value in each) for each in (ours, theirs))
+        print_row(f"{name}, {code}", f"1 to {most_fitted}", *times, *statistics)
 
 
 def main() -> None:

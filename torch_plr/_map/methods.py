@@ -42,9 +42,8 @@ def backward(grad: Tensor, factors: kernel.Factors, form: Form) -> Tensor:
     g = g.contiguous()
     m = _times(_adjoint(q), g)
     ones = torch.ones(form.k, form.k, dtype=m.real.dtype, device=m.device)
-    skew = (m - _adjoint(m)) * ((ones.tril() + ones.tril(-1)) / 2).unsqueeze(
-        -1
-    )  # The kernel's M - S.
+    lower = (ones.tril() + ones.tril(-1)) / 2  # Ones below the diagonal, and halves on it.
+    skew = (m - _adjoint(m)) * lower.unsqueeze(-1)  # The kernel's M - S.
     projected = _times(q, skew) if form.n == form.k else g - _times(q, m - skew)
     return _times(projected, _adjoint(r_inverse)).permute(2, 0, 1).reshape(grad.shape)
 

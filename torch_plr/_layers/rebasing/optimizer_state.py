@@ -38,6 +38,8 @@ COPIES = {
     *("lookahead_slow_buff", "cached_params", "backup_params", "old_p", "master_param"),
 }
 _MOMENTS = (_ZERO_AT_FIRST | _OTHER_MOMENTS) - COPIES
+# Entries that, in torch's own optimisers, have a value for each entry of the parameter.
+_ENTRYWISE = (_ZERO_AT_FIRST | {"sum", "step_size"}) - {"step"}
 SCHEDULE_FREE_ITERATE = "z"
 # Optimisers that scale a step by the parameter's size, by name, as many packages have each.
 _SCALING = re.compile(r"(?i:adafactor|fromage)|LAMB|LARS|LARC|AGC|(Lamb|Lars|Nero)(?![a-z])")
@@ -139,9 +141,8 @@ def check_shapes(optimizers: Sequence[Any], layers: list[Layer]) -> None:
             continue
         for layer in layers:
             for name, value in _state_of(optimizer, layer.parameter).items():
-                is_entrywise = name in _ZERO_AT_FIRST | {"sum", "step_size"} and name != "step"
                 shape = layer.parameter.shape
-                if is_entrywise and isinstance(value, Tensor) and value.shape != shape:
+                if name in _ENTRYWISE and isinstance(value, Tensor) and value.shape != shape:
                     raise ValueError(
                         f"The optimiser's {name} for {layer.name} has shape {tuple(value.shape)}, "
                         f"but the parameter has {tuple(shape)}, so it is from another "

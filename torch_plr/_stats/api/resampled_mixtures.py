@@ -3,6 +3,7 @@
 from torch_plr._stats.api.resampled import Resampled, Resampling, caveat_on_failures, p_value_of
 from torch_plr._stats.data.frequencies import are_whole
 from torch_plr._stats.mixtures.resampling import statistics
+from torch_plr._stats.models.noise import Noise
 from torch_plr._stats.results.result import CPCResult
 from torch_plr._stats.seeding import seeded
 
@@ -29,10 +30,15 @@ def why_not_mixtures(null: CPCResult, alternative: CPCResult, resampling: Resamp
         return "weights that are not whole numbers stand for no rows. Compare them by BIC or ICL"
     if small.moments.k > large.moments.k:
         return "the first has more groups. Swap them"
-    volumes = [each.noise.log_volume if each.noise else None for each in (small, large)]
-    if volumes.count(None) == 1 or abs((volumes[0] or 0) - (volumes[1] or 0)) > 1e-9:
+    if not _is_same_noise(small.noise, large.noise):
         return "their noise differs. Pass the same noise= to both, or compare them by BIC"
     return None
+
+
+def _is_same_noise(first: Noise | None, second: Noise | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return abs(first.log_volume - second.log_volume) <= 1e-9
 
 
 def resampled_mixtures(

@@ -78,7 +78,11 @@ class _Neighbourhood:
         self._fitted = fitted
         total = fitted.total_weight if fitted.noise else None
         self._problem = EllipticalProblem(
-            fitted.family, fitted.structure, lambda _: likelihood, estimate.means, False, total
+            fitted.family,
+            fitted.structure,
+            lambda _: likelihood,
+            estimate.means,
+            weight_with_noise=total,
         )
         self._origin = self._problem.parameters(as_batch([estimate]))
         self._scales = self._evaluate(self._origin).preconditioner[0].sqrt()

@@ -124,22 +124,28 @@ class NormalEStep:
             sums, grouping, None if scatter is None else grouping.spread(scatter)
         )
 
-    def _block(self, coefficients: Tensor, *for_noise: Tensor) -> Sequence[Tensor]:
+    def _block(
+        self,
+        coefficients: Tensor,
+        log_proportions: Tensor | None = None,
+        whiteners: Tensor | None = None,
+    ) -> Sequence[Tensor]:
         """From `coefficients`, (runs, k, terms), get the losses and the terms' weighted sums.
 
-        With noise and linear terms, add for each group the scatter of the rows that are not noise.
+        The groups' `log_proportions` and `whiteners` are given if there is noise. Linear terms then
+        add, for each group, the scatter of the rows that are not noise.
         """
         flat, found = coefficients.flatten(0, 1), list[Tensor]()
-        lacks_squares = self._noise and self._terms == "linear"
-        levels = noise_levels(self._noise, for_noise[0]) if self._noise else None
+        shared = whiteners[:, 0] if whiteners is not None and self._terms == "linear" else None
+        levels = None if log_proportions is None else noise_levels(self._noise, log_proportions)
         for terms, weights, known, _ in self._pieces(len(flat)):
             joint = (flat @ terms).view(*coefficients.shape[:2], -1)
-            if lacks_squares:
-                joint -= _half_squares(for_noise[1][:, 0], terms).unsqueeze(1)
+            if shared is not None:
+                joint -= _half_squares(shared, terms).unsqueeze(1)
             log_densities, members = posterior(joint, known, levels)
             members = members if weights is None else members.mul_(weights)
             parts = [-weighted_sum(log_densities, weights), members.flatten(0, 1) @ terms.mT]
-            if lacks_squares:
+            if shared is not None:
                 parts.append((members.sum(1, keepdim=True) * terms[1:]) @ terms[1:].mT)
             found = [a + b for a, b in zip(found, parts, strict=True)] if found else parts
         losses, sums, *scatters = found
@@ -160,7 +166,8 @@ class NormalEStep:
             terms = (
                 self._terms_of(rows.values[:, part]) if self._kept is None else self._kept[:, part]
             )
-            yield Piece(terms, *(None if each is None else each[part] for each in rows[1:3]))
+            weights = None if rows.weights is None else rows.weights[part]
+            yield Piece(terms, weights, None if rows.known is None else rows.known[part])
 
     def _terms_of(self, values: Tensor) -> Tensor:
         x = values - self._centre.unsqueeze(-1)

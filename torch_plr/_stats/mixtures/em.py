@@ -82,11 +82,13 @@ class EM(NamedTuple):
         `if_best` if it began with the smallest loss.
         """
         runs = runs.take(runs.codes.argsort(kind="stable"))
+        if not runs.size:
+            return runs
         ended: list[Runs] = []
         reach, grouping = np.full(runs.size, _REACH), runs.grouping()
         limits = np.full(runs.size, least_move)
         limits[runs.losses.argsort()[:1]] = min(least_move, if_best)
-        for _ in range(n_cycles if runs.size else 0):
+        for _ in range(n_cycles):
             before, zero = runs.losses, runs.state
             one = self._step(grouping, zero)
             units = _units(one)
@@ -94,7 +96,7 @@ class EM(NamedTuple):
             moves = _lengths(grouping, r * units)
             is_still = moves <= limits
             if (is_still & ~(_gains(before, one.losses) > least_gain) | (one.statuses > 0)).all():
-                runs = self._moved(runs, *one[:3])
+                runs = self._moved(runs, one.losses, one.statuses, one.state)
                 return join([*ended, runs._replace(is_converged=np.ones_like(is_still))])
 
             two = self._step(grouping, one.state)
@@ -162,11 +164,17 @@ def _leapt(
     zero: EMState, one: EMState, two: EMState, grouping: Grouping, lengths: np.ndarray
 ) -> EMState:
     """Extrapolate the statistics, by the parabola through three states that follow each other."""
-    by_group, parts = grouping.spread(grouping.on_device(lengths)), []
-    for first, second, third in zip(zero[:3], one[:3], two[:3], strict=True):
+    by_group = grouping.spread(grouping.on_device(lengths))
+
+    def leapt(first: Tensor, second: Tensor, third: Tensor) -> Tensor:
         a = by_group.view(-1, *[1] * (first.ndim - 1))
-        parts.append(torch.lerp(first.lerp(second, a), second.lerp(third, a), a))
-    return two._replace(counts=parts[0], means=parts[1], covariances=parts[2])
+        return torch.lerp(first.lerp(second, a), second.lerp(third, a), a)
+
+    return two._replace(
+        counts=leapt(zero.counts, one.counts, two.counts),
+        means=leapt(zero.means, one.means, two.means),
+        covariances=leapt(zero.covariances, one.covariances, two.covariances),
+    )
 
 
 def _chosen(grouping: Grouping, is_new: np.ndarray, new: EMState, old: EMState) -> EMState:

@@ -7,6 +7,7 @@ the user gave keeps it in every partition.
 import math
 from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,14 @@ N_FIRST_PARTITIONS = 9
 _LARGEST_TARGET = 100
 
 
+class FirstPartitions(NamedTuple):
+    """The distinct ones among the first partitions by k-means."""
+
+    labels: Tensor  # (runs, n)
+    votes: Tensor  # (runs,): how often each came.
+    variances: Tensor  # (runs, d): what each leaves of the columns' variances within groups.
+
+
 class Partitioner:
     """Makes partitions of some rows.
 
@@ -39,7 +48,7 @@ class Partitioner:
 
     def __init__(self, rows: Rows, may_sphere: bool, seed: int) -> None:
         self.rows, self._known, self._may_sphere, self._seed = rows, rows.known, may_sphere, seed
-        self._firsts: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        self._firsts: dict[int, FirstPartitions] = {}
         self.weights = rows.values.new_ones(rows.size) if rows.weights is None else rows.weights
         self.n_labels = 0 if rows.known is None else int(rows.known.max()) + 1
         low, median, high = _low_median_and_high(rows.values, self.weights)
@@ -70,22 +79,19 @@ class Partitioner:
         parts = self._without_isolated
         return torch.cat([(p.k_means(k, each, generator) + 1) * (p.weights > 0) for p in parts])
 
-    def first_partitions(self, k: int) -> tuple[Tensor, Tensor]:
-        """Return the distinct ones of the first partitions by k-means, and how often each came."""
-        return self._first(k)[:2]
-
     def within_variances(self, k: int) -> Tensor:
         """Return the least that the first partitions leave of each column's variance, as (d,)."""
-        return self._first(k)[2].amin(0).maximum(1e-6 * self.variances)
+        return self.first_partitions(k).variances.amin(0).maximum(1e-6 * self.variances)
 
     def shrinkage_targets(self, k: int) -> Tensor:
         """Return the mean variance within clusters, (d,), capped in columns that it would swamp."""
-        sphere = self._first(k)[2][0].mean().maximum(1e-6 * self.variances.mean())
+        first = self.first_partitions(k).variances[0]
+        sphere = first.mean().maximum(1e-6 * self.variances.mean())
         capped = sphere.minimum(_LARGEST_TARGET * self.within_variances(k))
         return sphere.where(self.variances <= VARIANCE_OF_A_CONSTANT, capped)
 
-    def _first(self, k: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Do as `first_partitions`, and add each one's variances within groups, (runs, d)."""
+    def first_partitions(self, k: int) -> FirstPartitions:
+        """Return those into k groups, which have a seed of their own and are made only once."""
         if k not in self._firsts:
             generator = torch.Generator().manual_seed(self._seed + k)
             labels = self.k_means(k, N_FIRST_PARTITIONS if k > 1 else 1, generator)
@@ -94,7 +100,8 @@ class Partitioner:
             sums = within.sum(-1)  # Partitions that agree up to their labels leave the same.
             are_alike = torch.isclose(sums.unsqueeze(-1), sums, rtol=1e-12, atol=0)
             distinct = are_alike.byte().argmax(-1).unique()
-            self._firsts[k] = labels[distinct], are_alike.sum(-1)[distinct], within[distinct]
+            votes = are_alike.sum(-1)
+            self._firsts[k] = FirstPartitions(labels[distinct], votes[distinct], within[distinct])
         return self._firsts[k]
 
     def splits(self, labels: Tensor, k: int, generator: torch.Generator) -> Tensor:

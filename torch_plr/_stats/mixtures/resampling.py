@@ -31,7 +31,7 @@ from torch_plr._stats.models.noise import Noise, noise_levels
 from torch_plr._stats.models.radial import draw_distances
 from torch_plr._stats.models.starting_values import with_mild_tails
 from torch_plr._stats.optimize.elliptical import EllipticalProblem
-from torch_plr._stats.optimize.problem import Budget
+from torch_plr._stats.optimize.problem import Budget, Status
 from torch_plr._stats.search.fitted import Fitted
 from torch_plr._stats.seeding import generator
 
@@ -96,9 +96,9 @@ class _EachItsOwnRows(NormalEStep):
     def members(self, groups: Groups, k: int, sets: Tensor) -> Tensor:
         """Return the responsibilities, (runs, k, n)."""
         joint = self._coefficients(groups).unflatten(0, (-1, k)) @ self._of_sets[sets]
-        return posterior(
-            joint, None, noise_levels(self._noise, groups.log_proportions.view(-1, k))
-        )[1]
+        levels = noise_levels(self._noise, groups.log_proportions.view(-1, k))
+        _, members = posterior(joint, None, levels)
+        return members
 
     def of_members(self, members: Tensor, sets: Tensor) -> Statistics:
         sums = (members @ self._of_sets[sets].mT).flatten(0, 1)
@@ -127,9 +127,8 @@ class _Batch:
         small = self._losses(runs)
         if not self._null.family._is_normal:
             small = self._finished(self._null, self._null_estimates(), start.sets)
-            runs = self._em.steps(start, 1).best(
-                1, 0
-            )  # Normal EM may have spent a group on outliers.
+            # Split the null itself, as normal EM may have spent a group on outliers.
+            runs = self._em.steps(start, 1).best(1, 0)
 
         code = RUN_CODES.index(alternative.structure.code)
         runs = with_axes_to_lend(runs)._replace(codes=np.full(runs.size, code))
@@ -159,10 +158,8 @@ class _Batch:
     def _splits(self, runs: Runs) -> Iterator[Runs]:
         """Cut each group in two across its leading axes, with the columns standardised."""
         grouping, k = runs.grouping(), int(runs.k[0])
-        sets, (groups, state) = (
-            grouping.on_device(runs.sets),
-            maximise(grouping, runs.state, self._degeneracy.n_rows),
-        )
+        sets = grouping.on_device(runs.sets)
+        groups, state = maximise(grouping, runs.state, self._degeneracy.n_rows)
         members, values = self._e_step.members(groups, k, sets), self._values[sets]
         standardised = state.covariances / self._spreads / self._spreads.unsqueeze(-1)
         axes = (eigenvectors(standardised) / self._spreads.unsqueeze(-1)).unflatten(0, (-1, k))
@@ -182,10 +179,8 @@ class _Batch:
 
     def _finished(self, fitted: Fitted, starts: Estimate, sets: np.ndarray) -> Tensor:
         """Do as `_losses`, after L-BFGS has gone from the `starts` under the fit's own family."""
-        values, noise = (
-            self._values[torch.from_numpy(sets).to(self._values.device)],
-            self._null.noise,
-        )
+        values = self._values[torch.from_numpy(sets).to(self._values.device)]
+        noise = self._null.noise
 
         def likelihood_of(members: Tensor) -> Likelihood:
             return Likelihood(
@@ -194,10 +189,10 @@ class _Batch:
 
         total = self._degeneracy.n_rows if noise else None
         problem = EllipticalProblem(
-            fitted.family, fitted.structure, likelihood_of, starts.means, False, total
+            fitted.family, fitted.structure, likelihood_of, starts.means, weight_with_noise=total
         )
         ends = problem.solve_from(starts, _BUDGET)
-        is_sound = self._degeneracy.status_of(fitted.structure, ends.state) == 0
+        is_sound = self._degeneracy.status_of(fitted.structure, ends.state) == Status.CONVERGED
         losses = torch.full((len(self._values),), math.inf, dtype=torch.float64, device="cpu")
         losses[sets] = ends.loss.where(is_sound, math.inf).cpu()
         return losses

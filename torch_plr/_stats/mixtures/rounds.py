@@ -100,7 +100,9 @@ class _Pool:
             resting, climbing = [self.runs.take(~goes_on)], [self.runs.take(goes_on)]
         (runs,) = field
         for heat, (count, n_cycles) in enumerate(heats, 1):
-            runs = join([runs.best(count, SAME_ROUGH_LOSS), *climbing * (heat == len(heats))])
+            runs = runs.best(count, SAME_ROUGH_LOSS)
+            if heat == len(heats):
+                runs = join([runs, *climbing])
             runs = em.climb(runs, n_cycles, self.rows.least_gain)
         self._keep([*resting, runs])
 
@@ -114,7 +116,7 @@ def plain_fit(rows: Subsample, cell: Cell) -> Runs | None:
     Several of the first partitions must agree, be the best, and leave hardly a row in doubt.
     """
     code, k = cell
-    labels, votes = rows.partitioner.first_partitions(k)
+    labels, votes, _ = rows.partitioner.first_partitions(k)
     if votes.max() < _N_AGREEING:
         return None
     runs = rows.em.steps(starts.from_partitions(rows, labels, k, np.full(len(labels), code)), 1)
@@ -123,6 +125,7 @@ def plain_fit(rows: Subsample, cell: Cell) -> Runs | None:
         return None
     ((_, log_joint),) = starts.with_log_joints(rows, best)
     entropy = -weighted_sum(log_joint[0].log_softmax(0).amax(0), rows.partitioner.weights)
-    is_plain = bool(entropy < _PLAIN_ENTROPY * rows.em.degeneracy.n_rows)
-    rows.em.tallies[cell].n_starts += N_FIRST_PARTITIONS * is_plain
-    return best if is_plain else None
+    if not entropy < _PLAIN_ENTROPY * rows.em.degeneracy.n_rows:
+        return None
+    rows.em.tallies[cell].n_starts += N_FIRST_PARTITIONS
+    return best

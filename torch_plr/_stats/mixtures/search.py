@@ -118,10 +118,8 @@ class MixtureSearch(Search):
     ) -> None:
         """Do as `search`, for models that all have noise or all have none."""
         noise, cells = models[0].noise, list(dict.fromkeys(map(_cell, models)))
-        together, others = (
-            self._together[bool(noise)],
-            [m for m in models if not m.family._is_normal],
-        )
+        together = self._together[bool(noise)]
+        others = [m for m in models if not m.family._is_normal]
         normal = together.normal_ends(cells, are_starts=bool(others))
         with_outliers = [
             m for m in others if not m.family._has_light_tails or _cell(m) not in normal
@@ -132,10 +130,8 @@ class MixtureSearch(Search):
             else {}
         )
 
-        asked, ordered = (
-            {model.key() for model in models},
-            sorted({*cells, *normal}, key=_nested_first),
-        )
+        asked = {model.key() for model in models}
+        ordered = sorted({*cells, *normal}, key=_nested_first)
         for model in [*(Model(NORMAL, STRUCTURES[code], k, noise) for code, k in ordered), *others]:
             if model.family._is_normal:
                 maxima = normal.get(_cell(model), _NONE)
@@ -152,7 +148,8 @@ class MixtureSearch(Search):
                 for again in together.patient_ends([_cell(model)]).values():
                     self.found[model.key()] = self._sound(model, self.approach(model, again.state))
                     self._settle(model, finishes and model.key() in asked)
-            on_models(model.key() in asked)
+            if model.key() in asked:
+                on_models(1)
 
     def _in_its_family(self, model: Model, ends: list[Solution]) -> Solution:
         """Take the `ends` of EM, under the normal and perhaps a t, near to the model's maxima."""

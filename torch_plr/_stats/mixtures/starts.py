@@ -51,10 +51,10 @@ def from_k_means(rows: Subsample, cells: Sequence[Cell], count: int) -> Iterator
         sizes = [min(step, count - done) for done in range(0, count if k > 1 else 1, step)]
         batches: Iterable[Tensor] = (make(k, size, rows.generator) for size in sizes)
         if not has_noise and (count <= N_FIRST_PARTITIONS or k == 1):
-            batches = [partitioner.first_partitions(k)[0][:count]]
+            batches = [partitioner.first_partitions(k).labels[:count]]
         for labels in batches:
             codes = np.full(len(labels), SHARED_AXES[0])  # These get axes, which serve all.
-            runs = from_partitions(rows, labels, k + has_noise, codes)
+            runs = from_partitions(rows, labels, k + 1 if has_noise else k, codes)
             for code in (code for code, size in cells if size == k):
                 yield runs._replace(codes=np.full(runs.size, code))
 

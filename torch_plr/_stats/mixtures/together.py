@@ -194,7 +194,9 @@ class Together:
         if is_plain and rows is not None and NormalEStep.suits(rows, centre, variances, terms):
             e_step = NormalEStep(rows, centre, terms, self._noise)
         else:  # The t's shape parameter is the reciprocal of its degrees of freedom.
-            shapes = centre.new_full((1 - family._is_normal,), 1 / _ROBUST_DEGREES_OF_FREEDOM)
+            shapes = centre.new_tensor(
+                [] if family._is_normal else [1 / _ROBUST_DEGREES_OF_FREEDOM]
+            )
             spreads = variances.sqrt().unsqueeze(0)
             whole = centre, spreads if terms == "squares" else as_dense(spreads)
             e_step = GeneralEStep(partial(self.likelihood, family), rows, shapes, whole)
@@ -226,7 +228,8 @@ def as_solutions(runs: Runs, total: float | None = None) -> Iterator[tuple[Cell,
     cells = runs.cells()
     for code, k in dict.fromkeys(cells):
         own, structure = runs.take([cell == (code, k) for cell in cells]), STRUCTURES[code]
-        counts, means, covariances, _ = (each.unflatten(0, (-1, k)) for each in own.state[:4])
+        statistics = own.state.counts, own.state.means, own.state.covariances
+        counts, means, covariances = (each.unflatten(0, (-1, k)) for each in statistics)
         axes, is_exact = own.state.axes, own.is_converged & (not structure.has_local_maxima)
         if structure.has_local_maxima:
             axes = normal_maxima(

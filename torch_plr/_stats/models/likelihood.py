@@ -410,9 +410,8 @@ def posterior(
     k, joint = joint.shape[-2], with_noise(with_labels(joint, known), known, levels)
     top = joint.amax(-2, keepdim=True)
     total = joint.sub_(top).clamp_min_(_LEAST_LOG_PROBABILITY).exp_().sum(-2, keepdim=True)
-    return (total.log() + top).squeeze(-2), joint.div_(total) if levels is None else joint[
-        ..., -k:, :
-    ] / total
+    responsibilities = joint.div_(total) if levels is None else joint[..., -k:, :] / total
+    return (total.log() + top).squeeze(-2), responsibilities
 
 
 def excess_kurtosis(rows: Rows, estimate: Estimate) -> Tensor:

@@ -84,8 +84,11 @@ def planar_quantile(family: Family, shape_parameters: Tensor, d: int, probabilit
     Given y, that distance exceeds t with the chance (1 - t / y)^(d/2 - 1), whatever the family.
     """
     high = float(quantiles(family, shape_parameters, d, shape_parameters.new_tensor([probability])))
-    (y, (masses,)), low = _masses(family, shape_parameters.unsqueeze(0), d), 0.0
-    for _ in range(30 if d > 2 else 0):
+    if d <= 2:
+        return high
+    y, (masses,) = _masses(family, shape_parameters.unsqueeze(0), d)
+    low = 0.0
+    for _ in range(30):  # Bisection.
         t = (low + high) / 2
         tail = masses @ (1 - t / y).clamp_min(0) ** (d / 2 - 1) / masses.sum()
         low, high = (t, high) if tail > 1 - probability else (low, t)

@@ -59,7 +59,8 @@ def tail_probabilities(fitted: Fitted, x: Any, groups: Any) -> Tensor:
         return upper_tails(fitted.family, estimate.shape_parameters, d, p, y)
 
     if fitted.estimate.is_mixture:
-        return by_group(fitted, *read_clustered(fitted, x, groups)[:2], tails)
+        rows, index, _ = read_clustered(fitted, x, groups)
+        return by_group(fitted, rows, index, tails)
     return by_group(fitted, *read_rows(fitted, x, groups), tails)
 
 
@@ -95,10 +96,8 @@ def read_clustered(fitted: Fitted, x: Any, groups: Any) -> tuple[Tensor, Tensor,
     Any row may lack a label, and a row of noise also gets the group that is likeliest.
     """
     rows, index = read_rows(fitted, x, groups, labels_may_be_missing=True, allows_noise=True)
-    k, joint = (
-        fitted.moments.k,
-        _log_densities(fitted, rows, None) + fitted.estimate.log_proportions.mT,
-    )
+    k = fitted.moments.k
+    joint = _log_densities(fitted, rows, None) + fitted.estimate.log_proportions.mT
     best, likeliest = joint.max(-1)
     index = torch.full_like(likeliest, -1) if index is None else index
     is_noise = index == k
