@@ -77,8 +77,7 @@ class AffineMaps(NamedTuple):
         """Build the maps, or return None for one group, a batch of data sets or diagonal W."""
         if means.shape[-2] == 1 or values.ndim > 2 or is_diagonal(whiteners):
             return None
-        # Not `nanmedian`, which CUDA refuses in deterministic mode.
-        centre = means.flatten(0, -2).detach().nanquantile(0.5, 0, interpolation="lower")[:, None]
+        centre = _medians(means.flatten(0, -2).detach()).mT
         shifts = whiteners.mT @ (centre - means.unsqueeze(-1))
         shifts = pad(shifts, (0, 7 - len(centre) % 8))  # BLAS is fastest on multiples of eight.
         return cls(centre, torch.cat([whiteners.mT.expand(*shifts.shape[:-1], -1), shifts], -1))
@@ -126,3 +125,12 @@ def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
         matrices[..., index, :, :] = matrices[..., :, index, :] = scaled
         matrices[..., index, index, :] = -1 / pivot
     return -matrices, torch.stack(pivots).log().sum(0)
+
+
+def _medians(values: Tensor) -> Tensor:
+    """Return the lower median, (1, d), of what is not NaN in each column of `values`, (n, d).
+
+    CUDA refuses `nanmedian` in deterministic mode, and torch 2.6 cannot compile `nanquantile`.
+    """
+    counts = (~values.isnan()).sum(0, keepdim=True)
+    return values.sort(0).values.gather(0, (counts - 1).clamp_min(0) // 2)  # NaN sorts last.
